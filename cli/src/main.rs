@@ -1,0 +1,2 @@
+//! The ignite command: node and client in one binary.
+fn main() {}

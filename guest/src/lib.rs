@@ -1,0 +1,1 @@
+//! What runs inside a VM, packaged for the host.

@@ -1,0 +1,1 @@
+//! OCI images: registries, archives, root disks and the content store.

@@ -1,0 +1,1 @@
+//! The Ignite daemon.

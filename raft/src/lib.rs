@@ -1,0 +1,1 @@
+//! Replication: openraft over RocksDB and tonic.

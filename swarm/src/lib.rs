@@ -1,0 +1,1 @@
+//! The swarm's state and decisions, as pure code.

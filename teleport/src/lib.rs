@@ -1,0 +1,1 @@
+//! Moving a running VM over QUIC.

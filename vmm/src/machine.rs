@@ -1,0 +1,141 @@
+//! What every engine offers. Methods block, briefly and for a bounded time; async callers use a
+//! blocking thread.
+
+use std::fmt;
+use std::io::Write;
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use tokio::sync::watch;
+
+use crate::Error;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum EngineKind {
+    Kvm,
+    Qemu,
+}
+
+impl fmt::Display for EngineKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Kvm => "kvm",
+            Self::Qemu => "qemu",
+        })
+    }
+}
+
+pub struct MachineConfig {
+    /// Names the machine's threads and log lines.
+    pub label: String,
+    pub vcpus: u32,
+    pub memory_mib: u64,
+    /// An uncompressed ELF kernel with a PVH entry point.
+    pub kernel: PathBuf,
+    pub initrd: Option<PathBuf>,
+    /// Appended to the arguments that the engine needs for its own console and devices.
+    pub cmdline: String,
+    /// The guest sees these as `/dev/vda`, `/dev/vdb` and so on, in this order.
+    pub disks: Vec<Disk>,
+    /// Receives what the guest writes to its serial port. It must not block for long.
+    pub console: Box<dyn Write + Send>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Disk {
+    /// A raw image, which must exist at its full size.
+    pub path: PathBuf,
+    pub read_only: bool,
+}
+
+/// Why a machine is no longer running.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Exit {
+    /// The guest reset or powered off.
+    Shutdown,
+    /// [`Machine::destroy`] ended it.
+    Destroyed,
+    /// The engine could not carry on, for this reason.
+    Failed(String),
+}
+
+pub trait Engine: Send + Sync {
+    fn kind(&self) -> EngineKind;
+
+    /// Builds a machine and starts its guest.
+    fn boot(&self, config: MachineConfig) -> Result<Arc<dyn Machine>, Error>;
+
+    /// Builds a paused machine with no guest in it, to be filled through [`Machine::mobility`].
+    fn prepare(&self, config: MachineConfig) -> Result<Arc<dyn Machine>, Error>;
+}
+
+/// Dropping the last reference destroys the machine.
+pub trait Machine: Send + Sync {
+    /// Returns once no vCPU runs and no device request is in flight. Idempotent.
+    fn pause(&self) -> Result<(), Error>;
+
+    /// Idempotent.
+    fn resume(&self) -> Result<(), Error>;
+
+    /// Ends the guest, and returns once its threads or process are gone. Idempotent.
+    fn destroy(&self);
+
+    /// Holds `None` until the machine stops.
+    fn exit(&self) -> watch::Receiver<Option<Exit>>;
+
+    /// Connects to the guest's `/dev/hvc0`, a virtio console, replacing any earlier connection.
+    /// Bytes may be lost while nothing is connected, and across a teleport.
+    fn connect_channel(&self) -> Result<UnixStream, Error>;
+
+    fn mobility(&self) -> Mobility;
+}
+
+/// How a machine's contents get out and in.
+pub enum Mobility {
+    Paged(Arc<dyn Paged>),
+}
+
+/// A range of bytes that make up part of a machine.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Region {
+    /// All guest RAM, as one range with its address holes closed up.
+    Ram,
+    /// The writable disk at this index of [`MachineConfig::disks`].
+    Disk(usize),
+}
+
+/// Whole 4 KiB pages of a [`Region`], in bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Extent {
+    pub offset: u64,
+    pub len: u64,
+}
+
+/// A machine whose memory and disks can be read, written and watched in place.
+pub trait Paged: Send + Sync {
+    /// RAM and each writable disk, with their sizes in bytes.
+    fn regions(&self) -> Vec<(Region, u64)>;
+
+    /// Starts recording writes. The first [`Paged::take_dirty`] of each region then covers all
+    /// that may differ from zero, so a failed attempt can forget no page.
+    fn start_tracking(&self) -> Result<(), Error>;
+
+    fn stop_tracking(&self) -> Result<(), Error>;
+
+    /// What the guest or a device wrote since the last call, in ascending order.
+    fn take_dirty(&self, region: Region) -> Result<Vec<Extent>, Error>;
+
+    fn read(&self, region: Region, offset: u64, buffer: &mut [u8]) -> Result<(), Error>;
+
+    /// Fills a prepared machine. A range outside the region is an error.
+    fn write(&self, region: Region, offset: u64, data: &[u8]) -> Result<(), Error>;
+
+    fn sync_disks(&self) -> Result<(), Error>;
+
+    /// The versioned state of a paused machine's vCPUs and devices.
+    fn save(&self) -> Result<Vec<u8>, Error>;
+
+    /// Loads what [`Paged::save`] returned into a prepared machine, which stays paused.
+    fn restore(&self, state: &[u8]) -> Result<(), Error>;
+}
