@@ -1,1 +1,22 @@
 //! The swarm's state and decisions, as pure code.
+//!
+//! Nothing here reads a clock, randomness or the order of a hash map, so every node that applies
+//! the same requests holds the same [`State`]. [`State::apply`] changes it; the functions in
+//! [`plan`] decide what the leader should ask for next.
+
+mod apply;
+mod index;
+mod lookup;
+pub mod plan;
+mod record;
+mod reject;
+pub mod spec;
+mod state;
+mod vm;
+
+pub use index::Load;
+pub use lookup::NamedImage;
+pub use record::{Change, FORMAT_VERSION, FormatError};
+pub use reject::Reject;
+pub use state::{NodeId, State, format_node_id};
+pub use vm::VmView;

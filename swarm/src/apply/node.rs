@@ -1,0 +1,138 @@
+//! The cluster and its members.
+
+use ignite_proto::store::{
+    AddNode, Desired, ForgetNode, InitCluster, Node, Phase, RemoveNode, RemovedNode,
+    RotateJoinSecret, SetNodeDown, StartNode, record::Kind,
+};
+
+use super::Txn;
+use crate::record::Key;
+use crate::{NodeId, Reject, VmView, format_node_id};
+
+impl Txn<'_> {
+    pub(super) fn apply_init_cluster(&mut self, command: InitCluster) -> Result<(), Reject> {
+        if self.cluster().is_some() {
+            return Err(Reject::AlreadyExists("the swarm exists already".into()));
+        }
+        self.put(Kind::Cluster(command.cluster.unwrap_or_default()));
+        self.put(Kind::Node(Node { joined_at: self.now, ..command.node.unwrap_or_default() }));
+        Ok(())
+    }
+
+    pub(super) fn apply_rotate_join_secret(&mut self, new: RotateJoinSecret) -> Result<(), Reject> {
+        let mut cluster = self.cluster().cloned().unwrap_or_default();
+        cluster.join_secret = new.secret;
+        self.put(Kind::Cluster(cluster));
+        Ok(())
+    }
+
+    pub(super) fn apply_add_node(&mut self, command: AddNode) -> Result<(), Reject> {
+        if self.cluster().is_none_or(|cluster| cluster.join_secret != command.join_secret) {
+            return Err(Reject::Denied("the join token has been rotated".into()));
+        }
+        let new = command.node.unwrap_or_default();
+        if self.node(new.id).is_some_and(|node| node.public_key == new.public_key) {
+            // The node asks again because it never heard the answer.
+            return Ok(());
+        }
+        if new.id == 0 || self.node(new.id).is_some() || self.was_removed(new.id) {
+            return Err(Reject::Denied("a node's id cannot be used again".into()));
+        }
+        let address = |node: &Node| node.process.as_ref().map(|process| process.address.clone());
+        for node in self.nodes() {
+            let clash = if node.name == new.name {
+                format!("the name {}", node.name)
+            } else if address(node) == address(&new) && self.is_ready(node.id) {
+                format!("the address {}", address(node).unwrap_or_default())
+            } else {
+                continue;
+            };
+            return Err(Reject::AlreadyExists(format!(
+                "{clash} is in use by node {}; choose another, or run `ignite node rm {}` first",
+                format_node_id(node.id),
+                node.name
+            )));
+        }
+        self.put(Kind::Node(Node { joined_at: self.now, down: false, leaving: false, ..new }));
+        Ok(())
+    }
+
+    pub(super) fn apply_start_node(&mut self, command: StartNode) -> Result<(), Reject> {
+        let node = self.existing_node(command.node_id)?;
+        if node.process == command.process {
+            return Ok(());
+        }
+        for view in self.release_node(node.id) {
+            self.retire_replica(&view);
+            if !view.has_ended() {
+                self.end_vm(&view, Phase::Failed, "its node restarted");
+            }
+        }
+        self.put(Kind::Node(Node { process: command.process, down: false, ..node }));
+        Ok(())
+    }
+
+    pub(super) fn apply_set_node_down(&mut self, command: SetNodeDown) -> Result<(), Reject> {
+        let node = self.existing_node(command.node_id)?;
+        if command.down {
+            for view in self.release_node(node.id) {
+                self.retire_replica(&view);
+            }
+        }
+        self.put(Kind::Node(Node { down: command.down, ..node }));
+        Ok(())
+    }
+
+    pub(super) fn apply_remove_node(&mut self, command: RemoveNode) -> Result<(), Reject> {
+        let node = self.existing_node(command.node_id)?;
+        if self.nodes().all(|other| other.id == node.id || !self.is_ready(other.id)) {
+            return Err(Reject::Conflict(format!(
+                "{} is the last node that is up; `ignite swarm leave --force` there ends the swarm",
+                node.name
+            )));
+        }
+        for view in self.release_node(node.id) {
+            self.delete_vm(view.id());
+        }
+        let images: Vec<String> = self.images.keys().cloned().collect();
+        for image in images {
+            self.set_holder(&image, node.id, false);
+        }
+        self.put(Kind::Node(Node { leaving: true, ..node }));
+        Ok(())
+    }
+
+    pub(super) fn apply_forget_node(&mut self, command: ForgetNode) -> Result<(), Reject> {
+        let node = self.existing_node(command.node_id)?;
+        if !node.leaving {
+            return Err(Reject::Conflict(format!("{} is not leaving", node.name)));
+        }
+        self.delete(Key::Node(node.id));
+        self.put(Kind::RemovedNode(RemovedNode { id: node.id }));
+        Ok(())
+    }
+
+    pub(super) fn existing_node(&self, id: NodeId) -> Result<Node, Reject> {
+        self.node(id).cloned().ok_or_else(|| Reject::no_such("node", &format_node_id(id)))
+    }
+
+    /// Ends all that waits on a node that can no longer answer, and returns the VMs that it owns.
+    fn release_node(&mut self, id: NodeId) -> Vec<VmView> {
+        for view in self.vms_at(id).cloned().collect::<Vec<_>>() {
+            if view.is_removed() {
+                // The node clears away what the state does not name, when it returns.
+                self.delete_vm(view.id());
+            } else {
+                self.abort_teleport(&view);
+            }
+        }
+        self.vms_at(id).cloned().collect()
+    }
+
+    /// Frees a replica's slot, with no back-off since the workload was not at fault.
+    fn retire_replica(&mut self, view: &VmView) {
+        if view.vm.replica.is_some() && view.is_wanted() {
+            self.set_desired(view, Desired::Stopped, None);
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! Services, and the steps of the leader's plans that keep them whole.
+
+use ignite_proto::store::{
+    AddReplica, Phase, PlaceVm, RemoveService, ScaleService, Service, Vm, VmStatus, record::Kind,
+    step::Step,
+};
+
+use super::Txn;
+use crate::lookup::split_replica_name;
+use crate::plan::check_room;
+use crate::record::Key;
+use crate::vm::spec_or_empty;
+use crate::{Reject, VmView};
+
+/// How many past VMs of a slot are kept, for their reasons and logs.
+const HISTORY_PER_SLOT: usize = 4;
+
+impl Txn<'_> {
+    pub(super) fn apply_create_service(&mut self, service: Service) -> Result<(), Reject> {
+        let name = &service.name;
+        if self.service(&service.id).is_some() || self.index.service_names.contains_key(name) {
+            return Err(Reject::AlreadyExists(format!(
+                "the name {name} is in use by a service; choose another, or run \
+                 `ignite service rm {name}` first"
+            )));
+        }
+        let mut similar = self.index.vm_names.range(name.clone()..format!("{name}/"));
+        if let Some((vm, _)) = similar.find(|(vm, _)| {
+            *vm == name || split_replica_name(vm).is_some_and(|(service, _)| service == name)
+        }) {
+            return Err(Reject::AlreadyExists(format!(
+                "the name {name} is in use by the VM {vm}; choose another"
+            )));
+        }
+        self.check_images(spec_or_empty(service.spec.as_ref()))?;
+        self.put(Kind::Service(Service { created_at: self.now, updated_at: self.now, ..service }));
+        Ok(())
+    }
+
+    pub(super) fn apply_scale_service(&mut self, command: ScaleService) -> Result<(), Reject> {
+        let service = self.existing_service(&command.service_id)?;
+        self.remove_slots_above(&service.id, command.replicas);
+        let replicas = command.replicas;
+        self.put(Kind::Service(Service { replicas, updated_at: self.now, ..service }));
+        Ok(())
+    }
+
+    pub(super) fn apply_remove_service(&mut self, command: RemoveService) -> Result<(), Reject> {
+        let service = self.existing_service(&command.service_id)?;
+        self.remove_slots_above(&service.id, 0);
+        self.delete(Key::Service(&service.id));
+        Ok(())
+    }
+
+    fn existing_service(&self, id: &str) -> Result<Service, Reject> {
+        self.service(id).cloned().ok_or_else(|| Reject::no_such("service", id))
+    }
+
+    fn remove_slots_above(&mut self, service_id: &str, last_slot: u32) {
+        let Some(replicas) = self.index.replicas.get(service_id) else { return };
+        let surplus = replicas.slots.range((last_slot, u64::MAX)..);
+        for view in surplus.filter_map(|(_, id)| self.vm(id)).cloned().collect::<Vec<_>>() {
+            self.remove_vm(&view, None);
+        }
+    }
+
+    /// A plan is made from an older state, perhaps by an older leader, so a step that no longer
+    /// fits is skipped. The next plan makes up for it.
+    pub(super) fn apply_step(&mut self, step: Step) {
+        match step {
+            Step::AddReplica(step) => self.add_replica(step),
+            Step::PlaceVm(step) => self.place_vm(step),
+            Step::ExplainVm(step) => {
+                if let Some(view) = self.unplaced_vm(&step.vm_id) {
+                    let status = VmStatus { reason: step.reason, ..VmStatus::clone(&view.status) };
+                    self.put(Kind::VmStatus(status));
+                }
+            }
+            Step::RemoveVm(step) => {
+                let view = self.vm(&step.vm_id).filter(|v| v.vm.run == step.run && v.has_ended());
+                if let Some(view) = view.cloned() {
+                    self.remove_vm(&view, None);
+                }
+            }
+            Step::CollectImage(id) => {
+                if self.image(&id).is_some_and(|image| image.discarded) {
+                    self.delete_image_if_unused(&id);
+                }
+            }
+        }
+    }
+
+    fn add_replica(&mut self, step: AddReplica) {
+        let replica = step.replica.unwrap_or_default();
+        let Some(service) = self.service(&replica.service_id).cloned() else { return };
+        let history: Vec<VmView> = self.slot(&service.id, replica.slot).cloned().collect();
+        let is_taken = history.first().is_some_and(|newest| {
+            let generation = newest.vm.replica.as_ref().map_or(0, |replica| replica.generation);
+            newest.is_wanted() || generation >= replica.generation
+        });
+        if is_taken || replica.slot > service.replicas || self.vm(&step.vm_id).is_some() {
+            return;
+        }
+        for old in history.iter().skip(HISTORY_PER_SLOT) {
+            self.remove_vm(old, None);
+        }
+        self.begin_run(Vm {
+            id: step.vm_id,
+            name: format!("{}.{}", service.name, replica.slot),
+            spec: service.spec,
+            created_at: self.now,
+            replica: Some(replica),
+            ..Vm::default()
+        });
+    }
+
+    fn place_vm(&mut self, step: PlaceVm) {
+        let Some(view) = self.unplaced_vm(&step.vm_id) else { return };
+        if check_room(self, step.node_id, view.spec().memory_mib).is_ok() {
+            self.put(Kind::Vm(Vm { node_id: step.node_id, ..Vm::clone(&view.vm) }));
+            self.put(Kind::VmStatus(VmStatus {
+                phase: Phase::Starting.into(),
+                reason: String::new(),
+                ..VmStatus::clone(&view.status)
+            }));
+        }
+    }
+
+    fn unplaced_vm(&self, id: &str) -> Option<VmView> {
+        self.vm(id).filter(|view| view.is_wanted() && view.node().is_none()).cloned()
+    }
+}

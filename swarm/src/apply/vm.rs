@@ -1,0 +1,163 @@
+//! A VM's life: created, started and stopped, reported on by its node, and removed.
+
+use ignite_proto::store::{
+    ControlVm, CreateVm, Desired, Phase, ReportVms, Vm, VmSpec, VmStatus, control_vm::Action,
+    record::Kind,
+};
+
+use super::Txn;
+use crate::lookup::split_replica_name;
+use crate::plan::{check_room, plan_placement};
+use crate::record::Key;
+use crate::vm::images_of;
+use crate::{Reject, VmView};
+
+impl Txn<'_> {
+    pub(super) fn apply_create_vm(&mut self, command: CreateVm) -> Result<(), Reject> {
+        let name = command.name;
+        if self.vm(&command.id).is_some() || self.index.vm_names.contains_key(&name) {
+            return Err(Reject::AlreadyExists(format!(
+                "the name {name} is in use by a VM; choose another, or run `ignite rm {name}` first"
+            )));
+        }
+        let replica_of = split_replica_name(&name).map_or(name.as_str(), |(service, _)| service);
+        if let Some(service) =
+            [&name, replica_of].into_iter().find(|n| self.index.service_names.contains_key(*n))
+        {
+            return Err(Reject::AlreadyExists(format!(
+                "the name {name} is in use by the service {service}; choose another"
+            )));
+        }
+        let spec = command.spec.unwrap_or_default();
+        self.check_images(&spec)?;
+        let node_id = match command.node_id {
+            0 => plan_placement(self, spec.memory_mib, "", |_| true)?,
+            chosen => check_room(self, chosen, spec.memory_mib).map(|()| chosen)?,
+        };
+        self.begin_run(Vm {
+            id: command.id,
+            name,
+            spec: Some(spec),
+            node_id,
+            created_at: self.now,
+            auto_remove_after_ms: command.auto_remove_after_ms,
+            ..Vm::default()
+        });
+        Ok(())
+    }
+
+    pub(super) fn apply_control_vm(&mut self, command: ControlVm) -> Result<(), Reject> {
+        let view = self.existing_vm(&command.vm_id)?;
+        let name = &view.vm.name;
+        match command.action() {
+            Action::Start if view.is_wanted() && !self.is_lost(&view) => {}
+            Action::Start | Action::Restart => self.start_again(&view, command.grace_seconds)?,
+            Action::Stop if view.has_ended() => {}
+            Action::Stop => self.set_desired(&view, Desired::Stopped, command.grace_seconds),
+            Action::Remove if !view.has_ended() => {
+                return Err(Reject::Conflict(format!(
+                    "{name} has not ended; stop it first, or use `ignite rm -f {name}`"
+                )));
+            }
+            Action::Remove | Action::ForceRemove => self.remove_vm(&view, Some(0)),
+            Action::Unspecified => return Err(Reject::Invalid("no action was given".into())),
+        }
+        Ok(())
+    }
+
+    fn start_again(&mut self, view: &VmView, grace_seconds: Option<u32>) -> Result<(), Reject> {
+        if view.vm.replica.is_some() && (!view.is_wanted() || view.node().is_none()) {
+            return Err(Reject::Conflict(format!(
+                "{} is a replica that is not running; its service starts a new one by itself",
+                view.vm.name
+            )));
+        }
+        // Its disk is on its node, so it can start nowhere else. If it runs, it has its room.
+        let needed_mib = if view.has_ended() { view.spec().memory_mib } else { 0 };
+        check_room(self, view.vm.node_id, needed_mib)?;
+        let grace_seconds = grace_seconds.unwrap_or(view.spec().stop_timeout_seconds);
+        self.begin_run(Vm { grace_seconds, ..Vm::clone(&view.vm) });
+        Ok(())
+    }
+
+    pub(super) fn apply_report_vms(&mut self, report: ReportVms) -> Result<(), Reject> {
+        if self.process(report.node_id).is_none_or(|process| process.id != report.process) {
+            return Err(Reject::Conflict("the report is from a daemon that has ended".into()));
+        }
+        for status in report.statuses {
+            let Some(view) = self.vm(&status.vm_id).cloned() else { continue };
+            // Phases only go forward within a run, so a late report cannot undo a newer one.
+            let is_news = status.run == view.vm.run && status.phase >= view.status.phase;
+            if view.vm.node_id == report.node_id && is_news && !view.has_ended() {
+                if status.phase() != Phase::Running {
+                    self.abort_teleport(&view);
+                }
+                self.put(Kind::VmStatus(status));
+            }
+        }
+        for id in report.gone {
+            if self.vm(&id).is_some_and(|vm| vm.is_removed() && vm.vm.node_id == report.node_id) {
+                self.delete_vm(&id);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn existing_vm(&self, id: &str) -> Result<VmView, Reject> {
+        self.vm(id).filter(|vm| !vm.is_removed()).cloned().ok_or_else(|| Reject::no_such("VM", id))
+    }
+
+    pub(super) fn check_images(&self, spec: &VmSpec) -> Result<(), Reject> {
+        match images_of(spec).find(|id| self.image(id).is_none()) {
+            Some(id) => Err(Reject::no_such("image", id)),
+            None => Ok(()),
+        }
+    }
+
+    pub(super) fn begin_run(&mut self, mut vm: Vm) {
+        vm.run += 1;
+        vm.teleport = None;
+        vm.set_desired(Desired::Running);
+        let mut status = VmStatus { vm_id: vm.id.clone(), run: vm.run, ..VmStatus::default() };
+        status.set_phase(if vm.node_id == 0 { Phase::Pending } else { Phase::Starting });
+        self.put(Kind::Vm(vm));
+        self.put(Kind::VmStatus(status));
+    }
+
+    /// Tells a VM to stop, by default with its own timeout, which also aborts its teleport.
+    pub(super) fn set_desired(&mut self, view: &VmView, desired: Desired, grace: Option<u32>) {
+        self.put(Kind::Vm(Vm {
+            desired: desired.into(),
+            grace_seconds: grace.unwrap_or(view.spec().stop_timeout_seconds),
+            teleport: None,
+            ..Vm::clone(&view.vm)
+        }));
+        if view.node().is_none() && !view.has_ended() {
+            self.end_vm(view, Phase::Exited, "stopped before it was placed");
+        }
+    }
+
+    /// Ends a VM on behalf of a node that cannot say so.
+    pub(super) fn end_vm(&mut self, view: &VmView, phase: Phase, reason: &str) {
+        self.put(Kind::VmStatus(VmStatus {
+            phase: phase.into(),
+            reason: reason.into(),
+            finished_at: self.now,
+            ..VmStatus::clone(&view.status)
+        }));
+    }
+
+    /// The record stays, holding its reservation, until its node says that nothing is left.
+    pub(super) fn remove_vm(&mut self, view: &VmView, grace_seconds: Option<u32>) {
+        if !self.is_ready(view.vm.node_id) {
+            self.delete_vm(view.id());
+        } else if !view.is_removed() {
+            self.set_desired(view, Desired::Removed, grace_seconds);
+        }
+    }
+
+    pub(super) fn delete_vm(&mut self, id: &str) {
+        self.delete(Key::VmStatus(id));
+        self.delete(Key::Vm(id));
+    }
+}

@@ -1,0 +1,139 @@
+//! What is derived from the records, so that look-ups and planning cost only as much as what they
+//! find. An index is a pure function of the records: each is added as it is stored and taken away
+//! before it is replaced.
+
+use ignite_proto::store::Service;
+use imbl::{OrdMap, OrdSet};
+
+use crate::vm::{images_of, spec_or_empty};
+use crate::{NodeId, VmView};
+
+/// What is reserved on a node, by its VMs and by those on their way to it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Load {
+    pub memory_mib: u64,
+    pub vms: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Replicas {
+    /// VM ids by slot and generation.
+    pub slots: OrdMap<(u32, u64), String>,
+    pub wanted: u64,
+    pub wanted_on: OrdMap<NodeId, u64>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Index {
+    pub service_names: OrdMap<String, String>,
+    /// Standalone VMs that are not being removed.
+    pub vm_names: OrdMap<String, String>,
+    /// The VMs that each node owns or is receiving.
+    pub node_vms: OrdMap<NodeId, OrdSet<String>>,
+    pub loads: OrdMap<NodeId, Load>,
+    pub replicas: OrdMap<String, Replicas>,
+    /// Services with a vacant slot.
+    pub short: OrdSet<String>,
+    /// Wanted replicas on no node, by service and slot.
+    pub unplaced: OrdMap<(String, u32), String>,
+    /// Ended VMs that are to be removed by themselves.
+    pub expiring: OrdSet<String>,
+    pub image_users: OrdMap<String, u64>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Edit {
+    Add,
+    Take,
+}
+
+impl Edit {
+    fn count(self, count: &mut u64, by: u64) {
+        match self {
+            Self::Add => *count += by,
+            Self::Take => *count -= by,
+        }
+    }
+
+    fn set<K: Ord + Clone>(self, set: &mut OrdSet<K>, key: &K) {
+        match self {
+            Self::Add => set.insert(key.clone()),
+            Self::Take => set.remove(key),
+        };
+    }
+
+    fn map<K: Ord + Clone>(self, map: &mut OrdMap<K, String>, key: K, id: &str) {
+        match self {
+            Self::Add => map.insert(key, id.to_owned()),
+            Self::Take => map.remove(&key),
+        };
+    }
+}
+
+/// Changes an entry that is left out of the map whenever it is empty.
+fn update<K, V>(map: &mut OrdMap<K, V>, key: &K, change: impl FnOnce(&mut V))
+where
+    K: Ord + Clone,
+    V: Clone + Default + PartialEq,
+{
+    let value = map.entry(key.clone()).or_default();
+    change(value);
+    if *value == V::default() {
+        map.remove(key);
+    }
+}
+
+impl Index {
+    pub fn edit_service(&mut self, edit: Edit, service: &Service) {
+        edit.map(&mut self.service_names, service.name.clone(), &service.id);
+        for image in images_of(spec_or_empty(service.spec.as_ref())) {
+            update(&mut self.image_users, image, |users| edit.count(users, 1));
+        }
+    }
+
+    pub fn edit_vm(&mut self, edit: Edit, view: &VmView) {
+        let vm = &view.vm;
+        for image in images_of(view.spec()) {
+            update(&mut self.image_users, image, |users| edit.count(users, 1));
+        }
+        for node in view.node().into_iter().chain(view.target()) {
+            update(&mut self.node_vms, &node, |vms| edit.set(vms, &vm.id));
+            if !view.has_ended() {
+                update(&mut self.loads, &node, |load| {
+                    edit.count(&mut load.memory_mib, view.spec().memory_mib);
+                    edit.count(&mut load.vms, 1);
+                });
+            }
+        }
+        let Some(replica) = &vm.replica else {
+            if !view.is_removed() {
+                edit.map(&mut self.vm_names, vm.name.clone(), &vm.id);
+                if view.has_ended() && vm.auto_remove_after_ms.is_some() {
+                    edit.set(&mut self.expiring, &vm.id);
+                }
+            }
+            return;
+        };
+        update(&mut self.replicas, &replica.service_id, |replicas| {
+            edit.map(&mut replicas.slots, (replica.slot, replica.generation), &vm.id);
+            if view.is_wanted() {
+                edit.count(&mut replicas.wanted, 1);
+                if let Some(node) = view.node() {
+                    update(&mut replicas.wanted_on, &node, |count| edit.count(count, 1));
+                }
+            }
+        });
+        if view.is_wanted() && view.node().is_none() {
+            edit.map(&mut self.unplaced, (replica.service_id.clone(), replica.slot), &vm.id);
+        }
+    }
+
+    /// Call after any change to a service or to one of its replicas.
+    pub fn recount(&mut self, service_id: &String, service: Option<&Service>) {
+        let wanted = self.replicas.get(service_id).map_or(0, |replicas| replicas.wanted);
+        let short = service.is_some_and(|service| wanted < u64::from(service.replicas));
+        if short != self.short.contains(service_id) {
+            if short { Edit::Add } else { Edit::Take }.set(&mut self.short, service_id);
+        }
+    }
+}

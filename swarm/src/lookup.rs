@@ -1,0 +1,85 @@
+//! Finds things the way operators name them: by name first, then by a unique prefix of an id.
+
+use std::ops::Bound;
+
+use ignite_proto::store::{Image, Node, Service};
+use imbl::OrdMap;
+
+use crate::{Reject, State, VmView, format_node_id};
+
+/// An image, and the tag by which it was found.
+pub struct NamedImage<'a> {
+    pub image: &'a Image,
+    pub tag: Option<&'a str>,
+}
+
+impl State {
+    pub fn find_node(&self, name: &str) -> Result<&Node, Reject> {
+        if let Some(node) = self.nodes().find(|node| node.name == name) {
+            return Ok(node);
+        }
+        unique("node", name, self.nodes().filter(|node| format_node_id(node.id).starts_with(name)))
+    }
+
+    pub fn find_service(&self, name: &str) -> Result<&Service, Reject> {
+        match self.index.service_names.get(name).and_then(|id| self.service(id)) {
+            Some(service) => Ok(service),
+            None => unique("service", name, with_prefix(&self.services, name).map(AsRef::as_ref)),
+        }
+    }
+
+    /// `web.2` is the newest VM in that slot. VMs that are being removed are not found.
+    pub fn find_vm(&self, name: &str) -> Result<&VmView, Reject> {
+        let standalone = self.index.vm_names.get(name).and_then(|id| self.vm(id));
+        match standalone.or_else(|| self.replica_named(name)) {
+            Some(view) => Ok(view),
+            None => unique("VM", name, with_prefix(&self.vms, name).filter(|vm| !vm.is_removed())),
+        }
+    }
+
+    fn replica_named(&self, name: &str) -> Option<&VmView> {
+        let (service, slot) = split_replica_name(name)?;
+        self.slot(self.index.service_names.get(service)?, slot).find(|vm| !vm.is_removed())
+    }
+
+    /// `tag` is `name` in the normal form of a reference, if it is one. Kernels are not found.
+    pub fn find_image(&self, name: &str, tag: Option<&str>) -> Result<NamedImage<'_>, Reject> {
+        if let Some((tag, id)) = tag.and_then(|tag| self.tags.get_key_value(tag))
+            && let Some(image) = self.image(id)
+        {
+            return Ok(NamedImage { image, tag: Some(tag) });
+        }
+        let digits = name.strip_prefix("sha256:").unwrap_or(name);
+        let prefix = format!("sha256:{digits}");
+        // A short word such as `db` is far more likely a missing name than the start of an id.
+        let matches = with_prefix(&self.images, &prefix)
+            .filter(|image| digits.len() >= 4 && image.oci.is_some() && !image.discarded);
+        Ok(NamedImage { image: unique("image", name, matches)?, tag: None })
+    }
+}
+
+/// `web.2` gives `web` and 2.
+pub(crate) fn split_replica_name(name: &str) -> Option<(&str, u32)> {
+    let (service, digits) = name.rsplit_once('.')?;
+    let slot: u32 = digits.parse().ok()?;
+    (slot.to_string() == digits).then_some((service, slot))
+}
+
+fn with_prefix<'a, V>(map: &'a OrdMap<String, V>, prefix: &str) -> impl Iterator<Item = &'a V> {
+    map.range::<_, str>((Bound::Included(prefix), Bound::Unbounded))
+        .take_while(move |(id, _)| id.starts_with(prefix))
+        .map(|(_, value)| value)
+}
+
+fn unique<T>(kind: &str, name: &str, mut matches: impl Iterator<Item = T>) -> Result<T, Reject> {
+    if name.is_empty() {
+        return Err(Reject::Invalid(format!("no {kind} was named")));
+    }
+    match (matches.next(), matches.next()) {
+        (Some(only), None) => Ok(only),
+        (None, _) => Err(Reject::no_such(kind, name)),
+        (Some(_), Some(_)) => Err(Reject::Invalid(format!(
+            "more than one {kind} has an id that starts with {name}; give more of it"
+        ))),
+    }
+}

@@ -1,0 +1,97 @@
+//! How the state is stored: one versioned protobuf record under each key.
+
+use ignite_proto::store::{Record, record::Kind};
+use prost::Message;
+
+use crate::NodeId;
+
+/// The version of the records and requests that this release writes, and the newest that it reads.
+pub const FORMAT_VERSION: u32 = 1;
+
+#[derive(Debug, thiserror::Error)]
+pub enum FormatError {
+    #[error(
+        "the swarm's data has format {0}, and this release reads up to {FORMAT_VERSION}; \
+         upgrade this node"
+    )]
+    TooNew(u32),
+    #[error("the swarm's data holds something that this release does not know; upgrade this node")]
+    Unknown,
+    #[error("the swarm's data is damaged: {0}")]
+    Damaged(#[from] prost::DecodeError),
+}
+
+/// A write to the store. No value means a deletion.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Change {
+    pub key: Vec<u8>,
+    pub value: Option<Vec<u8>>,
+}
+
+pub(crate) enum Key<'a> {
+    Cluster,
+    Node(NodeId),
+    RemovedNode(NodeId),
+    Service(&'a str),
+    Vm(&'a str),
+    VmStatus(&'a str),
+    Image(&'a str),
+    Tag(&'a str),
+    Receipt(u64),
+}
+
+impl<'a> Key<'a> {
+    fn of(record: &'a Kind) -> Self {
+        match record {
+            Kind::Cluster(_) => Self::Cluster,
+            Kind::Node(node) => Self::Node(node.id),
+            Kind::RemovedNode(node) => Self::RemovedNode(node.id),
+            Kind::Service(service) => Self::Service(&service.id),
+            Kind::Vm(vm) => Self::Vm(&vm.id),
+            Kind::VmStatus(status) => Self::VmStatus(&status.vm_id),
+            Kind::Image(image) => Self::Image(&image.id),
+            Kind::Tag(tag) => Self::Tag(&tag.name),
+            Kind::Receipt(receipt) => Self::Receipt(receipt.index),
+        }
+    }
+
+    fn to_bytes(&self) -> Vec<u8> {
+        match self {
+            Self::Cluster => "cluster".to_owned(),
+            Self::Node(id) => format!("node/{id:016x}"),
+            Self::RemovedNode(id) => format!("removed/{id:016x}"),
+            Self::Service(id) => format!("service/{id}"),
+            Self::Vm(id) => format!("vm/{id}"),
+            Self::VmStatus(id) => format!("status/{id}"),
+            Self::Image(id) => format!("image/{id}"),
+            Self::Tag(name) => format!("tag/{name}"),
+            Self::Receipt(index) => format!("receipt/{index:016x}"),
+        }
+        .into_bytes()
+    }
+}
+
+impl Change {
+    pub(crate) fn put(kind: &Kind) -> Self {
+        let key = Key::of(kind).to_bytes();
+        let mut value = Vec::new();
+        kind.encode(&mut value);
+        // Concatenated protobuf messages decode as one.
+        value.extend(Record { kind: None, version: FORMAT_VERSION }.encode_to_vec());
+        Self { key, value: Some(value) }
+    }
+
+    pub(crate) fn delete(key: &Key<'_>) -> Self {
+        Self { key: key.to_bytes(), value: None }
+    }
+}
+
+pub(crate) fn check_version(version: u32) -> Result<(), FormatError> {
+    if version > FORMAT_VERSION { Err(FormatError::TooNew(version)) } else { Ok(()) }
+}
+
+pub(crate) fn decode(value: &[u8]) -> Result<Kind, FormatError> {
+    let record = Record::decode(value)?;
+    check_version(record.version)?;
+    record.kind.ok_or(FormatError::Unknown)
+}

@@ -1,0 +1,215 @@
+//! The whole swarm at one log index. Its maps are persistent, so a clone is a cheap snapshot.
+
+use std::sync::Arc;
+
+use ignite_proto::store::{
+    Cluster, Image, Node, NodeProcess, Receipt, Service, VmStatus, record::Kind,
+};
+use imbl::{OrdMap, OrdSet};
+use prost::bytes::Bytes;
+
+use crate::index::{Edit, Index};
+use crate::record::{self, Key};
+use crate::{FormatError, Load, VmView};
+
+/// Random and never 0, which stands for no node.
+pub type NodeId = u64;
+
+pub fn format_node_id(id: NodeId) -> String {
+    format!("{id:016x}")
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct State {
+    pub(crate) cluster: Option<Arc<Cluster>>,
+    pub(crate) nodes: OrdMap<NodeId, Arc<Node>>,
+    pub(crate) removed_nodes: OrdSet<NodeId>,
+    pub(crate) services: OrdMap<String, Arc<Service>>,
+    pub(crate) vms: OrdMap<String, VmView>,
+    pub(crate) images: OrdMap<String, Arc<Image>>,
+    pub(crate) tags: OrdMap<String, String>,
+    pub(crate) receipts: OrdMap<u64, Arc<Receipt>>,
+    pub(crate) receipt_ids: OrdMap<Bytes, u64>,
+    pub(crate) index: Index,
+}
+
+impl State {
+    /// Rebuilds the state from the values of its stored records, in any order.
+    pub fn restore<V: AsRef<[u8]>>(values: impl Iterator<Item = V>) -> Result<Self, FormatError> {
+        let mut state = Self::default();
+        let mut statuses = Vec::new();
+        for value in values {
+            match record::decode(value.as_ref())? {
+                status @ Kind::VmStatus(_) => statuses.push(status),
+                other => state.insert(other),
+            }
+        }
+        statuses.into_iter().for_each(|status| state.insert(status));
+        Ok(state)
+    }
+
+    pub fn cluster(&self) -> Option<&Cluster> {
+        self.cluster.as_deref()
+    }
+
+    pub fn node(&self, id: NodeId) -> Option<&Node> {
+        self.nodes.get(&id).map(Arc::as_ref)
+    }
+
+    pub fn nodes(&self) -> impl Iterator<Item = &Node> {
+        self.nodes.values().map(Arc::as_ref)
+    }
+
+    pub fn process(&self, id: NodeId) -> Option<&NodeProcess> {
+        self.node(id)?.process.as_ref()
+    }
+
+    /// A node's name for a message, or its id once it is gone.
+    pub fn node_name(&self, id: NodeId) -> String {
+        self.node(id).map_or_else(|| format_node_id(id), |node| node.name.clone())
+    }
+
+    /// The node is up and staying.
+    pub fn is_ready(&self, id: NodeId) -> bool {
+        self.node(id).is_some_and(|node| !node.down && !node.leaving)
+    }
+
+    pub fn was_removed(&self, id: NodeId) -> bool {
+        self.removed_nodes.contains(&id)
+    }
+
+    pub fn load(&self, id: NodeId) -> Load {
+        self.index.loads.get(&id).copied().unwrap_or_default()
+    }
+
+    pub(crate) fn free_mib(&self, id: NodeId) -> u64 {
+        let offered = self.process(id).map_or(0, |process| process.memory_mib);
+        offered.saturating_sub(self.load(id).memory_mib)
+    }
+
+    pub fn service(&self, id: &str) -> Option<&Service> {
+        self.services.get(id).map(Arc::as_ref)
+    }
+
+    pub fn services(&self) -> impl Iterator<Item = &Service> {
+        self.services.values().map(Arc::as_ref)
+    }
+
+    pub fn vm(&self, id: &str) -> Option<&VmView> {
+        self.vms.get(id)
+    }
+
+    pub fn vms(&self) -> impl Iterator<Item = &VmView> {
+        self.vms.values()
+    }
+
+    /// The VMs that a node owns or is receiving.
+    pub fn vms_at(&self, id: NodeId) -> impl Iterator<Item = &VmView> {
+        self.index.node_vms.get(&id).into_iter().flatten().filter_map(|id| self.vm(id))
+    }
+
+    /// A service's VMs, past ones included, by slot and then oldest first.
+    pub fn replicas(&self, service_id: &str) -> impl Iterator<Item = &VmView> {
+        let replicas = self.index.replicas.get(service_id);
+        replicas.into_iter().flat_map(|r| r.slots.values()).filter_map(|id| self.vm(id))
+    }
+
+    /// The VMs that have filled a slot, newest first.
+    pub(crate) fn slot(&self, service_id: &str, slot: u32) -> impl Iterator<Item = &VmView> {
+        let replicas = self.index.replicas.get(service_id);
+        replicas
+            .into_iter()
+            .flat_map(move |replicas| replicas.slots.range((slot, 0)..=(slot, u64::MAX)).rev())
+            .filter_map(|(_, id)| self.vm(id))
+    }
+
+    /// It has not ended, as far as anyone knows, but its node is down.
+    pub fn is_lost(&self, view: &VmView) -> bool {
+        !view.has_ended() && view.node().is_some_and(|node| !self.is_ready(node))
+    }
+
+    pub fn image(&self, id: &str) -> Option<&Image> {
+        self.images.get(id).map(Arc::as_ref)
+    }
+
+    pub fn images(&self) -> impl Iterator<Item = &Image> {
+        self.images.values().map(Arc::as_ref)
+    }
+
+    pub fn tags_of<'a>(&'a self, image_id: &'a str) -> impl Iterator<Item = &'a String> {
+        self.tags.iter().filter(move |(_, id)| *id == image_id).map(|(tag, _)| tag)
+    }
+
+    /// Adds or replaces a record. A status is dropped unless its VM is there.
+    pub(crate) fn insert(&mut self, record: Kind) {
+        match record {
+            Kind::Cluster(cluster) => self.cluster = Some(Arc::new(cluster)),
+            Kind::Node(node) => drop(self.nodes.insert(node.id, Arc::new(node))),
+            Kind::RemovedNode(node) => drop(self.removed_nodes.insert(node.id)),
+            Kind::Service(service) => self.set_service(&service.id.clone(), Some(service)),
+            Kind::Vm(vm) => {
+                let status = self.vm(&vm.id).map(|old| old.status.clone());
+                let status = status.unwrap_or_else(|| Arc::new(VmStatus::default()));
+                self.set_vm(&vm.id.clone(), Some(VmView { vm: Arc::new(vm), status }));
+            }
+            Kind::VmStatus(status) => {
+                if let Some(vm) = self.vm(&status.vm_id).map(|old| old.vm.clone()) {
+                    self.set_vm(&vm.id.clone(), Some(VmView { vm, status: Arc::new(status) }));
+                }
+            }
+            Kind::Image(image) => drop(self.images.insert(image.id.clone(), Arc::new(image))),
+            Kind::Tag(tag) => drop(self.tags.insert(tag.name, tag.image_id)),
+            Kind::Receipt(receipt) => {
+                // A copy, since the decoded id would keep its whole request in memory.
+                let request_id = Bytes::copy_from_slice(&receipt.request_id);
+                self.receipt_ids.insert(request_id.clone(), receipt.index);
+                self.receipts.insert(receipt.index, Arc::new(Receipt { request_id, ..receipt }));
+            }
+        }
+    }
+
+    pub(crate) fn remove(&mut self, key: &Key<'_>) {
+        match *key {
+            Key::Cluster => self.cluster = None,
+            Key::Node(id) => drop(self.nodes.remove(&id)),
+            Key::RemovedNode(id) => drop(self.removed_nodes.remove(&id)),
+            Key::Service(id) => self.set_service(&id.to_owned(), None),
+            // The two are held, and deleted, together.
+            Key::Vm(id) | Key::VmStatus(id) => self.set_vm(id, None),
+            Key::Image(id) => drop(self.images.remove(id)),
+            Key::Tag(name) => drop(self.tags.remove(name)),
+            Key::Receipt(index) => {
+                if let Some(receipt) = self.receipts.remove(&index) {
+                    self.receipt_ids.remove(&receipt.request_id);
+                }
+            }
+        }
+    }
+
+    fn set_service(&mut self, id: &String, service: Option<Service>) {
+        if let Some(old) = self.services.remove(id) {
+            self.index.edit_service(Edit::Take, &old);
+        }
+        self.index.recount(id, service.as_ref());
+        if let Some(service) = service {
+            self.index.edit_service(Edit::Add, &service);
+            self.services.insert(id.clone(), Arc::new(service));
+        }
+    }
+
+    fn set_vm(&mut self, id: &str, new: Option<VmView>) {
+        let old = match &new {
+            Some(view) => self.vms.insert(id.to_owned(), view.clone()),
+            None => self.vms.remove(id),
+        };
+        for (edit, view) in [(Edit::Take, &old), (Edit::Add, &new)] {
+            if let Some(view) = view {
+                self.index.edit_vm(edit, view);
+            }
+        }
+        if let Some(replica) = new.or(old).as_ref().and_then(|view| view.vm.replica.as_ref()) {
+            let service = self.services.get(&replica.service_id);
+            self.index.recount(&replica.service_id, service.map(Arc::as_ref));
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! A VM's desired and observed records, read together.
+
+use std::sync::{Arc, LazyLock};
+
+use ignite_proto::store::{Desired, Phase, Vm, VmSpec, VmStatus};
+
+use crate::NodeId;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct VmView {
+    pub vm: Arc<Vm>,
+    /// Always about the VM's current run.
+    pub status: Arc<VmStatus>,
+}
+
+impl VmView {
+    pub fn id(&self) -> &str {
+        &self.vm.id
+    }
+
+    pub fn spec(&self) -> &VmSpec {
+        spec_or_empty(self.vm.spec.as_ref())
+    }
+
+    /// The node that owns it, once it is placed.
+    pub fn node(&self) -> Option<NodeId> {
+        Some(self.vm.node_id).filter(|id| *id != 0)
+    }
+
+    /// The node that it is teleporting to.
+    pub fn target(&self) -> Option<NodeId> {
+        self.vm.teleport.as_ref().map(|teleport| teleport.target)
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.status.phase() == Phase::Running
+    }
+
+    pub fn has_ended(&self) -> bool {
+        matches!(self.status.phase(), Phase::Exited | Phase::Failed)
+    }
+
+    /// It should run, and has not ended. A slot with no such replica is vacant.
+    pub fn is_wanted(&self) -> bool {
+        self.vm.desired() == Desired::Running && !self.has_ended()
+    }
+
+    pub fn is_removed(&self) -> bool {
+        self.vm.desired() == Desired::Removed
+    }
+}
+
+pub(crate) fn spec_or_empty(spec: Option<&VmSpec>) -> &VmSpec {
+    static EMPTY: LazyLock<VmSpec> = LazyLock::new(VmSpec::default);
+    spec.unwrap_or(&EMPTY)
+}
+
+/// The ids of the images that a VM of this description boots from.
+pub(crate) fn images_of(spec: &VmSpec) -> impl Iterator<Item = &String> {
+    [&spec.image_id, &spec.kernel_id].into_iter().filter(|id| !id.is_empty())
+}

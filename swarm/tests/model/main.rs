@@ -1,0 +1,8 @@
+//! The state machine and its planners, driven as the log and the leader drive them.
+
+mod images;
+mod members;
+mod properties;
+mod services;
+mod sim;
+mod vms;

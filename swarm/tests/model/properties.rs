@@ -1,0 +1,96 @@
+//! Whatever happens, in whatever order: memory equals the store, no node is overbooked, no slot is
+//! filled twice, and once the faults stop the swarm converges and falls silent.
+
+use std::collections::BTreeSet;
+
+use ignite_proto::store::{control_vm::Action, request::Command, *};
+use ignite_swarm::State;
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use crate::sim::{NODE_MIB, Sim};
+
+/// Commands made from an older state, and applied late.
+type Delayed = Vec<Command>;
+
+fn act(sim: &mut Sim, delayed: &mut Delayed, (action, pick, amount): (u8, usize, u32)) {
+    let node = pick as u64 % 4 + 1;
+    let name = format!("s{}", pick % 3);
+    let mib = u64::from(amount) * 100 + 50;
+    let service_id = sim.state.find_service(&name).map(|s| s.id.clone()).unwrap_or_default();
+    let vm = sim.state.vms().nth(pick % sim.state.vms().count().max(1)).cloned();
+    // Rejections are expected; `Sim` checks that they change nothing.
+    let _ = match (action, vm) {
+        (0, _) => sim.create_service(&name, amount, mib).map(drop),
+        (1, _) => sim.send(Command::ScaleService(ScaleService { service_id, replicas: amount })),
+        (2, _) if amount == 0 => sim.send(Command::RemoveService(RemoveService { service_id })),
+        (3, _) => sim.run(&format!("v{}", pick % 5), 0, mib).map(drop),
+        (4, _) => sim.set_down(node, amount % 2 == 0),
+        (5, _) => sim.restart_node(node),
+        (6, _) if amount == 0 => sim.send(Command::RemoveNode(RemoveNode { node_id: node })),
+        (7, Some(vm)) => sim.control(vm.id(), Action::try_from(amount as i32).unwrap()),
+        (8, Some(vm)) => return sim.report(&vm, Phase::Exited),
+        (9, Some(vm)) => {
+            sim.begin_teleport(&vm, 0).map(|end| delayed.push(Command::EndTeleport(end)))
+        }
+        (10, _) => return delayed.push(Command::Plan(Plan { steps: sim.plan() })),
+        (11 | 12, _) if !delayed.is_empty() => sim.send(delayed.remove(pick % delayed.len())),
+        (13, _) => return sim.now += 700,
+        _ => return sim.settle(),
+    };
+}
+
+fn check(sim: &Sim) {
+    let state = &sim.state;
+    assert_eq!(state, &State::restore(sim.store.values()).unwrap());
+    for node in state.nodes() {
+        let holding =
+            state.vms().filter(|vm| vm.node() == Some(node.id) || vm.target() == Some(node.id));
+        let reserved: u64 =
+            holding.filter(|vm| !vm.has_ended()).map(|vm| vm.spec().memory_mib).sum();
+        assert_eq!(reserved, state.load(node.id).memory_mib);
+        assert!(reserved <= NODE_MIB);
+    }
+    let mut names = BTreeSet::new();
+    for view in state.vms().filter(|view| view.is_wanted()) {
+        assert!(names.insert(&view.vm.name), "{} is wanted twice", view.vm.name);
+    }
+    assert!(state.vms().all(|vm| vm.target().is_none() || vm.is_wanted() && vm.is_running()));
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 96,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn invariants_hold_and_the_swarm_converges(
+        actions in prop::collection::vec((0u8..15, 0usize..60, 0u32..6), 1..80),
+    ) {
+        let (mut sim, mut delayed) = (Sim::new(4), Delayed::new());
+        for action in actions {
+            act(&mut sim, &mut delayed, action);
+            check(&sim);
+        }
+        (1..=4).for_each(|node| sim.set_down(node, false).unwrap());
+        for _ in 0..2 {
+            sim.now += 60_000;
+            sim.settle();
+        }
+        check(&sim);
+        for service in sim.state.services() {
+            let wanted: Vec<_> = sim.state.replicas(&service.id).filter(|vm| vm.is_wanted()).collect();
+            prop_assert_eq!(wanted.len(), service.replicas as usize);
+            for view in wanted.into_iter().filter(|view| !view.is_running()) {
+                prop_assert!(view.status.reason.starts_with("no "), "{:?}", view.status);
+                let free = |node: &Node| NODE_MIB - sim.state.load(node.id).memory_mib;
+                let mut ready = sim.state.nodes().filter(|node| !node.leaving);
+                prop_assert!(ready.all(|node| free(node) < view.spec().memory_mib));
+            }
+        }
+        prop_assert!(sim.state.vms().all(|view| !view.is_removed()));
+    }
+}
