@@ -6,6 +6,7 @@ use std::io::Write;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 
@@ -94,6 +95,7 @@ pub trait Machine: Send + Sync {
 /// How a machine's contents get out and in.
 pub enum Mobility {
     Paged(Arc<dyn Paged>),
+    Streamed(Arc<dyn Streamed>),
 }
 
 /// A range of bytes that make up part of a machine.
@@ -138,4 +140,40 @@ pub trait Paged: Send + Sync {
 
     /// Loads what [`Paged::save`] returned into a prepared machine, which stays paused.
     fn restore(&self, state: &[u8]) -> Result<(), Error>;
+}
+
+/// A machine that copies itself, over *lanes*: two-way byte streams that the caller carries, each
+/// to the lane at the same index of a prepared machine.
+pub trait Streamed: Send + Sync {
+    /// What [`Streamed::open_arrival`] needs to tell whether this machine's guest would fit.
+    fn describe(&self) -> Result<Vec<u8>, Error>;
+
+    /// Nothing flows until [`Streamed::advance_departure`]. The machine pauses itself once it
+    /// expects to send the rest within `max_blackout`; [`Machine::pause`] hastens that.
+    fn open_departure(&self, max_blackout: Duration) -> Result<Vec<UnixStream>, Error>;
+
+    /// Takes the next step, if one is due. Call it often, while the lanes are being carried.
+    fn advance_departure(&self) -> Result<Departure, Error>;
+
+    /// Ends a departure, finished or not. The machine can then resume, or depart again. Idempotent.
+    fn abort_departure(&self) -> Result<(), Error>;
+
+    /// Makes a prepared machine listen to its lanes.
+    fn open_arrival(&self, description: &[u8]) -> Result<Vec<UnixStream>, Error>;
+
+    /// Whether the whole guest has arrived. It stays paused.
+    fn advance_arrival(&self) -> Result<bool, Error>;
+
+    fn sync_disks(&self) -> Result<(), Error>;
+}
+
+/// How far a [`Streamed`] machine has got with leaving.
+#[derive(Clone, Copy, Debug)]
+pub struct Departure {
+    /// Counts the passes over memory. It is 0 during the first pass over the disks.
+    pub round: u32,
+    pub bytes_left: u64,
+    pub paused_at: Option<Instant>,
+    /// Everything has been written to the lanes.
+    pub sent: bool,
 }

@@ -1,0 +1,198 @@
+//! Turns a machine's description into QEMU's command line.
+
+use std::fs::File;
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::process::Command;
+
+use serde_json::json;
+
+use super::QemuEngine;
+use crate::{Error, MachineConfig};
+
+/// The id of the character device behind the guest's `/dev/hvc0`.
+pub(super) const CHANNEL: &str = "channel";
+
+/// x86-64-v3, spelled out so that it means the same to every version of QEMU.
+const CPU: &str = "qemu64,-svm,+ssse3,+sse4.1,+sse4.2,+popcnt,+xsave,+avx,+avx2,+bmi1,+bmi2,\
+                   +f16c,+fma,+abm,+movbe,+aes,+pclmulqdq,+rdrand,+rdtscp,+arat,+smep,+smap";
+
+/// The microvm board's virtio-mmio slots.
+const SLOTS: usize = 8;
+const SLOT_BASE: usize = 0xfeb0_0000;
+const SLOT_SIZE: usize = 512;
+const SLOT_FIRST_IRQ: usize = 5;
+/// The console and the entropy source take a slot each.
+const MAX_DISKS: usize = SLOTS - 2;
+
+/// As many as the guest kernel is built for.
+const MAX_VCPUS: u32 = 32;
+const MAX_MEMORY_MIB: u64 = 512 * 1024;
+/// Linux's limit on x86, less the terminator.
+const MAX_CMDLINE: usize = 2047;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Start {
+    Boot,
+    Incoming,
+}
+
+/// A QEMU that is ready to be spawned, paused, and our ends of its sockets.
+pub(super) struct Launch {
+    pub command: Command,
+    /// What the command line refers to by number.
+    pub inherited: Vec<OwnedFd>,
+    pub monitor: UnixStream,
+    pub serial: UnixStream,
+    pub writable_disks: Vec<WritableDisk>,
+}
+
+pub(super) struct WritableDisk {
+    /// Its name in QEMU's block layer.
+    pub node: String,
+    pub file: File,
+    pub size: u64,
+}
+
+pub(super) fn plan(
+    engine: &QemuEngine,
+    config: &MachineConfig,
+    start: Start,
+) -> Result<Launch, Error> {
+    check_limits(config)?;
+    let mut inherited = Inherited::default();
+    let mut command = Command::new(&engine.program);
+    command.args(["-nodefaults", "-no-user-config", "-no-reboot", "-S"]);
+    let mut option = |name: &str, value: &str| {
+        command.args([name, value]);
+    };
+
+    option("-name", &format!("guest={}", config.label.replace(',', ",,")));
+    option("-M", "microvm,acpi=off,ioapic2=off,pic=on,pit=on,rtc=on,auto-kernel-cmdline=off");
+    option("-accel", "tcg,thread=multi,tb-size=128");
+    option("-cpu", CPU);
+    option("-smp", &format!("{0},sockets=1,cores={0},threads=1", config.vcpus));
+    option("-m", &format!("{}K", config.memory_mib * 1024));
+    option("-display", "none");
+    option("-sandbox", "on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny");
+    option("-global", "virtio-mmio.force-legacy=false");
+    if start == Start::Incoming {
+        option("-incoming", "defer");
+    }
+
+    let (monitor, fd) = inherited.socket()?;
+    option("-chardev", &format!("socket,id=monitor,fd={fd}"));
+    option("-mon", "chardev=monitor,mode=control");
+    let (serial, fd) = inherited.socket()?;
+    option("-chardev", &format!("socket,id=serial,fd={fd}"));
+    option("-serial", "chardev:serial");
+
+    option("-kernel", &inherited.file(open("kernel", &config.kernel, false)?));
+    if let Some(initrd) = &config.initrd {
+        option("-initrd", &inherited.file(open("initrd", initrd, false)?));
+    }
+
+    let mut devices = Vec::new();
+    let mut writable_disks = Vec::new();
+    for (index, disk) in config.disks.iter().enumerate() {
+        let node = format!("disk{index}");
+        let file = open("disk", &disk.path, !disk.read_only)?;
+        if !disk.read_only {
+            let inspect = || Error::host(format!("inspect the disk {}", disk.path.display()));
+            let size = file.metadata().map_err(inspect())?.len();
+            let file = file.try_clone().map_err(inspect())?;
+            writable_disks.push(WritableDisk { node: node.clone(), file, size });
+        }
+        let blockdev = json!({
+            "driver": "file",
+            "node-name": node,
+            "filename": inherited.file(file),
+            "read-only": disk.read_only,
+            "locking": "off",
+            "discard": "unmap",
+            // After a move QEMU would otherwise evict an image that other VMs are reading.
+            "drop-cache": false,
+        });
+        option("-blockdev", &blockdev.to_string());
+        // By default a full host disk would silently pause the guest.
+        devices.push(format!("virtio-blk-device,drive={node},werror=report,rerror=report"));
+    }
+    devices.push("virtio-rng-device".to_owned());
+    devices.push("virtio-serial-device,max_ports=1".to_owned());
+    for (slot, device) in devices.iter().enumerate() {
+        option("-device", &format!("{device},bus=virtio-mmio-bus.{slot}"));
+    }
+    option("-chardev", &format!("null,id={CHANNEL}"));
+    option("-device", &format!("virtconsole,chardev={CHANNEL}"));
+    option("-append", &kernel_cmdline(engine.tsc_khz, devices.len(), &config.cmdline)?);
+
+    Ok(Launch { command, inherited: inherited.0, monitor, serial, writable_disks })
+}
+
+fn check_limits(config: &MachineConfig) -> Result<(), Error> {
+    let problem = if !(1..=MAX_VCPUS).contains(&config.vcpus) {
+        format!("a VM needs 1 to {MAX_VCPUS} vCPUs, not {}", config.vcpus)
+    } else if !(1..=MAX_MEMORY_MIB).contains(&config.memory_mib) {
+        format!("a VM needs 1 to {MAX_MEMORY_MIB} MiB of memory, not {}", config.memory_mib)
+    } else if config.disks.len() > MAX_DISKS {
+        format!("a VM can have {MAX_DISKS} disks at most, not {}", config.disks.len())
+    } else {
+        return Ok(());
+    };
+    Err(Error::Config(problem))
+}
+
+fn kernel_cmdline(tsc_khz: u64, devices: usize, extra: &str) -> Result<String, Error> {
+    // `reboot=t` resets by a triple fault, which `-no-reboot` turns into QEMU's exit. The clock
+    // arguments switch off the checks that mistake a busy host for broken timers.
+    let mut cmdline = format!(
+        "console=ttyS0 reboot=t panic=-1 tsc_early_khz={tsc_khz} tsc=reliable no_timer_check"
+    );
+    for slot in 0..devices {
+        let (address, irq) = (SLOT_BASE + slot * SLOT_SIZE, SLOT_FIRST_IRQ + slot);
+        cmdline += &format!(" virtio_mmio.device={SLOT_SIZE}@{address:#x}:{irq}");
+    }
+    let room = MAX_CMDLINE - cmdline.len() - 1;
+    if extra.len() > room || extra.contains('\0') {
+        return Err(Error::Config(format!(
+            "the kernel command line must fit in {room} bytes and hold no NUL"
+        )));
+    }
+    Ok(format!("{cmdline} {extra}"))
+}
+
+fn open(what: &str, path: &Path, write: bool) -> Result<File, Error> {
+    let failed = || Error::host(format!("open the {what} {}", path.display()));
+    // Checked first, because opening a FIFO would block.
+    if !path.metadata().map_err(failed())?.is_file() {
+        return Err(Error::Config(format!("the {what} {} is not a file", path.display())));
+    }
+    File::options().read(true).write(write).open(path).map_err(failed())
+}
+
+#[derive(Default)]
+struct Inherited(Vec<OwnedFd>);
+
+impl Inherited {
+    /// The name under which QEMU can open `file`.
+    fn file(&mut self, file: File) -> String {
+        format!("/proc/self/fd/{}", self.add(file.into()))
+    }
+
+    /// Our end of a new connection, and the number of QEMU's.
+    fn socket(&mut self) -> Result<(UnixStream, RawFd), Error> {
+        let (ours, theirs) = socket_pair()?;
+        Ok((ours, self.add(theirs.into())))
+    }
+
+    fn add(&mut self, fd: OwnedFd) -> RawFd {
+        let number = fd.as_raw_fd();
+        self.0.push(fd);
+        number
+    }
+}
+
+pub(super) fn socket_pair() -> Result<(UnixStream, UnixStream), Error> {
+    UnixStream::pair().map_err(Error::host("make a socket for QEMU"))
+}

@@ -1,0 +1,85 @@
+//! The fallback engine: each machine is a `qemu-system-x86_64` child that emulates its processor.
+//!
+//! QEMU is handed every file and socket as an open descriptor. It sees no path of ours, and
+//! leaves nothing behind.
+
+mod arrival;
+mod clock;
+mod departure;
+mod launch;
+mod machine;
+mod process;
+mod qmp;
+mod streamed;
+
+use std::env;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use rustix::fs::{Access, access};
+
+use self::launch::Start;
+use self::machine::QemuMachine;
+use crate::{Engine, EngineKind, Error, Exit, Machine, MachineConfig};
+
+const PROGRAM: &str = "qemu-system-x86_64";
+
+pub struct QemuEngine {
+    program: PathBuf,
+    tsc_khz: u64,
+}
+
+impl QemuEngine {
+    /// Finds QEMU on the `PATH`.
+    pub fn new() -> Result<Self, Error> {
+        let path = env::var_os("PATH").unwrap_or_else(|| "/usr/local/bin:/usr/bin".into());
+        let program = find_program(env::split_paths(&path))?;
+        Ok(Self { program, tsc_khz: clock::measure_tsc_khz() })
+    }
+}
+
+fn find_program(folders: impl Iterator<Item = PathBuf>) -> Result<PathBuf, Error> {
+    folders
+        .filter(|folder| folder.is_absolute())
+        .map(|folder| folder.join(PROGRAM))
+        .find(|program| program.is_file() && access(program, Access::EXEC_OK).is_ok())
+        .ok_or_else(|| {
+            Error::Config(format!(
+                "the qemu engine needs {PROGRAM}, which is not on the PATH; \
+                 install the package qemu-system-x86"
+            ))
+        })
+}
+
+impl Engine for QemuEngine {
+    fn kind(&self) -> EngineKind {
+        EngineKind::Qemu
+    }
+
+    fn boot(&self, config: MachineConfig) -> Result<Arc<dyn Machine>, Error> {
+        let machine = QemuMachine::start(self, config, Start::Boot)?;
+        match machine.resume() {
+            Ok(()) => {}
+            // A very short-lived guest can end before QEMU has answered.
+            Err(_) if *machine.exit().borrow() == Some(Exit::Shutdown) => {}
+            Err(error) => return Err(error),
+        }
+        Ok(Arc::new(machine))
+    }
+
+    fn prepare(&self, config: MachineConfig) -> Result<Arc<dyn Machine>, Error> {
+        Ok(Arc::new(QemuMachine::start(self, config, Start::Incoming)?))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_missing_qemu_names_its_package() {
+        let empty = tempfile::tempdir().unwrap();
+        let error = find_program([empty.path().to_owned()].into_iter()).unwrap_err();
+        assert!(error.to_string().contains("install the package qemu-system-x86"), "{error}");
+    }
+}

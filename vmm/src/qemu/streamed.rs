@@ -1,0 +1,161 @@
+//! Moving a QEMU machine: one lane for its migration stream, then one for each writable disk.
+
+use std::os::unix::net::UnixStream;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::arrival;
+use super::departure::Outgoing;
+use super::launch::WritableDisk;
+use super::machine::Qemu;
+use super::process::lock;
+use crate::{Departure, Error, MachineConfig, Streamed};
+
+/// Changes with the emulated hardware, and with the use of the lanes.
+const VERSION: u32 = 1;
+
+/// What two machines must share for a guest to move between them.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Description {
+    version: u32,
+    vcpus: u32,
+    memory_mib: u64,
+    disks: usize,
+    writable_disks: Vec<(String, u64)>,
+    tsc_khz: u64,
+}
+
+impl Description {
+    pub fn new(config: &MachineConfig, writable_disks: &[WritableDisk], tsc_khz: u64) -> Self {
+        Self {
+            version: VERSION,
+            vcpus: config.vcpus,
+            memory_mib: config.memory_mib,
+            disks: config.disks.len(),
+            writable_disks: writable_disks.iter().map(|d| (d.node.clone(), d.size)).collect(),
+            tsc_khz,
+        }
+    }
+
+    fn admit(&self, encoded: &[u8]) -> Result<(), String> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            version: u32,
+        }
+        let damaged = |error| format!("its description is damaged: {error}");
+        let Versioned { version } = serde_json::from_slice(encoded).map_err(damaged)?;
+        if version != VERSION {
+            return Err(format!(
+                "it is of version {version} and this node knows version {VERSION}; \
+                 run the same release on both nodes"
+            ));
+        }
+        let theirs: Self = serde_json::from_slice(encoded).map_err(damaged)?;
+        if (theirs.vcpus, theirs.memory_mib) != (self.vcpus, self.memory_mib) {
+            return Err(format!(
+                "it has {} vCPUs and {} MiB, but {} vCPUs and {} MiB were prepared",
+                theirs.vcpus, theirs.memory_mib, self.vcpus, self.memory_mib
+            ));
+        }
+        if (theirs.disks, &theirs.writable_disks) != (self.disks, &self.writable_disks) {
+            return Err("its disks differ in number or size from those prepared".into());
+        }
+        // The emulator cannot scale the counter that the guest keeps time by.
+        if theirs.tsc_khz.abs_diff(self.tsc_khz) > self.tsc_khz / 100 {
+            return Err(format!(
+                "its clock counts at {} kHz and this host's at {} kHz; \
+                 choose a node with the same kind of processor",
+                theirs.tsc_khz, self.tsc_khz
+            ));
+        }
+        Ok(())
+    }
+}
+
+pub(super) struct QemuStreams {
+    qemu: Arc<Qemu>,
+    description: Description,
+    outgoing: Mutex<Option<Outgoing>>,
+}
+
+impl QemuStreams {
+    pub fn new(qemu: Arc<Qemu>, description: Description) -> Self {
+        Self { qemu, description, outgoing: Mutex::default() }
+    }
+}
+
+impl Streamed for QemuStreams {
+    fn describe(&self) -> Result<Vec<u8>, Error> {
+        serde_json::to_vec(&self.description).map_err(Error::host("describe the VM"))
+    }
+
+    fn open_departure(&self, max_blackout: Duration) -> Result<Vec<UnixStream>, Error> {
+        let mut outgoing = lock(&self.outgoing);
+        if outgoing.is_some() {
+            return Err(Error::Config("the VM is already being moved".into()));
+        }
+        let (opened, lanes) = Outgoing::open(&self.qemu, max_blackout)?;
+        *outgoing = Some(opened);
+        Ok(lanes)
+    }
+
+    fn advance_departure(&self) -> Result<Departure, Error> {
+        match &mut *lock(&self.outgoing) {
+            Some(outgoing) => outgoing.advance(&self.qemu),
+            None => Err(Error::Config("the VM is not being moved".into())),
+        }
+    }
+
+    fn abort_departure(&self) -> Result<(), Error> {
+        let mut outgoing = lock(&self.outgoing);
+        if let Some(outgoing) = &mut *outgoing {
+            outgoing.abort(&self.qemu)?;
+        }
+        *outgoing = None;
+        Ok(())
+    }
+
+    fn open_arrival(&self, description: &[u8]) -> Result<Vec<UnixStream>, Error> {
+        self.description.admit(description).map_err(Error::Restore)?;
+        arrival::open(&self.qemu)
+    }
+
+    fn advance_arrival(&self) -> Result<bool, Error> {
+        arrival::advance(&self.qemu)
+    }
+
+    fn sync_disks(&self) -> Result<(), Error> {
+        let mut disks = self.qemu.writable_disks.iter();
+        disks.try_for_each(|disk| disk.file.sync_data()).map_err(Error::host("sync the VM's disk"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_machine_that_differs_is_refused_with_the_difference() {
+        let ours = Description {
+            version: VERSION,
+            vcpus: 1,
+            memory_mib: 128,
+            disks: 2,
+            writable_disks: vec![("disk1".into(), 4096)],
+            tsc_khz: 3_000_000,
+        };
+        let admit = |change: fn(&mut Description)| {
+            let mut theirs = ours.clone();
+            change(&mut theirs);
+            ours.admit(&serde_json::to_vec(&theirs).unwrap())
+        };
+        assert_eq!(admit(|theirs| theirs.tsc_khz += 50), Ok(()));
+        assert!(admit(|theirs| theirs.version += 1).unwrap_err().contains("version 2"));
+        assert!(admit(|theirs| theirs.memory_mib = 64).unwrap_err().contains("64 MiB"));
+        assert!(admit(|theirs| theirs.writable_disks[0].1 = 0).unwrap_err().contains("disks"));
+        assert!(admit(|theirs| theirs.tsc_khz = 2_500_000).unwrap_err().contains("2500000 kHz"));
+        assert!(ours.admit(b"{").unwrap_err().contains("damaged"));
+    }
+}
