@@ -1,1 +1,26 @@
 //! Moving a running VM over QUIC.
+//!
+//! The source calls [`Endpoint::offer`], then [`Sender::send`]. The target calls
+//! [`Endpoint::accept`], then [`Receiver::receive`]. When both return, each side holds a whole,
+//! paused copy of the guest. Which of the two runs is for the caller to settle: this crate never
+//! starts the target's copy, and restarts the source's only if the move has failed.
+
+mod convergence;
+mod endpoint;
+mod error;
+mod gate;
+mod lanes;
+mod meter;
+mod pages;
+mod receive;
+mod send;
+mod vm;
+mod wire;
+
+pub use endpoint::{Connecting, Endpoint, Offer};
+pub use error::{Error, VmError};
+pub use receive::{Receiver, Target};
+pub use send::{Options, Progress, Report, Sender, Source};
+pub use vm::{
+    Companion, CompanionSink, Contents, Departure, Extent, Guest, Paged, Region, Streamed,
+};
