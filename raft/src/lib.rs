@@ -1,1 +1,27 @@
 //! Replication: openraft over RocksDB and tonic.
+//!
+//! Commands and records are opaque bytes, and nothing public is generic, so openraft is compiled
+//! in this crate alone. `docs/raft.md` states the guarantees, timings, formats and limits.
+
+mod config;
+mod convert;
+mod error;
+mod machine;
+mod membership;
+mod net;
+mod raft;
+mod requests;
+mod status;
+mod store;
+mod types;
+
+pub use config::{Config, Timing};
+pub use error::{BoxError, Error};
+pub use machine::{Change, StateMachine};
+pub use net::Dialer;
+pub use raft::Raft;
+pub use requests::{Applied, MAX_COMMAND_BYTES};
+pub use status::{Follower, Status};
+
+/// A node's identity in its cluster. An id is never used again once its node's data is gone.
+pub type NodeId = u64;

@@ -1,0 +1,116 @@
+//! Settings, and what they become in openraft's terms.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use openraft::{SnapshotPolicy, StepDownPolicy};
+
+use crate::{Error, NodeId};
+
+/// The most entries in one RPC. The log store bounds their bytes.
+const MAX_BATCH_ENTRIES: u64 = 1024;
+
+/// Transfers get time for a link as slow as this.
+const SLOWEST_BYTES_PER_SECOND: u64 = 256 << 10;
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub node_id: NodeId,
+    pub cluster_id: String,
+    /// The database's folder, made if missing.
+    pub dir: PathBuf,
+    pub timing: Timing,
+    /// The log is compacted each time it grows by this many entries, and as many are kept for
+    /// nodes that lag.
+    pub snapshot_every: u64,
+}
+
+/// All nodes of a cluster should use the same timing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Timing {
+    /// How often the leader calls an idle follower, and how long it waits for the answer.
+    pub heartbeat: Duration,
+    /// A voter stands for election after the leader has been silent for 1 to 1.2 times this.
+    pub election_timeout: Duration,
+    /// How long a write, a barrier or a change of members may take.
+    pub request_timeout: Duration,
+}
+
+impl Default for Timing {
+    fn default() -> Self {
+        Self::from_election_timeout(Duration::from_millis(750))
+    }
+}
+
+impl Timing {
+    /// Derives the other times, so that a request outlasts a few rounds of election.
+    pub fn from_election_timeout(election_timeout: Duration) -> Self {
+        Self {
+            heartbeat: election_timeout / 5,
+            election_timeout,
+            request_timeout: election_timeout.saturating_mul(4).max(Duration::from_secs(4)),
+        }
+    }
+
+    /// How long a peer may take to answer a message of `bytes` before its connection counts as
+    /// dead.
+    pub(crate) fn rpc_timeout(&self, bytes: u64) -> Duration {
+        self.election_timeout * 2 + Duration::from_millis(bytes * 1000 / SLOWEST_BYTES_PER_SECOND)
+    }
+
+    /// How long a snapshot may make no progress. Its receiver's disk sets the pace.
+    pub(crate) fn stall_timeout(&self) -> Duration {
+        self.request_timeout * 4
+    }
+
+    /// The pause before trying again what has just failed.
+    pub(crate) fn retry_pause(&self) -> Duration {
+        self.heartbeat / 4
+    }
+
+    fn validate(&self) -> Result<(), Error> {
+        let allowed = Duration::from_millis(5)..=Duration::from_secs(3600);
+        let times = [self.heartbeat, self.election_timeout, self.request_timeout];
+        if !times.iter().all(|time| allowed.contains(time)) {
+            return Err(Error::Config(format!("times must be from 5 ms to an hour: {self:?}")));
+        }
+        if self.heartbeat * 3 > self.election_timeout {
+            return Err(Error::Config(format!(
+                "the election timeout must be at least three heartbeats: {self:?}"
+            )));
+        }
+        Ok(())
+    }
+}
+
+impl Config {
+    pub(crate) fn to_openraft(&self) -> Result<openraft::Config, Error> {
+        self.timing.validate()?;
+        if self.snapshot_every == 0 {
+            return Err(Error::Config("snapshot_every must be at least 1".into()));
+        }
+        let election_ms = self.timing.election_timeout.as_millis() as u64;
+        let heartbeat_ms = self.timing.heartbeat.as_millis() as u64;
+        openraft::Config {
+            cluster_name: self.cluster_id.clone(),
+            heartbeat_interval: heartbeat_ms,
+            // A follower waits out the leader's lease, which is the maximum, and then a random
+            // time between these two.
+            election_timeout_min: election_ms * 2 / 5,
+            election_timeout_max: election_ms * 3 / 5,
+            enable_pre_vote: Some(true),
+            // The saved commit index is not synced. A leader that resumed its term after a power
+            // cut could serve reads from before writes that it had acknowledged.
+            enable_leader_restore: Some(false),
+            // Otherwise a follower whose disk lost entries makes the leader panic.
+            allow_log_reversion: Some(true),
+            removed_leader_step_down: StepDownPolicy::After(heartbeat_ms),
+            max_payload_entries: MAX_BATCH_ENTRIES,
+            snapshot_policy: SnapshotPolicy::LogsSinceLast(self.snapshot_every),
+            max_in_snapshot_log_to_keep: self.snapshot_every,
+            ..Default::default()
+        }
+        .validate()
+        .map_err(|error| Error::Config(error.to_string()))
+    }
+}

@@ -1,0 +1,27 @@
+//! Raft over gRPC. The caller owns addresses, TLS and the listener.
+
+mod client;
+mod peers;
+mod service;
+
+use futures_util::future::BoxFuture;
+use tonic::transport::Channel;
+
+pub(crate) use client::Network;
+pub(crate) use peers::{Lane, PeerError, Peers};
+pub(crate) use service::routes;
+
+use crate::store::BATCH_BYTES;
+use crate::{BoxError, MAX_COMMAND_BYTES, NodeId};
+
+pub(crate) const PROTOCOL_VERSION: u32 = 1;
+
+/// A batch that is nearly full may end with the largest command. The rest is room for framing.
+const MAX_MESSAGE_BYTES: usize = MAX_COMMAND_BYTES + 2 * BATCH_BYTES;
+
+/// Makes connections to other nodes.
+pub trait Dialer: Send + Sync + 'static {
+    /// Opens a fresh connection. Raft keeps it until it fails or falls silent, and bounds the time
+    /// that dialling may take.
+    fn dial(&self, node: NodeId) -> BoxFuture<'static, Result<Channel, BoxError>>;
+}
