@@ -3,6 +3,10 @@
 //! Each package carries its version in its name. Within a version, fields are added and never
 //! renumbered, reused or given a new meaning.
 
+pub mod flow;
+pub mod frame;
+pub mod link;
+
 #[allow(clippy::large_enum_variant, clippy::doc_lazy_continuation, reason = "generated code")]
 mod generated {
     macro_rules! package {
