@@ -13,6 +13,8 @@ mod raft;
 mod requests;
 mod status;
 mod store;
+#[cfg(test)]
+mod tests;
 mod types;
 
 pub use config::{Config, Timing};

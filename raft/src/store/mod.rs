@@ -9,6 +9,8 @@ mod log;
 mod machine;
 mod snapshot;
 mod syncer;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use db::Db;
 pub(crate) use log::LogStore;
