@@ -1,1 +1,32 @@
 //! OCI images: registries, archives, root disks and the content store.
+//!
+//! An [`Image`] is a handful of blobs in a [`Store`]. It gets there by [`pull`] or [`load`], which
+//! verify every byte and build its root disk, and leaves by [`save`]. Names and the list of images
+//! are the caller's to keep: this crate knows no cluster.
+
+mod archive;
+mod blocking;
+mod compression;
+mod digest;
+pub mod docker_config;
+mod error;
+mod image;
+mod limits;
+mod manifest;
+mod progress;
+mod pull;
+mod reference;
+mod registry;
+mod rootfs;
+mod store;
+mod tar_reader;
+
+pub use archive::{Loaded, load, save};
+pub use digest::{Blob, Digest};
+pub use error::{Error, ErrorKind};
+pub use image::{Defaults, Image};
+pub use progress::{Phase, Progress};
+pub use pull::{PullOptions, Pulled, pull};
+pub use reference::Reference;
+pub use registry::{Credentials, check_login};
+pub use store::{BlobWriter, Lease, Store};

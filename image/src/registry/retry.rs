@@ -1,0 +1,67 @@
+//! Which failures are worth another attempt, and how long to wait before it.
+
+use std::time::Duration;
+
+use super::Settings;
+use crate::error::Error;
+
+/// Attempts in a row that get nowhere.
+const ATTEMPTS: u32 = 5;
+/// Attempts in all, however far each gets.
+const ATTEMPTS_WITH_PROGRESS: u32 = 50;
+/// A registry that asks for a longer wait has a quota, which the user should hear of now.
+const LONGEST_WAIT: Duration = Duration::from_secs(10);
+
+#[derive(Debug)]
+pub enum Failure {
+    Final(Error),
+    Transient { cause: String, retry_after: Option<Duration> },
+}
+
+impl Failure {
+    pub fn transient(cause: String) -> Self {
+        Self::Transient { cause, retry_after: None }
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::Final(error)
+    }
+}
+
+pub struct Backoff {
+    first_wait: Duration,
+    in_a_row: u32,
+    in_all: u32,
+}
+
+impl Backoff {
+    pub fn new(settings: &Settings) -> Self {
+        Self { first_wait: settings.first_wait, in_a_row: 0, in_all: 0 }
+    }
+
+    pub fn note_progress(&mut self) {
+        self.in_a_row = 0;
+    }
+
+    /// Returns when it is time to try again, or with the error to give up on.
+    pub async fn wait(&mut self, failure: Failure) -> Result<(), Error> {
+        let (cause, retry_after) = match failure {
+            Failure::Final(error) => return Err(error),
+            Failure::Transient { cause, retry_after } => (cause, retry_after),
+        };
+        let wait = retry_after.unwrap_or_default().max(self.first_wait * (1 << self.in_a_row));
+        if wait > LONGEST_WAIT {
+            return Err(Error::Unavailable(format!("{cause}; try again in {} s", wait.as_secs())));
+        }
+        self.in_a_row += 1;
+        self.in_all += 1;
+        if self.in_a_row >= ATTEMPTS || self.in_all >= ATTEMPTS_WITH_PROGRESS {
+            return Err(Error::Unavailable(format!("{cause} (tried {} times)", self.in_all)));
+        }
+        tracing::debug!(cause, ?wait, "retrying a registry request");
+        tokio::time::sleep(wait).await;
+        Ok(())
+    }
+}
