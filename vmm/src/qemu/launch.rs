@@ -15,8 +15,9 @@ use crate::{Error, MachineConfig};
 pub(super) const CHANNEL: &str = "channel";
 
 /// x86-64-v3, spelled out so that it means the same to every version of QEMU.
-const CPU: &str = "qemu64,-svm,+ssse3,+sse4.1,+sse4.2,+popcnt,+xsave,+avx,+avx2,+bmi1,+bmi2,\
-                   +f16c,+fma,+abm,+movbe,+aes,+pclmulqdq,+rdrand,+rdtscp,+arat,+smep,+smap";
+/// Without `xsaveopt`, QEMU 7.2 will not let Linux enable `xsave`, and the boot hangs.
+const CPU: &str = "qemu64,-svm,+ssse3,+sse4.1,+sse4.2,+popcnt,+xsave,+xsaveopt,+avx,+avx2,\
+                   +bmi1,+bmi2,+f16c,+fma,+abm,+movbe,+aes,+pclmulqdq,+rdrand,+rdtscp,+arat";
 
 /// The microvm board's virtio-mmio slots.
 const SLOTS: usize = 8;
