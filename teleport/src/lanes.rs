@@ -53,8 +53,8 @@ pub(crate) async fn accept(
 }
 
 /// Runs until dropped, which closes the lanes.
-pub(crate) async fn carry(lanes: Vec<Lane>, meter: &Meter) -> Infallible {
-    join_all(lanes.into_iter().map(|lane| lane.carry(meter))).await;
+pub(crate) async fn carry(mut lanes: Vec<Lane>, meter: &Meter) -> Infallible {
+    join_all(lanes.iter_mut().map(|lane| lane.carry(meter))).await;
     future::pending().await
 }
 
@@ -64,7 +64,7 @@ impl Lane {
         Ok(Self { local: local.map_err(|error| Error::Vm(error.into()))?, send, recv })
     }
 
-    async fn carry(mut self, meter: &Meter) {
+    async fn carry(&mut self, meter: &Meter) {
         let (mut from_vm, mut to_vm) = self.local.split();
         let outward = async {
             let mut buffer = vec![0; SLICE];

@@ -19,6 +19,11 @@ pub(super) const CHANNEL: &str = "channel";
 const CPU: &str = "qemu64,-svm,+ssse3,+sse4.1,+sse4.2,+popcnt,+xsave,+xsaveopt,+avx,+avx2,\
                    +bmi1,+bmi2,+f16c,+fma,+abm,+movbe,+aes,+pclmulqdq,+rdrand,+rdtscp,+arat";
 
+/// Added to every guest's memory. Before 9.0, QEMU collects the dirty pages of memory whose size
+/// is a multiple of 256 KiB by a shortcut that forgets the emulator's TLB. Later writes then go
+/// unseen, and a guest that moves is corrupted. Any other size takes the slower, correct path.
+const ODD_KIB: u64 = 8;
+
 /// The microvm board's virtio-mmio slots.
 const SLOTS: usize = 8;
 const SLOT_BASE: usize = 0xfeb0_0000;
@@ -30,6 +35,8 @@ const MAX_DISKS: usize = SLOTS - 2;
 /// As many as the guest kernel is built for.
 const MAX_VCPUS: u32 = 32;
 const MAX_MEMORY_MIB: u64 = 512 * 1024;
+/// The guest kernel's tick rate.
+const GUEST_HZ: u64 = 100;
 /// Linux's limit on x86, less the terminator.
 const MAX_CMDLINE: usize = 2047;
 
@@ -74,7 +81,7 @@ pub(super) fn plan(
     option("-accel", "tcg,thread=multi,tb-size=128");
     option("-cpu", CPU);
     option("-smp", &format!("{0},sockets=1,cores={0},threads=1", config.vcpus));
-    option("-m", &format!("{}K", config.memory_mib * 1024));
+    option("-m", &format!("{}K", config.memory_mib * 1024 + ODD_KIB));
     option("-display", "none");
     option("-sandbox", "on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny");
     option("-global", "virtio-mmio.force-legacy=false");
@@ -145,10 +152,12 @@ fn check_limits(config: &MachineConfig) -> Result<(), Error> {
 }
 
 fn kernel_cmdline(tsc_khz: u64, devices: usize, extra: &str) -> Result<String, Error> {
+    let ticks_per_jiffy = tsc_khz * 1000 / GUEST_HZ;
     // `reboot=t` resets by a triple fault, which `-no-reboot` turns into QEMU's exit. The clock
-    // arguments switch off the checks that mistake a busy host for broken timers.
+    // arguments switch off the calibrations and checks that mistake a busy host for broken timers.
     let mut cmdline = format!(
-        "console=ttyS0 reboot=t panic=-1 tsc_early_khz={tsc_khz} tsc=reliable no_timer_check"
+        "console=ttyS0 reboot=t panic=-1 tsc_early_khz={tsc_khz} tsc=reliable no_timer_check \
+         lpj={ticks_per_jiffy}"
     );
     for slot in 0..devices {
         let (address, irq) = (SLOT_BASE + slot * SLOT_SIZE, SLOT_FIRST_IRQ + slot);
