@@ -1,12 +1,15 @@
 //! Finds a tar stream's compression from its first bytes, since media types are often wrong.
 
-use std::io::{BufReader, Cursor, Read};
+use std::cell::Cell;
+use std::io::{self, BufReader, Cursor, Read};
+use std::rc::Rc;
 
 use flate2::bufread::MultiGzDecoder;
 
 use crate::error::{Error, invalid};
+use crate::limits::unpacked_bytes;
 use crate::store::BUFFER_BYTES;
-use crate::tar_reader::unreadable;
+use crate::tar_reader::{too_large, unreadable};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Compression {
@@ -30,6 +33,32 @@ pub fn decompress<'a>(
         Compression::Zstd => Box::new(zstd::Decoder::with_buffer(input).map_err(unreadable)?),
     };
     Ok((compression, plain))
+}
+
+/// Decompresses a stream of unknown length, and fails once it has swollen beyond belief.
+pub fn decompress_bounded<'a>(input: impl Read + 'a) -> Result<impl Read + 'a, Error> {
+    let packed = Rc::new(Cell::new(0));
+    let seen = packed.clone();
+    let (_, plain) = decompress(Metered(input, move |count| {
+        seen.set(seen.get() + count);
+        Ok(())
+    }))?;
+    let mut unpacked = 0;
+    Ok(Metered(plain, move |count| {
+        unpacked += count;
+        let limit = unpacked_bytes(packed.get());
+        if unpacked > limit { Err(io::Error::other(too_large(limit))) } else { Ok(()) }
+    }))
+}
+
+/// Tells a function how many bytes each read gave.
+struct Metered<R, F>(R, F);
+
+impl<R: Read, F: FnMut(u64) -> io::Result<()>> Read for Metered<R, F> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.0.read(buffer)?;
+        self.1(count as u64).map(|()| count)
+    }
 }
 
 fn detect(head: &[u8]) -> Result<Compression, Error> {

@@ -20,6 +20,8 @@ mod registry;
 mod rootfs;
 mod store;
 mod tar_reader;
+#[cfg(test)]
+mod tests;
 
 pub use archive::{Loaded, load, save};
 pub use digest::{Blob, Digest};

@@ -14,10 +14,12 @@ pub const DEFAULTS_BYTES: usize = 128 << 10;
 
 /// All layers of an image, packed or unpacked, and all members of an archive.
 pub const IMAGE_BYTES: u64 = 128 * GIB;
-/// Entries in all layers, with the directories that they imply.
+/// Entries in all layers.
 pub const ENTRIES: u64 = 2_000_000;
 /// Their paths, link targets and extended attributes, which are held in memory.
 pub const METADATA_BYTES: u64 = 512 * MIB;
+/// Directories take the most memory, and one entry can imply thousands.
+pub const DIRECTORIES: u64 = 500_000;
 /// Path components looked up while merging, which chains of symbolic links multiply.
 pub const LOOKUPS: u64 = 100 * ENTRIES;
 /// One PAX or GNU extension header.

@@ -151,7 +151,7 @@ impl<R: Read> TarReader<R> {
 
     fn expect(&self, bytes: u64) -> Result<(), Error> {
         if self.position.saturating_add(bytes) > self.limit {
-            return Err(invalid!("it unpacks to more than the limit of {} MiB", self.limit / MIB));
+            return Err(too_large(self.limit));
         }
         Ok(())
     }
@@ -176,16 +176,21 @@ impl<R: Read> TarReader<R> {
     }
 }
 
+pub fn too_large(limit: u64) -> Error {
+    invalid!("it unpacks to more than the limit of {} MiB", limit / MIB)
+}
+
 pub fn truncated() -> Error {
     invalid!("the data ends too early: it is truncated")
 }
 
 /// Sorts an error from a decompressor or from the stream beneath it.
 pub fn unreadable(error: io::Error) -> Error {
-    match error.kind() {
-        io::ErrorKind::UnexpectedEof => truncated(),
-        _ if error.raw_os_error().is_some() => Error::io("cannot read")(error),
-        _ => invalid!("the data is damaged or cannot be read: {error}"),
+    match error.downcast::<Error>() {
+        Ok(ours) => ours,
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => truncated(),
+        Err(error) if error.raw_os_error().is_some() => Error::io("cannot read")(error),
+        Err(error) => invalid!("the data is damaged or cannot be read: {error}"),
     }
 }
 

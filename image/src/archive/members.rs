@@ -7,7 +7,7 @@ use std::io::{Read, Write};
 use tar::EntryType;
 
 use super::BLOBS;
-use crate::compression::decompress;
+use crate::compression::decompress_bounded;
 use crate::digest::{Blob, Digest};
 use crate::error::{Error, invalid, printable};
 use crate::limits::{ARCHIVE_MEMBERS, IMAGE_BYTES, SYMLINK_HOPS};
@@ -32,7 +32,7 @@ enum Named {
 impl Members {
     pub fn read(lease: &Lease, archive: impl Read) -> Result<Self, Error> {
         let mut members = Self::default();
-        let mut reader = TarReader::new(decompress(archive)?.1, IMAGE_BYTES);
+        let mut reader = TarReader::new(decompress_bounded(archive)?, IMAGE_BYTES);
         let mut count = 0;
         while let Some(member) = reader.next_member()? {
             count += 1;

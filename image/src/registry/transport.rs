@@ -306,7 +306,9 @@ fn authorities(dir: PathBuf) -> Result<Vec<Certificate>, Error> {
 
 fn describe(url: &Url, error: &reqwest::Error) -> String {
     let cause = if error.is_timeout() { "no answer in time".into() } else { root_cause(error) };
-    let mend = if cause.contains("certificate") {
+    let mend = if cause.contains("CaUsedAsEndEntity") {
+        " (give it a certificate with CA:FALSE, or list it as an insecure registry)"
+    } else if cause.contains("certificate") {
         " (put its authority in /etc/docker/certs.d, or list it as an insecure registry)"
     } else if cause.contains("corrupt message") {
         " (if it speaks plain HTTP, list it as an insecure registry)"

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use crate::error::{Error, invalid, printable};
-use crate::limits::{ENTRIES, LOOKUPS, NAME_BYTES, SYMLINK_HOPS};
+use crate::limits::{DIRECTORIES, LOOKUPS, NAME_BYTES, SYMLINK_HOPS};
 
 pub const WHITEOUT: &[u8] = b".wh.";
 
@@ -109,12 +109,13 @@ pub struct Tree {
     nodes: Vec<Node>,
     /// Nodes from this one on were made by the layer being applied.
     first_of_layer: NodeId,
+    directories: u64,
     lookups: u64,
 }
 
 impl Tree {
     pub fn new() -> Self {
-        Self { nodes: vec![implied_directory()], first_of_layer: ROOT, lookups: 0 }
+        Self { nodes: vec![implied_directory()], first_of_layer: ROOT, directories: 0, lookups: 0 }
     }
 
     /// Every node ever made, whether or not the root still leads to it.
@@ -264,8 +265,9 @@ impl Tree {
 
     fn add(&mut self, directory: NodeId, name: &[u8], node: Node) -> Result<NodeId, Error> {
         let id = self.nodes.len();
-        if id as u64 > ENTRIES {
-            return Err(invalid!("the image has more than {ENTRIES} files and directories"));
+        self.directories += u64::from(node.is_directory());
+        if self.directories > DIRECTORIES {
+            return Err(invalid!("the image has more than {DIRECTORIES} directories"));
         }
         self.nodes.push(node);
         self.attach(directory, name, id).map(|()| id)
