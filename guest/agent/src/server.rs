@@ -1,0 +1,305 @@
+//! The agent's loop: the host's requests, the processes' output, and their exits.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::time::Instant;
+
+use ignite_proto::agent::guest_message::Kind as ToHost;
+use ignite_proto::agent::host_message::Kind as FromHost;
+use ignite_proto::agent::{Credit, Exited, Failed, Output, Process, Start, Welcome};
+use ignite_proto::flow::{Allowance, MAX_CHUNK, WORKLOAD};
+use rustix::event::{Timespec, poll};
+use rustix::io::Errno;
+use rustix::process::{Signal, WaitOptions, kill_process_group, wait};
+
+use crate::channel::Channel;
+use crate::child::Child;
+use crate::command::{self, Command};
+use crate::exit::Exit;
+use crate::failure::{Context, Failure, quote};
+use crate::records::Records;
+use crate::root::Root;
+use crate::signals::{self, Signals};
+use crate::{system, user};
+
+struct Workload {
+    child: Child,
+    process: Process,
+    hostname: String,
+}
+
+struct Exec {
+    child: Child,
+    output_allowance: Allowance,
+}
+
+impl Exec {
+    fn room(&self, channel: &Channel) -> usize {
+        if channel.has_room() { self.output_allowance.chunk_len() } else { 0 }
+    }
+}
+
+pub struct Server {
+    channel: Channel,
+    signals: Signals,
+    root: Option<Root>,
+    /// `None` until the host asks for it.
+    workload: Option<Result<Workload, Failure>>,
+    records: Records,
+    /// Whether this attachment has been told of the workload's exit.
+    exit_sent: bool,
+    execs: BTreeMap<u64, Exec>,
+}
+
+impl Server {
+    pub fn new() -> Result<Self, Failure> {
+        Ok(Self {
+            signals: Signals::catch()?,
+            channel: Channel::open()?,
+            root: None,
+            workload: None,
+            records: Records::default(),
+            exit_sent: false,
+            execs: BTreeMap::new(),
+        })
+    }
+
+    /// Every step is cheap and none blocks, so each is simply tried on every wake-up.
+    pub fn run(mut self) -> Result<Infallible, Failure> {
+        loop {
+            for message in self.channel.receive()? {
+                self.handle(message);
+            }
+            for signal in self.signals.take() {
+                self.signal(signal);
+            }
+            self.reap();
+            // Every stream gets a turn or none does, so a flood from one starves no other.
+            let room = self.channel.has_room();
+            self.serve_workload(room);
+            self.serve_execs(room);
+            self.report_exit();
+            self.channel.flush();
+            self.sleep()?;
+        }
+    }
+
+    fn sleep(&self) -> Result<(), Failure> {
+        let workload = self.workload.iter().flatten();
+        let children = workload
+            .map(|workload| (&workload.child, self.records.room() > 0))
+            .chain(self.execs.values().map(|exec| (&exec.child, exec.room(&self.channel) > 0)));
+        let mut fds = vec![self.channel.poll_fd(), self.signals.poll_fd()];
+        let mut busy = self.channel.has_room() && !self.records.all_sent();
+        for (child, room) in children {
+            fds.extend(child.poll_fds(room));
+            busy |= room && child.is_draining();
+        }
+        let deadline = if busy { Some(Instant::now()) } else { self.channel.deadline() };
+        let timeout = deadline.map(|at| at.saturating_duration_since(Instant::now()));
+        let timeout = timeout.and_then(|timeout| Timespec::try_from(timeout).ok());
+        match poll(&mut fds, timeout.as_ref()) {
+            Ok(_) | Err(Errno::INTR | Errno::NOMEM) => Ok(()),
+            Err(error) => Err(error).cannot("wait for work"),
+        }
+    }
+
+    fn child(&mut self, stream: u64) -> Option<&mut Child> {
+        match stream {
+            WORKLOAD => Some(&mut self.workload.as_mut()?.as_mut().ok()?.child),
+            _ => Some(&mut self.execs.get_mut(&stream)?.child),
+        }
+    }
+
+    fn running(&self) -> Option<&Workload> {
+        self.workload.iter().flatten().find(|workload| workload.child.exit.is_none())
+    }
+
+    /// Messages for an unknown stream are dropped: they may have crossed with its exit.
+    fn handle(&mut self, message: FromHost) {
+        match message {
+            FromHost::Hello(hello) => self.handle_hello(hello.next_record),
+            FromHost::Clock(clock) => system::set_clock(clock.unix_nanos),
+            FromHost::Start(start) => self.handle_start(start),
+            FromHost::Exec(exec) => {
+                let started = self.start_exec(exec.stream, exec.process.unwrap_or_default());
+                self.answer(exec.stream, started);
+            }
+            FromHost::Acknowledge(next) => self.records.acknowledge(next),
+            FromHost::Signal(signal) => self.signal(signal),
+            FromHost::Abandon(stream) => self.execs.remove(&stream).into_iter().for_each(abandon),
+            FromHost::Credit(credit) => {
+                if let Some(exec) = self.execs.get_mut(&credit.stream) {
+                    exec.output_allowance.add(credit.amount);
+                }
+            }
+            FromHost::Stdin(stdin) => {
+                if let Some(child) = self.child(stdin.stream) {
+                    child.queue_stdin(&stdin.data);
+                }
+            }
+            FromHost::CloseStdin(stream) => {
+                self.child(stream).into_iter().for_each(Child::close_stdin);
+            }
+            FromHost::Resize(size) => {
+                if let Some(child) = self.child(size.stream) {
+                    child.resize(size.rows, size.cols);
+                }
+            }
+        }
+    }
+
+    fn handle_hello(&mut self, next_record: u64) {
+        std::mem::take(&mut self.execs).into_values().for_each(abandon);
+        if let Some(child) = self.child(WORKLOAD) {
+            child.stdin_allowance = Allowance::default();
+        }
+        self.exit_sent = false;
+        let next_record = self.records.resume(next_record);
+        self.channel.send(ToHost::Welcome(Welcome { next_record }));
+    }
+
+    /// A repeated request gets the first one's answer.
+    fn handle_start(&mut self, start: Start) {
+        let workload = self
+            .workload
+            .take()
+            .unwrap_or_else(|| self.start_workload(start).inspect_err(|_| self.shut_down()));
+        self.answer(WORKLOAD, workload.as_ref().map(drop).map_err(Failure::clone));
+        self.workload = Some(workload);
+    }
+
+    fn start_workload(&mut self, start: Start) -> Result<Workload, Failure> {
+        self.root = Some(Root::assemble()?);
+        let hostname = system::configure(&start.hostname)?;
+        let process = start.process.unwrap_or_default();
+        let workdir = command::workdir(&process);
+        std::fs::create_dir_all(&workdir)
+            .cannot(format_args!("create the working directory {}", quote(&workdir)))?;
+        let child = launch(&process, &hostname)?;
+        child.share_outputs()?;
+        Ok(Workload { child, process, hostname })
+    }
+
+    fn start_exec(&mut self, stream: u64, process: Process) -> Result<(), Failure> {
+        let workload = self.running().ok_or_else(|| Failure::new("the workload is not running"))?;
+        let child = launch(&command::inherit(process, &workload.process), &workload.hostname)?;
+        self.execs.insert(stream, Exec { child, output_allowance: Allowance::default() });
+        Ok(())
+    }
+
+    fn answer(&mut self, stream: u64, started: Result<(), Failure>) {
+        self.channel.send(match started {
+            Ok(()) => ToHost::Started(stream),
+            Err(Failure { code, reason }) => ToHost::Failed(Failed { stream, code, reason }),
+        });
+    }
+
+    fn signal(&self, signal: i32) {
+        if let Some(workload) = self.running() {
+            signals::send(workload.child.pid, signal);
+        }
+    }
+
+    fn reap(&mut self) {
+        let was_running = self.running().is_some();
+        while self.reap_one(WaitOptions::NOHANG) {}
+        if was_running && self.running().is_none() {
+            self.shut_down();
+        }
+    }
+
+    /// Collects any child, orphans included, and says whether there was one.
+    fn reap_one(&mut self, options: WaitOptions) -> bool {
+        let Ok(Some((pid, status))) = wait(options) else { return false };
+        let is_it = |child: &&mut Child| child.pid == pid && child.exit.is_none();
+        if let Some(child) = self.child(WORKLOAD).filter(is_it) {
+            child.exit.insert(Exit::of(status)).blame_memory(pid);
+        } else if let Some(child) = self.execs.values_mut().map(|exec| &mut exec.child).find(is_it)
+        {
+            child.exit = Some(Exit::of(status));
+        }
+        true
+    }
+
+    /// Ends every process and closes the disk. Their output stays in the pipes, to be drained.
+    fn shut_down(&mut self) {
+        signals::kill_all();
+        while self.reap_one(WaitOptions::empty()) {}
+        if let Some(root) = self.root.take() {
+            root.seal();
+        }
+    }
+
+    fn serve_workload(&mut self, room: bool) {
+        let Some(Ok(Workload { child, .. })) = &mut self.workload else { return };
+        feed(child, WORKLOAD, &mut self.channel);
+        for stderr in child.turns() {
+            if let Some(data) = child.read(stderr, self.records.room()) {
+                self.records.push(stderr, data);
+            }
+        }
+        let mut turn = if room { MAX_CHUNK } else { 0 };
+        while turn > 0
+            && let Some(record) = self.records.next_unsent()
+        {
+            turn = turn.saturating_sub(record.data.len());
+            self.channel.send(ToHost::Record(record));
+        }
+    }
+
+    fn serve_execs(&mut self, room: bool) {
+        for (&stream, exec) in &mut self.execs {
+            feed(&mut exec.child, stream, &mut self.channel);
+            if !room {
+                continue;
+            }
+            for stderr in exec.child.turns() {
+                if let Some(data) = exec.child.read(stderr, exec.output_allowance.chunk_len()) {
+                    exec.output_allowance.spend(data.len());
+                    self.channel.send(ToHost::Output(Output { stream, stderr, data }));
+                }
+            }
+        }
+        self.execs.retain(|&stream, exec| {
+            let Some(Exit { code, reason }) = exec.child.finished().cloned() else { return true };
+            self.channel.send(ToHost::Exited(Exited { stream, code, reason }));
+            false
+        });
+    }
+
+    fn report_exit(&mut self) {
+        // The host destroys the machine on this news, so the execs that can finish go first.
+        let execs_busy = self.execs.values().any(|exec| exec.output_allowance.chunk_len() > 0);
+        if self.exit_sent || execs_busy || !self.records.all_sent() {
+            return;
+        }
+        let exit = match &self.workload {
+            Some(Ok(workload)) => workload.child.finished().cloned(),
+            Some(Err(failure)) => Some(Exit { code: failure.code, reason: failure.reason.clone() }),
+            None => None,
+        };
+        if let Some(Exit { code, reason }) = exit {
+            self.channel.send(ToHost::Exited(Exited { stream: WORKLOAD, code, reason }));
+            self.exit_sent = true;
+        }
+    }
+}
+
+fn launch(process: &Process, hostname: &str) -> Result<Child, Failure> {
+    let user = user::look_up(&process.user)?;
+    Child::start(&Command::new(process, user, hostname)?, process)
+}
+
+fn feed(child: &mut Child, stream: u64, channel: &mut Channel) {
+    if let Some(amount) = child.feed() {
+        channel.send(ToHost::Credit(Credit { stream, amount }));
+    }
+}
+
+/// Kills the exec's process group. Closing its terminal hangs up on the rest of its session.
+fn abandon(exec: Exec) {
+    if exec.child.exit.is_none() {
+        let _ = kill_process_group(exec.child.pid, Signal::KILL);
+    }
+}

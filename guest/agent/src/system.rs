@@ -1,0 +1,96 @@
+//! The rest of what a program expects of its machine: a name, a loopback, limits and the time.
+
+use std::io::{self, ErrorKind};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::symlink;
+use std::time::{Duration, SystemTime};
+use std::{fs, mem};
+
+use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with};
+use rustix::process::{Resource, Rlimit, setrlimit};
+use rustix::time::{ClockId, Timespec, clock_settime};
+
+use crate::failure::{Context, Failure, quote};
+
+const MAX_HOSTNAME_LEN: usize = 64;
+const SYSCTLS: [(&str, &str); 3] = [
+    // As in Docker, any user may listen on port 80, and ping.
+    ("net/ipv4/ip_unprivileged_port_start", "0"),
+    ("net/ipv4/ping_group_range", "0 2147483647"),
+    // The default shrinks with memory, to well under the limit for one process.
+    ("fs/file-max", "1048576"),
+];
+
+/// Returns the host name as it was set.
+pub fn configure(hostname: &str) -> Result<String, Failure> {
+    if hostname.is_empty() || !hostname.bytes().all(|byte| byte.is_ascii_graphic()) {
+        let hostname = quote(hostname);
+        return Err(Failure::new(format!("the host name {hostname} is not one word of ASCII")));
+    }
+    let hostname = &hostname[..hostname.len().min(MAX_HOSTNAME_LEN)];
+    rustix::system::sethostname(hostname.as_bytes()).cannot("set the host name")?;
+    match write_etc(hostname) {
+        // A VM that has filled its disk must still start, or nobody could make room.
+        Err(error) if error.kind() == ErrorKind::StorageFull => {}
+        written => written.cannot("write /etc/hostname and /etc/hosts")?,
+    }
+    raise_loopback().cannot("bring up the loopback interface")?;
+    for (name, value) in SYSCTLS {
+        fs::write(format!("/proc/sys/{name}"), value).cannot(format_args!("set {name}"))?;
+    }
+    // Some programs size a table by the soft limit, or close every descriptor up to it.
+    setrlimit(Resource::Nofile, Rlimit { current: Some(1 << 16), maximum: Some(1 << 20) })
+        .and_then(|()| setrlimit(Resource::Nproc, Rlimit { current: None, maximum: None }))
+        .cannot("set resource limits")?;
+    Ok(hostname.into())
+}
+
+fn write_etc(hostname: &str) -> io::Result<()> {
+    fs::create_dir_all("/etc")?;
+    replace("/etc/hostname", &format!("{hostname}\n"))?;
+    let local = "127.0.0.1\tlocalhost\n::1\tlocalhost ip6-localhost ip6-loopback";
+    replace("/etc/hosts", &format!("{local}\n127.0.1.1\t{hostname}\n"))?;
+    match symlink("/proc/mounts", "/etc/mtab") {
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
+        linked => linked,
+    }
+}
+
+/// Replaces a link rather than writing through it.
+fn replace(path: &str, contents: &str) -> io::Result<()> {
+    let new = format!("{path}.ignite-new");
+    let _ = fs::remove_file(&new);
+    fs::write(&new, contents)
+        .and_then(|()| fs::rename(&new, path))
+        .inspect_err(|_| drop(fs::remove_file(&new)))
+}
+
+fn raise_loopback() -> io::Result<()> {
+    let socket = socket_with(AddressFamily::INET, SocketType::DGRAM, SocketFlags::CLOEXEC, None)?;
+    // SAFETY: `ifreq` is plain data, for which all zeros is valid.
+    let mut request: libc::ifreq = unsafe { mem::zeroed() };
+    request.ifr_name[..2].copy_from_slice(&b"lo".map(|byte| byte as libc::c_char));
+    request.ifr_ifru.ifru_flags = libc::IFF_UP as libc::c_short;
+    // SAFETY: this request reads one `ifreq`, whose name is terminated.
+    match unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFFLAGS, &request) } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
+/// Steps the wall clock to the host's, if it is off.
+pub fn set_clock(unix_nanos: u64) {
+    let host = Duration::from_nanos(unix_nanos);
+    if is_off(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(), host)
+        && let Ok(time) = Timespec::try_from(host)
+    {
+        // Only an absurd time is refused, and then ours is the better one.
+        let _ = clock_settime(ClockId::Realtime, time);
+    }
+}
+
+/// The host's reading is old by the time it arrives, so being ahead of it proves less than being
+/// behind. Going back also does more harm.
+fn is_off(guest: Duration, host: Duration) -> bool {
+    host > guest + Duration::from_millis(50) || guest > host + Duration::from_secs(1)
+}
