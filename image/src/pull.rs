@@ -25,7 +25,7 @@ const PARALLEL_DOWNLOADS: usize = 3;
 #[derive(Clone, Debug, Default)]
 pub struct PullOptions {
     pub credentials: Option<Credentials>,
-    /// Each `HOST` or `HOST:PORT` that may use plain HTTP, or a certificate that nobody vouches for.
+    /// Each `HOST` or `HOST:PORT` that may use plain HTTP, or an unverified certificate.
     pub insecure_registries: Vec<String>,
     /// If the name leads to one of these images and the store has its root disk, it is reused.
     pub known: Vec<Image>,

@@ -103,7 +103,7 @@ erase) rm "$0.secret" ;;
 get) case $(cat) in
     locked.example) echo "the key ring is locked"; exit 1 ;;
     slow.example) exec sleep 600 ;;
-    *) cat "$0.secret" 2>/dev/null || { echo "credentials not found in native keychain"; exit 1; }
+    *) cat "$0.secret" 2>/dev/null || { echo "credentials not found in keychain"; exit 1; }
     esac
 esac
 "#;

@@ -1,4 +1,4 @@
-//! The merge of random layers, against a flat map of paths that follows the OCI rules to the letter.
+//! The merge of random layers, against a flat map of paths that follows the OCI rules.
 
 use std::collections::BTreeMap;
 
