@@ -1,1 +1,8 @@
 //! What runs inside a VM, packaged for the host.
+
+mod initramfs;
+pub mod kernel;
+mod probe;
+
+pub use initramfs::{CMDLINE, initramfs};
+pub use probe::PROBE;
