@@ -8,6 +8,8 @@ mod driver;
 mod error;
 mod session;
 mod signal;
+#[cfg(test)]
+mod tests;
 
 use std::hash::{BuildHasher, RandomState};
 use std::os::unix::net::UnixStream;
