@@ -5,15 +5,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::{ClientWriteError, RaftError};
-use openraft::{ChangeMembers, EmptyNode, Precondition};
-use tokio::time::{Instant, timeout_at};
+use openraft::{ChangeMembers, EmptyNode, Precondition, RaftMetrics};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::requests::{Doubt, Reach, Setback};
 use crate::types::Types;
 use crate::{Error, Follower, NodeId, Raft, Status};
-
-/// How many committed entries a successor may lack. It gets them while the leader hands over.
-const HANDOVER_LAG: u64 = 256;
 
 /// The change that is still to be made, if any.
 type Plan = Result<Option<ChangeMembers<NodeId, EmptyNode>>, Setback>;
@@ -102,21 +99,19 @@ impl Raft {
     }
 
     async fn transfer_by(&self, deadline: Instant, to: NodeId) -> Result<(), Error> {
-        let (began, me) = (Instant::now(), self.config.node_id);
-        // A leader that has begun to hand over cannot take it back, so the successor is first
-        // seen to be alive and to hold what is committed.
+        let me = self.config.node_id;
         let ready = |_| async move {
             if !self.status().borrow().voters.contains(&to) {
                 return Err(invalid(format!("node {to:016x} is not a voter, so it cannot lead")));
             }
-            self.confirm_here().await?;
-            let metrics = self.core.metrics().borrow_watched().clone();
-            let pending = metrics.last_log_index.unwrap_or(0).saturating_sub(self.applied());
-            let lag = self.heard_since(began).get(&to).and_then(|follower| follower.lag);
-            if to == me || lag.is_some_and(|lag| lag <= pending + HANDOVER_LAG) {
+            let committed = self.confirm_here().await?.index;
+            if to == me {
                 return Ok(());
             }
-            Err(Setback::Refused(format!("node {to:016x} is silent or far behind")))
+            let wait = self.wait_for_successor(to, committed);
+            timeout(self.config.timing.election_timeout, wait).await.unwrap_or_else(|_| {
+                Err(Setback::Refused(format!("node {to:016x} is silent or far behind")))
+            })
         };
         match self.persist(Reach::ThisNode, deadline, &Doubt::default(), ready).await {
             Ok(()) if to == me => return Ok(()),
@@ -133,6 +128,23 @@ impl Raft {
             Ok(Ok(_)) => Err(Error::Membership(format!("another node than {to:016x} was elected"))),
             _ => Err(Error::OutcomeUnknown { cause: format!("node {to:016x} has not taken over") }),
         }
+    }
+
+    /// A leader that has begun to hand over cannot take it back, and sends no more heartbeats. So
+    /// the successor must first hold what is committed, and then answer a heartbeat: after a
+    /// restart, that is what tells it that its log matches the leader's.
+    async fn wait_for_successor(&self, node: NodeId, committed: u64) -> Result<(), Setback> {
+        let holds = |metrics: &RaftMetrics<Types>| {
+            let matched = metrics.replication.as_ref().and_then(|all| *all.get(&node)?);
+            matched.is_some_and(|matched| matched.index >= committed)
+        };
+        let mut metrics = self.core.metrics();
+        while !holds(&metrics.borrow_watched()) && metrics.changed().await.is_ok() {}
+
+        let caught_up = Instant::now();
+        self.confirm_here().await?;
+        while !self.heard_since(caught_up).contains_key(&node) && metrics.changed().await.is_ok() {}
+        Ok(())
     }
 
     /// The followers that have acknowledged something sent after `time`.

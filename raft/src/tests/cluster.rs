@@ -18,7 +18,7 @@ use tonic::transport::server::TcpIncoming;
 use tonic::transport::{Channel, Endpoint, Server};
 
 use super::kv::View;
-use super::{Disk, eventually};
+use super::{Disk, eventually, until};
 use crate::{Applied, BoxError, Config, Dialer, Error, NodeId, Raft, Timing};
 
 pub const CLUSTER_ID: &str = "test";
@@ -124,6 +124,7 @@ impl Cluster {
         }
         cluster.on_leader(async |raft| raft.set_voters((1..=voters).collect()).await).await;
         cluster.converge().await;
+        cluster.settle().await;
         cluster
     }
 
@@ -202,6 +203,15 @@ impl Cluster {
 
     pub async fn write(&self, command: Bytes) -> Applied {
         self.on_leader(async |raft| raft.propose(command.clone()).await).await
+    }
+
+    /// Waits until no follower has anything left to sync.
+    pub async fn settle(&self) {
+        let leader = &self[self.leader().await].raft;
+        until("no follower lags", || {
+            leader.followers().is_some_and(|all| all.values().all(|one| one.lag == Some(0)))
+        })
+        .await;
     }
 
     /// Waits until every node has all that is committed, and checks that they hold the same.
