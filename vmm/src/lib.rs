@@ -2,13 +2,17 @@
 
 pub mod agent;
 mod error;
+mod kvm;
 mod machine;
 pub mod scratch;
+mod trial;
 mod qemu;
 
 pub use error::Error;
+pub use kvm::KvmEngine;
 pub use machine::{
     Departure, Disk, Engine, EngineKind, Exit, Extent, Machine, MachineConfig, Mobility, Paged,
     Region, Streamed,
 };
 pub use qemu::QemuEngine;
+pub use trial::{Choice, choose_engine};

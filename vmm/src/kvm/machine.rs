@@ -1,0 +1,142 @@
+//! A machine's life: starting its threads, pausing them, and letting go of everything.
+
+use std::os::unix::net::UnixStream;
+use std::sync::{Arc, Mutex, PoisonError, RwLock};
+use std::thread::JoinHandle;
+
+use tokio::sync::watch;
+
+use super::gate::Gate;
+use super::lock;
+use super::parts::Parts;
+use super::virtio::Worker;
+use crate::{Error, Exit, Machine, Mobility};
+
+pub struct KvmMachine(Arc<Core>);
+
+/// Shared by the [`Machine`] and its [`crate::Paged`] view. Its threads hold no reference to it.
+pub struct Core {
+    pub gate: Arc<Gate>,
+    /// Held throughout a pause, resume, save or restore, so that they never overlap.
+    pub stage: Mutex<Stage>,
+    /// `None` once destroyed.
+    parts: RwLock<Option<Parts>>,
+    threads: Mutex<Vec<JoinHandle<()>>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    /// Prepared, with no vCPU or device state yet.
+    Empty,
+    /// Has a guest that has not yet run here.
+    Loaded,
+    Started,
+}
+
+impl KvmMachine {
+    pub fn empty(parts: Parts) -> Result<Arc<dyn Machine>, Error> {
+        Self::spawn(parts, Stage::Empty)
+    }
+
+    pub fn start(parts: Parts, entry: u64) -> Result<Arc<dyn Machine>, Error> {
+        lock(&parts.vcpus[0]).enter_at(entry).map_err(Error::host("set the boot registers"))?;
+        let machine = Self::spawn(parts, Stage::Loaded)?;
+        machine.resume()?;
+        Ok(machine)
+    }
+
+    fn spawn(parts: Parts, stage: Stage) -> Result<Arc<dyn Machine>, Error> {
+        let core = Core {
+            gate: Gate::new(),
+            stage: Mutex::new(stage),
+            parts: RwLock::new(Some(parts)),
+            threads: Mutex::default(),
+        };
+        core.with_parts(|parts| {
+            let mut threads = lock(&core.threads);
+            for (id, vcpu) in parts.vcpus.iter().enumerate() {
+                let (vcpu, bus) = (Arc::clone(vcpu), Arc::clone(&parts.bus));
+                let name = format!("vcpu{id} {}", parts.label);
+                threads.push(core.gate.spawn(&name, move |gate| lock(&vcpu).run(gate, &bus))?);
+            }
+            for device in &parts.bus.devices {
+                let worker = Worker(Arc::clone(device));
+                let name = format!("{} {}", device.name(), parts.label);
+                threads.push(core.gate.spawn(&name, move |gate| worker.run(gate))?);
+            }
+            Ok(())
+        })?;
+        Ok(Arc::new(Self(Arc::new(core))))
+    }
+}
+
+impl Core {
+    pub fn with_parts<T>(
+        &self,
+        action: impl FnOnce(&Parts) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let parts = self.parts.read().unwrap_or_else(PoisonError::into_inner);
+        action(parts.as_ref().ok_or(Error::Stopped)?)
+    }
+
+    fn destroy(&self) {
+        // Held to the end, so that a second caller too returns only when all is gone.
+        let mut threads = lock(&self.threads);
+        if self.gate.stop(Exit::Destroyed) {
+            // The gate has already turned any panic into the machine's exit.
+            threads.drain(..).for_each(|thread| drop(thread.join()));
+        } else {
+            // A thread keeps alive whatever it uses, and ends when its call returns.
+            tracing::warn!(
+                "a destroyed VM has a thread stuck in I/O; it frees the VM when it ends"
+            );
+            threads.clear();
+        }
+        let parts = self.parts.write().unwrap_or_else(PoisonError::into_inner).take();
+        drop(parts);
+    }
+}
+
+impl Drop for Core {
+    fn drop(&mut self) {
+        self.destroy();
+    }
+}
+
+impl Machine for KvmMachine {
+    fn pause(&self) -> Result<(), Error> {
+        let _stage = lock(&self.0.stage);
+        self.0.gate.close()
+    }
+
+    fn resume(&self) -> Result<(), Error> {
+        let mut stage = lock(&self.0.stage);
+        self.0.gate.check_alive()?;
+        if *stage == Stage::Empty {
+            return Err(Error::Config("a prepared VM cannot run before it is restored".into()));
+        }
+        *stage = Stage::Started;
+        self.0.gate.open()
+    }
+
+    fn destroy(&self) {
+        self.0.destroy();
+    }
+
+    fn exit(&self) -> watch::Receiver<Option<Exit>> {
+        self.0.gate.exit()
+    }
+
+    fn connect_channel(&self) -> Result<UnixStream, Error> {
+        self.0.with_parts(|parts| {
+            let stream = parts.channel.connect().map_err(Error::host("open the VM's channel"))?;
+            parts.console().wake();
+            // Checked last: a machine that stops after this closes the new connection.
+            self.0.gate.check_alive().map(|()| stream)
+        })
+    }
+
+    fn mobility(&self) -> Mobility {
+        Mobility::Paged(self.0.clone())
+    }
+}

@@ -1,0 +1,128 @@
+//! A machine's RAM, disks and state, as a teleport sees them.
+
+use std::io;
+
+use super::machine::{Core, Stage};
+use super::parts::Parts;
+use super::virtio::DiskFile;
+use super::{lock, persist};
+use crate::{Error, Extent, Paged, Region};
+
+impl Paged for Core {
+    fn regions(&self) -> Vec<(Region, u64)> {
+        let regions = self.with_parts(|parts| {
+            let disks = writable_disks(parts).map(|(index, disk)| (Region::Disk(index), disk.size));
+            Ok([(Region::Ram, parts.vm.ram.size)].into_iter().chain(disks).collect())
+        });
+        regions.unwrap_or_default()
+    }
+
+    fn start_tracking(&self) -> Result<(), Error> {
+        self.with_parts(|parts| {
+            parts.vm.start_tracking()?;
+            writable_disks(parts).for_each(|(_, disk)| disk.start_tracking());
+            Ok(())
+        })
+    }
+
+    fn stop_tracking(&self) -> Result<(), Error> {
+        self.with_parts(|parts| {
+            writable_disks(parts).for_each(|(_, disk)| disk.stop_tracking());
+            parts.vm.stop_tracking()
+        })
+    }
+
+    fn take_dirty(&self, region: Region) -> Result<Vec<Extent>, Error> {
+        let dirty = self.with_parts(|parts| match find_disk(parts, region)? {
+            None => parts.vm.take_dirty(),
+            Some(disk) => disk.take_dirty().map_err(Error::host("find the data on a disk")),
+        })?;
+        dirty.ok_or_else(|| Error::Config("the VM's writes are not being tracked".into()))
+    }
+
+    fn read(&self, region: Region, offset: u64, buffer: &mut [u8]) -> Result<(), Error> {
+        self.with_parts(|parts| {
+            match find_range(parts, region, offset, buffer.len())? {
+                None => parts.vm.ram.read(offset, buffer).map_err(io::Error::other),
+                Some(disk) => disk.read(offset, buffer),
+            }
+            .map_err(|error| Error::host(format!("read the VM's {}", describe(region)))(error))
+        })
+    }
+
+    fn write(&self, region: Region, offset: u64, data: &[u8]) -> Result<(), Error> {
+        if *lock(&self.stage) == Stage::Started {
+            return Err(Error::Config("a VM that has run cannot be filled".into()));
+        }
+        self.with_parts(|parts| {
+            match find_range(parts, region, offset, data.len())? {
+                None => parts.vm.ram.write(offset, data).map_err(io::Error::other),
+                Some(disk) => disk.write(offset, data),
+            }
+            .map_err(|error| Error::host(format!("write the VM's {}", describe(region)))(error))
+        })
+    }
+
+    fn sync_disks(&self) -> Result<(), Error> {
+        // Outside the lock, so that a slow disk does not hold up `destroy`.
+        let disks = self.with_parts(|parts| Ok(parts.disks.clone()))?;
+        disks.iter().try_for_each(|disk| disk.sync()).map_err(Error::host("sync the VM's disks"))
+    }
+
+    fn save(&self) -> Result<Vec<u8>, Error> {
+        let stage = lock(&self.stage);
+        self.gate.check_alive()?;
+        if *stage == Stage::Empty || self.gate.is_open() {
+            return Err(Error::Config("only a paused guest can be saved".into()));
+        }
+        self.with_parts(persist::save)
+    }
+
+    fn restore(&self, state: &[u8]) -> Result<(), Error> {
+        let mut stage = lock(&self.stage);
+        if *stage != Stage::Empty {
+            return Err(Error::Config("this VM already has a guest".into()));
+        }
+        self.with_parts(|parts| persist::restore(parts, state))?;
+        *stage = Stage::Loaded;
+        Ok(())
+    }
+}
+
+fn describe(region: Region) -> String {
+    match region {
+        Region::Ram => "memory".to_owned(),
+        Region::Disk(index) => format!("disk {index}"),
+    }
+}
+
+fn writable_disks(parts: &Parts) -> impl Iterator<Item = (usize, &DiskFile)> {
+    parts.disks.iter().map(|disk| &**disk).enumerate().filter(|(_, disk)| !disk.read_only)
+}
+
+/// `None` stands for RAM.
+fn find_disk(parts: &Parts, region: Region) -> Result<Option<&DiskFile>, Error> {
+    let Region::Disk(wanted) = region else { return Ok(None) };
+    match writable_disks(parts).find(|&(index, _)| index == wanted) {
+        Some((_, disk)) => Ok(Some(disk)),
+        None => Err(Error::Config(format!("the VM has no writable disk {wanted}"))),
+    }
+}
+
+/// Like [`find_disk`], and checks that the region holds these bytes.
+fn find_range(
+    parts: &Parts,
+    region: Region,
+    offset: u64,
+    len: usize,
+) -> Result<Option<&DiskFile>, Error> {
+    let disk = find_disk(parts, region)?;
+    let size = disk.map_or(parts.vm.ram.size, |disk| disk.size);
+    if offset.checked_add(len as u64).is_none_or(|end| end > size) {
+        let region = describe(region);
+        return Err(Error::Config(format!(
+            "{len} bytes at {offset} are outside the VM's {region}"
+        )));
+    }
+    Ok(disk)
+}

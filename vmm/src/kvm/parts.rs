@@ -1,0 +1,74 @@
+//! Checks a machine's description and puts its parts together.
+
+use std::sync::{Arc, Mutex};
+
+use super::KvmEngine;
+use super::bus::Bus;
+use super::layout::{self, HOLE_END, HOLE_START, MIB};
+use super::serial::Serial;
+use super::vcpu::Vcpu;
+use super::virtio::{Block, Channel, Console, Device, DiskFile, Rng, Transport};
+use super::vm::Vm;
+use crate::{Error, MachineConfig};
+
+/// The guest kernel's `NR_CPUS`.
+const MAX_VCPUS: u32 = 32;
+const MIN_MEMORY_MIB: u64 = 16;
+const MAX_MEMORY_MIB: u64 = 1 << 20;
+/// Each device takes one of the I/O APIC's pins.
+const MAX_DISKS: usize = 16;
+const CONSOLE_SLOT: usize = 0;
+
+pub struct Parts {
+    pub label: String,
+    pub vcpus: Vec<Arc<Mutex<Vcpu>>>,
+    pub bus: Arc<Bus>,
+    pub disks: Vec<Arc<DiskFile>>,
+    pub channel: Channel,
+    pub vm: Arc<Vm>,
+}
+
+impl Parts {
+    pub fn build(engine: &KvmEngine, config: MachineConfig) -> Result<Self, Error> {
+        check_limits(engine, &config)?;
+        let disks = config.disks.iter().map(|disk| DiskFile::open(disk).map(Arc::new));
+        let disks = disks.collect::<Result<Vec<_>, _>>()?;
+        let vm = Arc::new(Vm::new(&engine.kvm, config.memory_mib * MIB)?);
+
+        let channel = Channel::default();
+        let mut devices: Vec<Box<dyn Device>> =
+            vec![Box::new(Console::new(channel.clone())), Box::new(Rng)];
+        for disk in &disks {
+            devices.push(Box::new(Block::new(Arc::clone(disk))));
+        }
+        let attach = |(slot, device)| Transport::attach(&vm, slot, device).map(Arc::new);
+        let devices = devices.into_iter().enumerate().map(attach).collect::<Result<_, _>>()?;
+        let serial = Mutex::new(Serial::new(vm.irq(layout::SERIAL_IRQ), config.console));
+
+        let vcpus = (0..config.vcpus)
+            .map(|id| Ok(Arc::new(Mutex::new(Vcpu::new(engine, &vm, id, config.vcpus)?))))
+            .collect::<Result<_, Error>>()?;
+        let bus = Arc::new(Bus { serial, devices });
+        Ok(Self { label: config.label, vcpus, bus, disks, channel, vm })
+    }
+
+    pub fn console(&self) -> &Transport {
+        &self.bus.devices[CONSOLE_SLOT]
+    }
+}
+
+fn check_limits(engine: &KvmEngine, config: &MachineConfig) -> Result<(), Error> {
+    let addressable_mib = (engine.cpuid.address_space() - (HOLE_END - HOLE_START)) / MIB;
+    let max_mib = MAX_MEMORY_MIB.min(addressable_mib);
+    let (vcpus, memory_mib, disks) = (config.vcpus, config.memory_mib, config.disks.len());
+    let problem = if !(1..=MAX_VCPUS).contains(&vcpus) {
+        format!("a VM has 1 to {MAX_VCPUS} vCPUs, not {vcpus}")
+    } else if !(MIN_MEMORY_MIB..=max_mib).contains(&memory_mib) {
+        format!("a VM has {MIN_MEMORY_MIB} to {max_mib} MiB of memory, not {memory_mib}")
+    } else if disks > MAX_DISKS {
+        format!("a VM has at most {MAX_DISKS} disks, not {disks}")
+    } else {
+        return Ok(());
+    };
+    Err(Error::Config(problem))
+}

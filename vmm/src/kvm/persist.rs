@@ -1,0 +1,127 @@
+//! Saves and restores a whole paused machine, apart from its RAM and disks.
+
+use std::fmt::Display;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use ignite_proto::vmm::{MachineState, SavedState};
+use kvm_bindings::{
+    KVM_IRQCHIP_IOAPIC, KVM_IRQCHIP_PIC_MASTER, KVM_IRQCHIP_PIC_SLAVE, kvm_clock_data, kvm_irqchip,
+};
+use prost::Message;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::lock;
+use super::parts::Parts;
+use crate::Error;
+
+const VERSION: u32 = 1;
+/// The largest machine saves about half a MiB.
+const MAX_STATE_BYTES: usize = 2 << 20;
+const IRQCHIPS: [u32; 3] = [KVM_IRQCHIP_PIC_MASTER, KVM_IRQCHIP_PIC_SLAVE, KVM_IRQCHIP_IOAPIC];
+
+pub fn save(parts: &Parts) -> Result<Vec<u8>, Error> {
+    let vm = &parts.vm;
+    let vcpus = parts.vcpus.iter().map(|vcpu| lock(vcpu).save());
+    let vcpus = vcpus.collect::<Result<_, _>>().map_err(Error::host("save a vCPU"))?;
+    let mut irqchips = Vec::new();
+    for chip_id in IRQCHIPS {
+        let mut chip = kvm_irqchip { chip_id, ..Default::default() };
+        vm.fd.get_irqchip(&mut chip).map_err(Error::host("save an interrupt controller"))?;
+        irqchips.push(encode(&chip));
+    }
+    let machine = MachineState {
+        memory_bytes: vm.ram.size,
+        vcpus,
+        irqchips,
+        clock_ns: vm.fd.get_clock().map_err(Error::host("save the guest's clock"))?.clock,
+        unix_time_ns: unix_time_ns(),
+        serial: Some(lock(&parts.bus.serial).save()),
+        devices: parts.bus.devices.iter().map(|device| device.save()).collect(),
+    };
+    let machine = machine.encode_to_vec();
+    let checksum = crc32fast::hash(&machine);
+    Ok(SavedState { version: VERSION, checksum, machine: machine.into() }.encode_to_vec())
+}
+
+pub fn restore(parts: &Parts, state: &[u8]) -> Result<(), Error> {
+    let vm = &parts.vm;
+    let saved = unseal(state)?;
+    check_same("bytes of memory", saved.memory_bytes, vm.ram.size)?;
+    check_same("vCPUs", saved.vcpus.len(), parts.vcpus.len())?;
+    check_same("devices", saved.devices.len(), parts.bus.devices.len())?;
+    check_same("interrupt controllers", saved.irqchips.len(), IRQCHIPS.len())?;
+
+    // The guest's clocks skip the time that it was away, so its wall clock stays right. They never
+    // go back, even if this host's clock is behind the last one's.
+    let elapsed_ns = || unix_time_ns().saturating_sub(saved.unix_time_ns);
+    for (vcpu, saved) in parts.vcpus.iter().zip(&saved.vcpus) {
+        lock(vcpu).restore(saved, Duration::from_nanos(elapsed_ns()))?;
+    }
+    for chip in &saved.irqchips {
+        let what = "interrupt controller";
+        vm.fd.set_irqchip(&decode(what, chip)?).map_err(refused(what))?;
+    }
+    let clock = saved.clock_ns.saturating_add(elapsed_ns());
+    vm.fd.set_clock(&kvm_clock_data { clock, ..Default::default() }).map_err(refused("clock"))?;
+
+    lock(&parts.bus.serial)
+        .restore(saved.serial.as_ref().ok_or_else(|| damaged("serial port"))?)?;
+    parts
+        .bus
+        .devices
+        .iter()
+        .zip(&saved.devices)
+        .try_for_each(|(device, saved)| device.restore(saved))
+}
+
+fn unseal(state: &[u8]) -> Result<MachineState, Error> {
+    if state.len() > MAX_STATE_BYTES {
+        return Err(Error::Restore(format!("its state is over {MAX_STATE_BYTES} bytes")));
+    }
+    let sealed = SavedState::decode(state).map_err(|_| damaged("machine"))?;
+    check_version("machine", sealed.version, VERSION)?;
+    if crc32fast::hash(&sealed.machine) != sealed.checksum {
+        return Err(damaged("machine"));
+    }
+    MachineState::decode(sealed.machine).map_err(|_| damaged("machine"))
+}
+
+fn unix_time_ns() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_nanos() as u64)
+}
+
+pub fn check_version(what: &str, found: u32, newest: u32) -> Result<(), Error> {
+    match found {
+        0 => Err(damaged(what)),
+        _ if found > newest => Err(Error::Restore(format!(
+            "the state of its {what} has version {found}, and this Ignite reads up to {newest}; \
+             upgrade this node"
+        ))),
+        _ => Ok(()),
+    }
+}
+
+pub fn check_same<T: PartialEq + Display>(what: &str, saved: T, here: T) -> Result<(), Error> {
+    if saved == here {
+        return Ok(());
+    }
+    Err(Error::Restore(format!("it was saved with {saved} {what}, but this machine has {here}")))
+}
+
+pub fn damaged(what: &str) -> Error {
+    Error::Restore(format!("the state of its {what} is damaged"))
+}
+
+/// For `map_err`: KVM did not accept this part of the state.
+pub fn refused<E: Display>(what: &str) -> impl FnOnce(E) -> Error {
+    move |error| Error::Restore(format!("this host refuses its {what}: {error}"))
+}
+
+pub fn encode<T: IntoBytes + Immutable>(value: &T) -> Bytes {
+    Bytes::copy_from_slice(value.as_bytes())
+}
+
+pub fn decode<T: FromBytes>(what: &str, bytes: &[u8]) -> Result<T, Error> {
+    T::read_from_bytes(bytes).map_err(|_| damaged(what))
+}

@@ -1,0 +1,139 @@
+//! Guest RAM. Every write made through it marks its pages, because KVM's dirty log sees only the
+//! guest's own writes.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+
+use rustix::mm::{Advice, madvise};
+use vm_memory::bitmap::AtomicBitmap;
+use vm_memory::{
+    Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryError, GuestMemoryMmap, GuestRegionMmap,
+};
+
+use super::dirty::PageSet;
+use super::layout::{HOLE_END, HOLE_START, MIB, PAGE};
+use crate::Error;
+
+pub type Memory = GuestMemoryMmap<AtomicBitmap>;
+pub type Bank = GuestRegionMmap<AtomicBitmap>;
+
+pub struct Ram {
+    pub memory: Memory,
+    pub size: u64,
+}
+
+impl Ram {
+    /// The host commits a page only when it is first touched.
+    pub fn new(size: u64) -> Result<Self, Error> {
+        let action = || format!("map {} MiB of guest RAM", size / MIB);
+        let mut ranges = vec![(GuestAddress(0), size.min(HOLE_START) as usize)];
+        if size > HOLE_START {
+            ranges.push((GuestAddress(HOLE_END), (size - HOLE_START) as usize));
+        }
+        let memory = Memory::from_ranges(&ranges).map_err(io::Error::other);
+        let memory = memory.map_err(Error::host(action()))?;
+        for bank in memory.iter() {
+            // Starting a child process must not copy a guest's page tables, nor a crash its secrets.
+            for advice in [Advice::LinuxDontFork, Advice::LinuxDontDump] {
+                // SAFETY: the range is the bank's own mapping, and this advice changes no contents.
+                unsafe { madvise(bank.as_ptr().cast(), bank.size(), advice) }
+                    .map_err(Error::host(action()))?;
+            }
+        }
+        Ok(Self { memory, size })
+    }
+
+    /// Where the RAM below the hole ends.
+    pub fn low_end(&self) -> u64 {
+        self.size.min(HOLE_START)
+    }
+
+    /// Each mapping, with its offset in RAM as a range without the hole.
+    pub fn banks(&self) -> impl Iterator<Item = (u64, &Bank)> {
+        [0, HOLE_START].into_iter().zip(self.memory.iter())
+    }
+
+    pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), GuestMemoryError> {
+        let (low_len, high_start) = split_at_hole(offset, buffer.len());
+        let (low, high) = buffer.split_at_mut(low_len);
+        self.memory.read_slice(low, GuestAddress(offset))?;
+        self.memory.read_slice(high, high_start)
+    }
+
+    pub fn write(&self, offset: u64, data: &[u8]) -> Result<(), GuestMemoryError> {
+        let (low_len, high_start) = split_at_hole(offset, data.len());
+        let (low, high) = data.split_at(low_len);
+        self.memory.write_slice(low, GuestAddress(offset))?;
+        self.memory.write_slice(high, high_start)
+    }
+
+    /// Moves the marks of this process's own writes into `pages`.
+    pub fn take_written(&self, pages: &mut PageSet) {
+        for (offset, bank) in self.banks() {
+            pages.insert_bitmap(offset, &bank.bitmap().get_and_reset());
+        }
+    }
+
+    /// Adds every page that may differ from zero.
+    pub fn add_touched(&self, pages: &mut PageSet) {
+        for (offset, bank) in self.banks() {
+            match touched_pages(bank) {
+                Ok(bitmap) => pages.insert_bitmap(offset, &bitmap),
+                Err(_) => pages.insert(offset, bank.size() as u64),
+            }
+        }
+    }
+}
+
+/// How many of these bytes lie below the hole, and the address of the rest.
+fn split_at_hole(offset: u64, len: usize) -> (usize, GuestAddress) {
+    let low_len = HOLE_START.saturating_sub(offset).min(len as u64);
+    (low_len as usize, GuestAddress(HOLE_END.saturating_add(offset.saturating_sub(HOLE_START))))
+}
+
+/// The pages that the host has in memory or in swap. `mincore` would miss the second kind.
+fn touched_pages(bank: &Bank) -> io::Result<Vec<u64>> {
+    const PRESENT_OR_SWAPPED: u8 = 0b1100_0000;
+    const BATCH: usize = 8192;
+    let pagemap = File::open("/proc/self/pagemap")?;
+    let (first, count) = (bank.as_ptr() as u64 / PAGE, bank.size() / PAGE as usize);
+    let mut bitmap = vec![0; count.div_ceil(64)];
+    let mut buffer = vec![0; BATCH * 8];
+    for start in (0..count).step_by(BATCH) {
+        let entries = &mut buffer[..BATCH.min(count - start) * 8];
+        pagemap.read_exact_at(entries, (first + start as u64) * 8)?;
+        for (page, entry) in (start..).zip(entries.chunks_exact(8)) {
+            bitmap[page / 64] |= u64::from(entry[7] & PRESENT_OR_SWAPPED != 0) << (page % 64);
+        }
+    }
+    Ok(bitmap)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Extent;
+
+    #[test]
+    fn offsets_run_across_the_hole() {
+        let ram = Ram::new(HOLE_START + 16 * MIB).unwrap();
+        ram.write(HOLE_START - 2, b"hole").unwrap();
+        assert_eq!(ram.memory.read_obj::<[u8; 2]>(GuestAddress(HOLE_END)).unwrap(), *b"le");
+        let mut read = [0; 4];
+        ram.read(HOLE_START - 2, &mut read).unwrap();
+        assert_eq!(&read, b"hole");
+        ram.read(ram.size - 4, &mut read).unwrap();
+
+        let mut written = PageSet::default();
+        ram.take_written(&mut written);
+        assert_eq!(written.into_extents(), [Extent { offset: HOLE_START - PAGE, len: 2 * PAGE }]);
+
+        // Huge pages may widen it.
+        let mut touched = PageSet::default();
+        ram.add_touched(&mut touched);
+        let touched = touched.into_extents();
+        assert!(touched[0].offset < HOLE_START && touched[0].offset + touched[0].len > HOLE_START);
+        assert!(touched.iter().map(|extent| extent.len).sum::<u64>() <= 6 * MIB);
+    }
+}

@@ -1,0 +1,141 @@
+//! A vCPU's saved state. KVM accepts its parts in any order, but silently loses some in most.
+
+use std::io;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ignite_proto::vmm::VcpuState;
+use kvm_bindings::{Xsave, kvm_mp_state, kvm_xsave};
+use kvm_ioctls::Cap;
+use zerocopy::IntoBytes;
+
+use super::{Vcpu, msr};
+use crate::Error;
+use crate::kvm::cpuid::Cpuid;
+use crate::kvm::persist::{decode, encode, refused};
+
+const XSAVE_BASE: usize = size_of::<kvm_xsave>();
+/// KVM treats frequencies this close as equal, in parts per million.
+const TSC_TOLERANCE_PPM: u64 = 250;
+
+impl Vcpu {
+    pub fn save(&self) -> io::Result<VcpuState> {
+        let fd = &self.fd;
+        // First, because it makes KVM act on a pending INIT or SIPI, which changes the rest.
+        let mp_state = fd.get_mp_state()?.mp_state;
+        // The timer runs on while the vCPU is paused. If it fires between these two reads, this
+        // order saves both its deadline and its interrupt; the other order would save neither.
+        let msrs = msr::read(fd, &self.msrs)?;
+        let lapic = encode(&fd.get_lapic()?);
+        Ok(VcpuState {
+            cpuid: self.cpuid.0.iter().map(encode).collect(),
+            tsc_khz: fd.get_tsc_khz()?,
+            mp_state,
+            regs: encode(&fd.get_regs()?),
+            sregs: encode(&fd.get_sregs()?),
+            xsave: self.save_xsave()?,
+            xcrs: encode(&fd.get_xcrs()?),
+            debug_regs: encode(&fd.get_debug_regs()?),
+            lapic,
+            events: encode(&fd.get_vcpu_events()?),
+            msrs,
+        })
+    }
+
+    /// `elapsed` is how long ago the state was saved.
+    pub fn restore(&mut self, saved: &VcpuState, elapsed: Duration) -> Result<(), Error> {
+        // The features decide which of the values below KVM takes as valid.
+        let entries = saved.cpuid.iter().map(|entry| decode("CPUID", entry));
+        let cpuid = Cpuid(entries.collect::<Result<_, _>>()?);
+        self.host_cpuid.check_covers(&cpuid)?;
+        cpuid.apply(&self.fd).map_err(refused("CPUID"))?;
+        self.cpuid = cpuid;
+        self.restore_tsc_frequency(saved.tsc_khz)?;
+
+        let fd = &self.fd;
+        let what = "registers";
+        fd.set_mp_state(kvm_mp_state { mp_state: saved.mp_state }).map_err(refused("run state"))?;
+        // Drops a pending exception, so it comes before the events.
+        fd.set_regs(&decode(what, &saved.regs)?).map_err(refused(what))?;
+        // Holds the APIC's mode, so it comes before the APIC.
+        fd.set_sregs(&decode(what, &saved.sregs)?).map_err(refused(what))?;
+        fd.set_xcrs(&decode(what, &saved.xcrs)?).map_err(refused(what))?;
+        self.restore_xsave(&saved.xsave)?;
+        fd.set_debug_regs(&decode(what, &saved.debug_regs)?).map_err(refused(what))?;
+        // KVM ignores a timer deadline unless the APIC is already in that mode.
+        fd.set_lapic(&decode("APIC", &saved.lapic)?).map_err(refused("APIC"))?;
+        self.restore_msrs(saved, elapsed)?;
+        fd.set_vcpu_events(&decode("events", &saved.events)?).map_err(refused("events"))
+    }
+
+    fn restore_tsc_frequency(&self, khz: u32) -> Result<(), Error> {
+        let here = self.fd.get_tsc_khz().map_err(Error::host("read the TSC frequency"))?;
+        if khz == here {
+            return Ok(());
+        }
+        let is_close =
+            u64::from(here.abs_diff(khz)) * 1_000_000 <= u64::from(here) * TSC_TOLERANCE_PPM;
+        if khz == 0 || !(is_close || self.vm.fd.check_extension(Cap::TscControl)) {
+            return Err(Error::Restore(format!(
+                "its TSC runs at {khz} kHz, and this host cannot scale its own {here} kHz to that"
+            )));
+        }
+        self.fd.set_tsc_khz(khz).map_err(refused("TSC frequency"))
+    }
+
+    fn restore_msrs(&self, saved: &VcpuState, elapsed: Duration) -> Result<(), Error> {
+        let mut msrs = saved.msrs.clone();
+        // Like kvmclock, the TSC counts the time away, just as it does during a pause.
+        let ticks = (elapsed.as_micros() * u128::from(saved.tsc_khz) / 1000) as u64;
+        msrs.entry(msr::TSC).and_modify(|tsc| *tsc = tsc.wrapping_add(ticks));
+        // Last, because KVM turns the deadline into a delay using the TSC of that moment.
+        let deadline = msrs.remove_entry(&msr::TSC_DEADLINE);
+        let ordered: Vec<_> = msrs.into_iter().chain(deadline).collect();
+
+        for (index, value) in msr::write(&self.fd, &ordered).map_err(refused("MSRs"))? {
+            // Nothing is lost with a register that was never used, or that is read-only and equal.
+            let here = msr::read(&self.fd, &[index]).map_err(refused("MSRs"))?;
+            if value != here.get(&index).copied().unwrap_or(0) {
+                return Err(Error::Restore(format!(
+                    "this host refuses {value:#x} in MSR {index:#x}"
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// A zeroed buffer of the size that KVM reads and writes, which AMX takes beyond 4 KiB.
+    fn xsave_buffer(&self) -> io::Result<Xsave> {
+        let size = usize::try_from(self.vm.fd.check_extension_int(Cap::Xsave2)).unwrap_or(0);
+        Xsave::new(size.saturating_sub(XSAVE_BASE).div_ceil(4)).map_err(io::Error::other)
+    }
+
+    fn save_xsave(&self) -> io::Result<Bytes> {
+        let mut xsave = self.xsave_buffer()?;
+        if xsave.as_slice().is_empty() {
+            return Ok(encode(&self.fd.get_xsave()?.region));
+        }
+        // SAFETY: the buffer has the size that KVM_CAP_XSAVE2 asks for.
+        unsafe { self.fd.get_xsave2(&mut xsave) }?;
+        let base = &xsave.as_fam_struct_ref().xsave.region;
+        Ok([base.as_bytes(), xsave.as_slice().as_bytes()].concat().into())
+    }
+
+    fn restore_xsave(&self, saved: &[u8]) -> Result<(), Error> {
+        let what = "vector registers";
+        let mut xsave = self.xsave_buffer().map_err(refused(what))?;
+        let (base, extra) = saved.split_at(saved.len().min(XSAVE_BASE));
+        let Some(room) = xsave.as_mut_slice().as_mut_bytes().get_mut(..extra.len()) else {
+            return Err(Error::Restore(format!(
+                "its {} bytes of {what} do not fit this processor",
+                saved.len()
+            )));
+        };
+        room.copy_from_slice(extra);
+        let base = decode(what, base)?;
+        // SAFETY: the length field is not touched.
+        unsafe { xsave.as_mut_fam_struct() }.xsave.region = base;
+        // SAFETY: the buffer has the size that KVM_CAP_XSAVE2 asks for.
+        unsafe { self.fd.set_xsave2(&xsave) }.map_err(refused(what))
+    }
+}

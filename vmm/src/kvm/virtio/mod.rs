@@ -1,0 +1,75 @@
+//! Virtio 1.2 devices over MMIO.
+//!
+//! A [`Transport`] holds the registers and queues, and a [`Device`] gives them meaning. Each device
+//! has a [`Worker`] thread that serves one request at a time, start to finish, so a paused device
+//! has nothing in flight.
+
+mod block;
+mod console;
+mod persist;
+mod queues;
+mod rng;
+#[cfg(test)]
+mod tests;
+mod transport;
+mod worker;
+
+use std::io;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+
+use ignite_proto::vmm::virtio_state::Device as DeviceState;
+use rustix::event::PollFlags;
+
+pub use self::block::{Block, DiskFile};
+pub use self::console::{Channel, Console};
+use self::queues::Queues;
+pub use self::rng::Rng;
+pub use self::transport::Transport;
+pub use self::worker::Worker;
+use crate::Error;
+
+/// What a device is. It never changes.
+pub struct Identity {
+    pub name: &'static str,
+    pub id: u32,
+    pub features: u64,
+    pub queues: usize,
+    pub config: Vec<u8>,
+}
+
+/// Something on the host that a device is waiting for.
+pub type Interest = (Arc<dyn AsFd + Send + Sync>, PollFlags);
+
+pub trait Device: Send {
+    fn identity(&self) -> Identity;
+
+    /// Does a bounded amount of work, and returns whether there may be more.
+    fn step(&mut self, queues: &mut Queues<'_>) -> Result<bool, Fault>;
+
+    /// Asked after a step that found nothing to do.
+    fn interest(&self) -> Option<Interest> {
+        None
+    }
+
+    /// The driver has reset the device.
+    fn reset(&mut self) {}
+
+    /// The machine has stopped.
+    fn stop(&mut self) {}
+
+    fn save(&self) -> DeviceState;
+
+    fn restore(&mut self, saved: &DeviceState) -> Result<(), Error>;
+}
+
+/// Why a device cannot carry on. It ends the machine.
+#[derive(Debug, thiserror::Error)]
+pub enum Fault {
+    #[error("the guest broke a queue: {0}")]
+    Queue(#[from] virtio_queue::Error),
+    #[error("the guest {0}")]
+    Driver(&'static str),
+    #[error("{0}")]
+    Host(#[from] io::Error),
+}

@@ -1,0 +1,52 @@
+//! The thread behind a device.
+
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::Arc;
+
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::io::Errno;
+
+use super::transport::Step;
+use super::{Fault, Interest, Transport};
+use crate::Exit;
+use crate::kvm::gate::Gate;
+use crate::kvm::lock;
+
+/// Dropping it tells the device that its machine has stopped.
+pub struct Worker(pub Arc<Transport>);
+
+impl Worker {
+    /// Serves the device until the gate closes. It looks at the queues before it first waits: a
+    /// notification from before a pause or a move will not be sent again.
+    pub fn run(&self, gate: &Gate) -> Result<(), Exit> {
+        let serve = || -> Result<(), Fault> {
+            while gate.is_open() {
+                match self.0.step()? {
+                    Step::Idle(interest) if gate.is_open() => self.wait(interest)?,
+                    _ => {}
+                }
+            }
+            Ok(())
+        };
+        serve().map_err(|fault| self.0.exit(fault))
+    }
+
+    fn wait(&self, interest: Option<Interest>) -> io::Result<()> {
+        // SAFETY: `self.0` owns the descriptor, and outlives this call.
+        let wakeup = unsafe { BorrowedFd::borrow_raw(self.0.wakeup.as_raw_fd()) };
+        let mut fds = vec![PollFd::from_borrowed_fd(wakeup, PollFlags::IN)];
+        fds.extend(interest.iter().map(|(fd, flags)| PollFd::from_borrowed_fd(fd.as_fd(), *flags)));
+        match poll(&mut fds, None) {
+            Ok(_) if fds[0].revents().contains(PollFlags::IN) => self.0.wakeup.read().map(drop),
+            Ok(_) | Err(Errno::INTR) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        lock(&self.0.state).device.stop();
+    }
+}
