@@ -1,18 +1,23 @@
-//! Teleports of a Linux guest on the qemu engine.
+//! Teleports of real guests on the qemu engine.
 
 mod common;
-mod linux;
+mod real;
 
 use ignite_vmm::QemuEngine;
 
-use self::linux::Host;
+use self::real::Host;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_guest_moves_there_and_back() {
-    linux::there_and_back(Host::new(QemuEngine::new().unwrap(), 2)).await;
+    real::there_and_back(Host::new(QemuEngine::new().unwrap(), 2)).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_guest_outlives_failed_attempts_and_then_moves() {
-    linux::failed_attempts_cost_nothing(Host::new(QemuEngine::new().unwrap(), 1)).await;
+    real::failed_attempts_cost_nothing(Host::new(QemuEngine::new().unwrap(), 1)).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn no_write_to_memory_is_missed() {
+    real::no_write_is_missed(Host::new(QemuEngine::new().unwrap(), 1)).await;
 }

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::Command;
@@ -96,7 +97,7 @@ pub(super) fn plan(
     option("-chardev", &format!("socket,id=serial,fd={fd}"));
     option("-serial", "chardev:serial");
 
-    option("-kernel", &inherited.file(open("kernel", &config.kernel, false)?));
+    option("-kernel", &inherited.file(open_kernel(&config.kernel)?));
     if let Some(initrd) = &config.initrd {
         option("-initrd", &inherited.file(open("initrd", initrd, false)?));
     }
@@ -170,6 +171,18 @@ fn kernel_cmdline(tsc_khz: u64, devices: usize, extra: &str) -> Result<String, E
         )));
     }
     Ok(format!("{cmdline} {extra}"))
+}
+
+/// QEMU would take any other file for an ancient kernel, and run it.
+fn open_kernel(path: &Path) -> Result<File, Error> {
+    let (file, mut magic) = (open("kernel", path, false)?, [0; 4]);
+    if file.read_exact_at(&mut magic, 0).is_err() || magic != *b"\x7fELF" {
+        return Err(Error::Config(format!(
+            "the kernel {} is not an ELF file; use an uncompressed vmlinux with a PVH entry point",
+            path.display()
+        )));
+    }
+    Ok(file)
 }
 
 fn open(what: &str, path: &Path, write: bool) -> Result<File, Error> {

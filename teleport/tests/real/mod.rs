@@ -1,4 +1,4 @@
-//! Real moves of a Linux guest, the same for both engines.
+//! Real moves of real guests, the same for both engines.
 
 #[path = "../../../node/src/teleport/adapter.rs"]
 mod adapter;
@@ -40,7 +40,6 @@ async fn copy(host: &Host, from: &Vm, options: Options) -> (Vm, Source) {
     let to = host.prepare(|_| {});
     let Attempt { outcome, source, logs } = attempt((from, &to), options, |_, _| {}).await;
     let report = outcome.complete().await;
-    println!("{report:?}, paused for {:?}", report.paused_at.elapsed());
     assert!(report.bytes < 1 << 30, "the empty part of the disk was sent");
     to.assert_copy_of(from);
     assert!(logs.0.is_frozen());
@@ -57,6 +56,20 @@ pub async fn there_and_back(host: Host) {
         vm.machine.resume().unwrap();
         turns = vm.await_work_beyond(turns);
     }
+}
+
+pub async fn no_write_is_missed(mut host: Host) {
+    let mut vm = host.boot_probe();
+    // Slow enough that the guest rewrites pages after they were sent.
+    let slowly = Options { max_bandwidth: Some(16 << 20), ..OPTIONS };
+    for _ in 0..4 {
+        vm.await_console("probe: pass", 3);
+        let to = host.prepare(|_| {});
+        attempt((&vm, &to), slowly, |_, _| {}).await.outcome.complete().await;
+        vm = to;
+        vm.machine.resume().unwrap();
+    }
+    vm.await_console("probe: pass", 10);
 }
 
 pub async fn failed_attempts_cost_nothing(host: Host) {

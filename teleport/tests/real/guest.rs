@@ -12,7 +12,7 @@ use rustix::fs::{SeekFrom, seek};
 use tempfile::{NamedTempFile, TempDir};
 
 const DISK_SIZE: u64 = 10 << 30;
-const PATIENCE: Duration = Duration::from_secs(300);
+const PATIENCE: Duration = Duration::from_secs(180);
 
 pub struct Host {
     engine: Box<dyn Engine>,
@@ -45,12 +45,16 @@ impl Host {
 
     pub fn boot(&self) -> Vm {
         let vm = self.make(|config| self.engine.boot(config).unwrap());
-        let deadline = Instant::now() + PATIENCE;
-        while !vm.console.text().contains("listening") {
-            vm.assert_alive(deadline);
-            std::thread::sleep(Duration::from_millis(20));
-        }
+        vm.await_console("listening", 1);
         vm
+    }
+
+    /// The probe rewrites and checks its memory, and never flushes its TLB. No guest is quicker to
+    /// show up a dirty page that went unnoticed.
+    pub fn boot_probe(&mut self) -> Vm {
+        self.kernel = self.folder.path().join("probe");
+        fs::write(&self.kernel, ignite_guest::PROBE).unwrap();
+        self.make(|config| self.engine.boot(config).unwrap())
     }
 
     pub fn prepare(&self, adjust: impl FnOnce(&mut MachineConfig)) -> Vm {
@@ -101,6 +105,14 @@ impl Vm {
             if done > *first.get_or_insert(done) {
                 return done;
             }
+        }
+    }
+
+    pub fn await_console(&self, text: &str, times: usize) {
+        let deadline = Instant::now() + PATIENCE;
+        while self.console.text().matches(text).count() < times {
+            self.assert_alive(deadline);
+            std::thread::sleep(Duration::from_millis(20));
         }
     }
 
