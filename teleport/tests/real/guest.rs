@@ -132,11 +132,11 @@ impl Vm {
         if let (Mobility::Paged(ours), Mobility::Paged(theirs)) =
             (self.machine.mobility(), original.machine.mobility())
         {
-            let (mut copy, mut page) = ([0; 4096], [0; 4096]);
-            for offset in (0..64 << 20).step_by(4096) {
+            let (mut copy, mut piece) = (vec![0; 1 << 18], vec![0; 1 << 18]);
+            for offset in (0..64 << 20).step_by(1 << 18) {
                 ours.read(Region::Ram, offset, &mut copy).unwrap();
-                theirs.read(Region::Ram, offset, &mut page).unwrap();
-                assert!(copy == page, "RAM differs at {offset:#x}");
+                theirs.read(Region::Ram, offset, &mut piece).unwrap();
+                assert!(copy == piece, "RAM differs after {offset:#x}");
             }
         }
     }

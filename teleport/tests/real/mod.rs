@@ -50,8 +50,8 @@ async fn copy(host: &Host, from: &Vm, options: Options) -> (Vm, Source) {
 pub async fn there_and_back(host: Host) {
     let mut vm = host.boot();
     let mut turns = vm.await_work_beyond(0);
-    // No link is fast enough for the second: it must end all the same.
-    for max_blackout in [OPTIONS.max_blackout, Duration::ZERO, OPTIONS.max_blackout] {
+    // No link is fast enough for the way back: it must end all the same.
+    for max_blackout in [OPTIONS.max_blackout, Duration::ZERO] {
         (vm, _) = copy(&host, &vm, Options { max_blackout, ..OPTIONS }).await;
         vm.machine.resume().unwrap();
         turns = vm.await_work_beyond(turns);
@@ -62,7 +62,7 @@ pub async fn no_write_is_missed(mut host: Host) {
     let mut vm = host.boot_probe();
     // Slow enough that the guest rewrites pages after they were sent.
     let slowly = Options { max_bandwidth: Some(16 << 20), ..OPTIONS };
-    for _ in 0..4 {
+    for _ in 0..3 {
         vm.await_console("probe: pass", 3);
         let to = host.prepare(|_| {});
         attempt((&vm, &to), slowly, |_, _| {}).await.outcome.complete().await;

@@ -55,12 +55,12 @@ pub(super) struct Launch {
     pub monitor: UnixStream,
     pub serial: UnixStream,
     pub writable_disks: Vec<WritableDisk>,
+    pub writable_files: Vec<File>,
 }
 
 pub(super) struct WritableDisk {
     /// Its name in QEMU's block layer.
     pub node: String,
-    pub file: File,
     pub size: u64,
 }
 
@@ -103,15 +103,15 @@ pub(super) fn plan(
     }
 
     let mut devices = Vec::new();
-    let mut writable_disks = Vec::new();
+    let (mut writable_disks, mut writable_files) = (Vec::new(), Vec::new());
     for (index, disk) in config.disks.iter().enumerate() {
         let node = format!("disk{index}");
         let file = open("disk", &disk.path, !disk.read_only)?;
         if !disk.read_only {
             let inspect = || Error::host(format!("inspect the disk {}", disk.path.display()));
             let size = file.metadata().map_err(inspect())?.len();
-            let file = file.try_clone().map_err(inspect())?;
-            writable_disks.push(WritableDisk { node: node.clone(), file, size });
+            writable_files.push(file.try_clone().map_err(inspect())?);
+            writable_disks.push(WritableDisk { node: node.clone(), size });
         }
         let blockdev = json!({
             "driver": "file",
@@ -136,7 +136,7 @@ pub(super) fn plan(
     option("-device", &format!("virtconsole,chardev={CHANNEL}"));
     option("-append", &kernel_cmdline(engine.tsc_khz, devices.len(), &config.cmdline)?);
 
-    Ok(Launch { command, inherited: inherited.0, monitor, serial, writable_disks })
+    Ok(Launch { command, inherited: inherited.0, monitor, serial, writable_disks, writable_files })
 }
 
 fn check_limits(config: &MachineConfig) -> Result<(), Error> {

@@ -1,5 +1,6 @@
 //! One running QEMU, and the commands that drive it.
 
+use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
@@ -33,17 +34,17 @@ impl QemuMachine {
     pub fn start(engine: &QemuEngine, config: MachineConfig, start: Start) -> Result<Self, Error> {
         let launch = launch::plan(engine, &config, start)?;
         let description = Description::new(&config, &launch.writable_disks, engine.tsc_khz);
+        let mut qmp = Qmp::new(launch.monitor);
+        let process =
+            Process::spawn(launch.command, launch.inherited, launch.serial, config.console)?;
+        let greeting = qmp.await_greeting();
         let qemu = Arc::new(Qemu {
-            process: Process::spawn(
-                launch.command,
-                launch.inherited,
-                launch.serial,
-                config.console,
-            )?,
-            qmp: Mutex::new(Qmp::new(launch.monitor)),
+            process,
+            qmp: Mutex::new(Some(qmp)),
+            writable_files: Mutex::new(Some(launch.writable_files.into())),
             writable_disks: launch.writable_disks,
         });
-        lock(&qemu.qmp).await_greeting().map_err(|failure| qemu.explain("start", failure))?;
+        greeting.map_err(|failure| qemu.explain("start", failure))?;
         qemu.execute("start", "qmp_capabilities", json!({}))?;
         let streams = Arc::new(QemuStreams::new(Arc::clone(&qemu), description));
         Ok(Self { qemu, streams, connecting: Mutex::default() })
@@ -65,6 +66,10 @@ impl Machine for QemuMachine {
 
     fn destroy(&self) {
         self.qemu.process.kill();
+        // An open descriptor would keep a removed disk's space in use.
+        *lock(&self.qemu.writable_files) = None;
+        *lock(&self.qemu.qmp) = None;
+        self.streams.close();
     }
 
     fn exit(&self) -> watch::Receiver<Option<Exit>> {
@@ -99,7 +104,9 @@ impl Machine for QemuMachine {
 
 pub(super) struct Qemu {
     process: Process,
-    qmp: Mutex<Qmp>,
+    /// This and the files are `None` once the machine is destroyed.
+    qmp: Mutex<Option<Qmp>>,
+    writable_files: Mutex<Option<Arc<[File]>>>,
     pub writable_disks: Vec<WritableDisk>,
 }
 
@@ -111,8 +118,7 @@ impl Qemu {
         command: &str,
         arguments: Value,
     ) -> Result<Value, Error> {
-        let answer = lock(&self.qmp).execute(command, arguments, None);
-        answer.map_err(|failure| self.explain(purpose, failure))
+        self.converse(purpose, |qmp| qmp.execute(command, arguments, None))
     }
 
     pub fn query(&self, command: &str) -> Result<Value, Error> {
@@ -121,8 +127,13 @@ impl Qemu {
 
     /// Gives QEMU a copy of `fd`, for one later command to claim by `name`.
     pub fn pass(&self, name: &str, fd: BorrowedFd<'_>) -> Result<(), Error> {
-        let answer = lock(&self.qmp).execute("getfd", json!({ "fdname": name }), Some(fd));
-        answer.map(drop).map_err(|failure| self.explain("take a socket", failure))
+        let arguments = json!({ "fdname": name });
+        self.converse("take a socket", |qmp| qmp.execute("getfd", arguments, Some(fd))).map(drop)
+    }
+
+    pub fn sync_disks(&self) -> Result<(), Error> {
+        let files = lock(&self.writable_files).clone().ok_or(Error::Stopped)?;
+        files.iter().try_for_each(File::sync_data).map_err(Error::host("sync the VM's disk"))
     }
 
     pub fn run_state(&self) -> Result<Value, Error> {
@@ -130,7 +141,7 @@ impl Qemu {
     }
 
     pub fn paused_at(&self) -> Option<Instant> {
-        lock(&self.qmp).paused_at()
+        lock(&self.qmp).as_ref()?.paused_at()
     }
 
     pub fn wait_until(
@@ -146,6 +157,15 @@ impl Qemu {
             thread::sleep(Duration::from_millis(2));
         }
         Ok(())
+    }
+
+    fn converse(
+        &self,
+        purpose: &'static str,
+        exchange: impl FnOnce(&mut Qmp) -> Result<Value, Failure>,
+    ) -> Result<Value, Error> {
+        let answer = exchange(lock(&self.qmp).as_mut().ok_or(Error::Stopped)?);
+        answer.map_err(|failure| self.explain(purpose, failure))
     }
 
     fn explain(&self, purpose: &'static str, failure: Failure) -> Error {

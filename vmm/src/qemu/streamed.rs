@@ -84,6 +84,11 @@ impl QemuStreams {
     pub fn new(qemu: Arc<Qemu>, description: Description) -> Self {
         Self { qemu, description, outgoing: Mutex::default() }
     }
+
+    /// Lets go of a destroyed machine's lanes.
+    pub fn close(&self) {
+        *lock(&self.outgoing) = None;
+    }
 }
 
 impl Streamed for QemuStreams {
@@ -127,8 +132,7 @@ impl Streamed for QemuStreams {
     }
 
     fn sync_disks(&self) -> Result<(), Error> {
-        let mut disks = self.qemu.writable_disks.iter();
-        disks.try_for_each(|disk| disk.file.sync_data()).map_err(Error::host("sync the VM's disk"))
+        self.qemu.sync_disks()
     }
 }
 
