@@ -1,1 +1,36 @@
 //! The Ignite daemon.
+//!
+//! A request comes in through [`api`] on any node and becomes a command in the Raft log
+//! ([`cluster`]). The [`leader`]'s loops add what follows from it. Each node's [`worker`] then makes
+//! its own VMs match the state and reports what it saw, and nodes reach each other's VMs and images
+//! through [`peer`].
+
+mod api;
+mod cluster;
+mod config;
+mod daemon;
+mod data_dir;
+mod error;
+mod host;
+mod identity;
+mod images;
+mod leader;
+mod log;
+mod member;
+mod membership;
+mod peer;
+mod socket;
+mod stream;
+mod system;
+mod teleport;
+mod worker;
+
+pub use config::{Config, DEFAULT_PORT};
+pub use daemon::run;
+pub use ignite_guest::kernel;
+pub use ignite_vmm::{EngineKind, choose_engine};
+
+/// What a client needs of registries: image names, and the credentials to pull them with.
+pub mod registry {
+    pub use ignite_image::{Credentials, Error, Reference, check_login, docker_config};
+}

@@ -60,6 +60,16 @@ impl State {
         self.nodes.values().map(Arc::as_ref)
     }
 
+    /// True only if no node has changed between the two. It costs nothing, and may miss equality.
+    pub fn has_same_nodes(&self, other: &Self) -> bool {
+        self.nodes.ptr_eq(&other.nodes)
+    }
+
+    /// As [`State::has_same_nodes`], for images.
+    pub fn has_same_images(&self, other: &Self) -> bool {
+        self.images.ptr_eq(&other.images)
+    }
+
     pub fn process(&self, id: NodeId) -> Option<&NodeProcess> {
         self.node(id)?.process.as_ref()
     }

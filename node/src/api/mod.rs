@@ -1,0 +1,72 @@
+//! The public API, `ignite.v1`, on the local socket.
+
+mod image;
+mod logs;
+mod node;
+mod process;
+mod service;
+mod spec;
+mod swarm;
+mod transfer;
+mod view;
+mod vm;
+
+use std::sync::Arc;
+
+use ignite_proto::api::{
+    image_service_server::ImageServiceServer, node_service_server::NodeServiceServer,
+    service_service_server::ServiceServiceServer, swarm_service_server::SwarmServiceServer,
+    vm_service_server::VmServiceServer,
+};
+use tokio::net::UnixListener;
+use tokio_stream::wrappers::UnixListenerStream;
+use tonic::server::NamedService;
+use tonic::transport::Server;
+use tonic::{Response, Status};
+use tonic_health::ServingStatus;
+
+use crate::error::{Error, Result};
+use crate::member::Member;
+use crate::membership::Membership;
+
+type Reply<T> = Result<Response<T>, Status>;
+
+#[derive(Clone)]
+struct Api(Arc<Membership>);
+
+impl Api {
+    fn member(&self) -> Result<Arc<Member>> {
+        self.0.member()
+    }
+}
+
+pub async fn serve(listener: UnixListener, membership: Arc<Membership>) -> Result<()> {
+    let api = Api(membership);
+    let (reporter, health) = tonic_health::server::health_reporter();
+    for name in [
+        SwarmServiceServer::<Api>::NAME,
+        NodeServiceServer::<Api>::NAME,
+        ServiceServiceServer::<Api>::NAME,
+        VmServiceServer::<Api>::NAME,
+        ImageServiceServer::<Api>::NAME,
+    ] {
+        reporter.set_service_status(name, ServingStatus::Serving).await;
+    }
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(ignite_proto::API_DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    Server::builder()
+        .add_service(health)
+        .add_service(reflection().build_v1().map_err(Error::internal)?)
+        .add_service(reflection().build_v1alpha().map_err(Error::internal)?)
+        .add_service(SwarmServiceServer::new(api.clone()))
+        .add_service(NodeServiceServer::new(api.clone()))
+        .add_service(ServiceServiceServer::new(api.clone()))
+        .add_service(VmServiceServer::new(api.clone()))
+        .add_service(ImageServiceServer::new(api))
+        .serve_with_incoming(UnixListenerStream::new(listener))
+        .await?;
+    Ok(())
+}

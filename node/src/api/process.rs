@@ -1,0 +1,139 @@
+//! Connects a client to a process in a VM on any node.
+
+use std::sync::Arc;
+
+use futures_util::{StreamExt, stream};
+use ignite_proto::api::{
+    AttachRequest, ExecRequest, LogOptions, ProcessInput, ProcessOutput, attach_request,
+    exec_request, process_input::Input, process_output::Output,
+};
+use ignite_proto::peer::{ReadLogRequest, SendInputRequest};
+use ignite_swarm::VmView;
+use tokio::sync::oneshot;
+use tonic::Streaming;
+
+use super::logs::Reader;
+use super::vm::{check_not_lost, find, running_on};
+use crate::cluster::Cluster;
+use crate::error::{Context, Error, Result};
+use crate::stream::Sink;
+use crate::worker::MOVED;
+
+/// The code that `run` gives when the VM, and not the workload, failed. As in Docker.
+const VM_FAILED: i32 = 125;
+
+fn no_start() -> Error {
+    Error::invalid("the first message must be `start`")
+}
+
+pub async fn exec(
+    cluster: Arc<Cluster>,
+    mut requests: Streaming<ExecRequest>,
+    sink: Sink<ProcessOutput>,
+) -> Result<()> {
+    let first = requests.message().await?.and_then(|first| first.request);
+    let Some(exec_request::Request::Start(mut start)) = first else { return Err(no_start()) };
+    if start.command.is_empty() {
+        return Err(Error::invalid("no command was given"));
+    }
+    let view = find(&cluster, &start.vm).await?;
+    let node = running_on(&cluster.state(), &view)?;
+    start.vm = view.vm.id.clone();
+
+    // Ends the forwarded stream with this call, even while the client keeps its own open.
+    let (_call, call_ended) = oneshot::channel::<()>();
+    let rest = requests
+        .take_while(|r| std::future::ready(r.is_ok()))
+        .filter_map(|r| std::future::ready(r.ok()));
+    let first = ExecRequest { request: Some(exec_request::Request::Start(start)) };
+    let forwarded = stream::iter([first]).chain(rest).take_until(call_ended);
+    let outputs = cluster.peers.client(node)?.exec(forwarded).await;
+    let outputs = outputs.context(format!("cannot reach {}", cluster.state().node_name(node)))?;
+    sink.relay(outputs.into_inner()).await
+}
+
+pub async fn attach(
+    cluster: Arc<Cluster>,
+    mut requests: Streaming<AttachRequest>,
+    sink: Sink<ProcessOutput>,
+) -> Result<()> {
+    let first = requests.message().await?.and_then(|first| first.request);
+    let Some(attach_request::Request::Start(start)) = first else { return Err(no_start()) };
+    let view = find(&cluster, &start.vm).await?;
+    if !start.replay {
+        running_on(&cluster.state(), &view)?;
+    }
+    let send = async |output| sink.send(ProcessOutput { output: Some(output) }).await;
+    let relay_output = async {
+        let request = ReadLogRequest {
+            vm_id: view.vm.id.clone(),
+            options: Some(LogOptions {
+                follow: true,
+                tail: (!start.replay).then_some(0),
+                since: 0,
+            }),
+            first_run: view.vm.run,
+            lossless: true,
+            ..ReadLogRequest::default()
+        };
+        let mut reader = Reader::new(cluster.clone(), request);
+        while let Some(entries) = reader.next().await? {
+            for entry in entries {
+                send(if entry.stderr { Output::Stderr } else { Output::Stdout }(entry.data))
+                    .await?;
+            }
+        }
+        Ok(())
+    };
+    // The exit is watched for meanwhile, since the VM may be removed before its log is all read.
+    let (ended, ()) = tokio::select! {
+        both = async { tokio::try_join!(until_ended(&cluster, &view), relay_output) } => both?,
+        Err(error) = relay_input(&cluster, view.id(), requests) => return Err(error),
+    };
+    let Some(status) = ended.map(|view| view.status) else {
+        return send(Output::ExitCode(137)).await;
+    };
+    if !status.reason.is_empty() {
+        send(Output::Stderr(format!("ignite: {}\n", status.reason).into())).await?;
+    }
+    send(Output::ExitCode(status.exit_code.unwrap_or(VM_FAILED))).await
+}
+
+/// `None` if the VM was removed while it ran.
+async fn until_ended(cluster: &Cluster, view: &VmView) -> Result<Option<VmView>> {
+    let ended = cluster.watch(|state| match state.vm(view.id()) {
+        Some(now) if now.has_ended() => Some(Ok(Some(now.clone()))),
+        Some(now) => check_not_lost(state, now).err().map(Err),
+        None => Some(Ok(None)),
+    });
+    ended.await?
+}
+
+async fn relay_input(
+    cluster: &Cluster,
+    vm_id: &str,
+    mut requests: Streaming<AttachRequest>,
+) -> Result<()> {
+    while let Some(request) = requests.message().await? {
+        if let Some(attach_request::Request::Input(ProcessInput { input: Some(input) })) =
+            request.request
+        {
+            send_input(cluster, vm_id, input).await;
+        }
+    }
+    Ok(())
+}
+
+/// Input for a workload that has ended is dropped; the client hears of that with its output.
+async fn send_input(cluster: &Cluster, vm_id: &str, input: Input) {
+    let request =
+        SendInputRequest { vm_id: vm_id.into(), input: Some(ProcessInput { input: Some(input) }) };
+    let mut state = cluster.state();
+    while let Some(node) = state.vm(vm_id).and_then(|view| running_on(&state, view).ok())
+        && let Ok(mut peer) = cluster.peers.client(node)
+        && peer.send_input(request.clone()).await.is_err_and(|status| status.code() == MOVED)
+        && let Ok(newer) = cluster.read().await
+    {
+        state = newer;
+    }
+}

@@ -1,0 +1,101 @@
+//! `SwarmService`.
+
+use ignite_proto::api::swarm_service_server::SwarmService;
+use ignite_proto::api::{
+    GetInfoRequest, GetJoinTokenRequest, Info, InitSwarmRequest, InitSwarmResponse,
+    JoinSwarmRequest, JoinSwarmResponse, JoinToken, LeaveSwarmRequest, LeaveSwarmResponse,
+    SwarmInfo,
+};
+use ignite_proto::store::{RotateJoinSecret, request::Command};
+use ignite_swarm::{State, format_node_id};
+use tonic::Request;
+
+use super::{Api, Reply};
+use crate::error::{Error, Result};
+use crate::host::RELEASE;
+use crate::identity::Token;
+use crate::member::Member;
+
+#[tonic::async_trait]
+impl SwarmService for Api {
+    async fn get_info(&self, _: Request<GetInfoRequest>) -> Reply<Info> {
+        let host = &self.0.host;
+        let kernel = ignite_guest::kernel::locate().unwrap_or_default();
+        let info = Info {
+            version: RELEASE.into(),
+            name: host.name.clone(),
+            engine: host.engine.kind().to_string(),
+            engine_reason: host.engine_reason.clone(),
+            data_dir: host.data.root().display().to_string(),
+            kernel: kernel.display().to_string(),
+            cpus: host.cpus,
+            memory_mb: host.memory_mib,
+            swarm: self.member().ok().map(|member| swarm_info(&member)),
+        };
+        Ok(info.into())
+    }
+
+    async fn init_swarm(&self, request: Request<InitSwarmRequest>) -> Reply<InitSwarmResponse> {
+        let (membership, request) = (self.0.clone(), request.into_inner());
+        let member =
+            to_the_end(async move { membership.init(&request.advertise_addr).await }).await?;
+        let join_token = Some(join_token(&member, &member.cluster.state())?);
+        Ok(InitSwarmResponse { node_id: format_node_id(member.cluster.node_id), join_token }.into())
+    }
+
+    async fn get_join_token(&self, request: Request<GetJoinTokenRequest>) -> Reply<JoinToken> {
+        let member = self.member()?;
+        let state = if request.get_ref().rotate {
+            let rotate = RotateJoinSecret { secret: Token::new_secret() };
+            member.cluster.propose(Command::RotateJoinSecret(rotate)).await?
+        } else {
+            member.cluster.read().await?
+        };
+        Ok(join_token(&member, &state)?.into())
+    }
+
+    async fn join_swarm(&self, request: Request<JoinSwarmRequest>) -> Reply<JoinSwarmResponse> {
+        let (membership, request) = (self.0.clone(), request.into_inner());
+        let JoinSwarmRequest { token, address, advertise_addr } = request;
+        let member =
+            to_the_end(async move { membership.join(&token, &address, &advertise_addr).await });
+        Ok(JoinSwarmResponse { node_id: format_node_id(member.await?.cluster.node_id) }.into())
+    }
+
+    async fn leave_swarm(&self, request: Request<LeaveSwarmRequest>) -> Reply<LeaveSwarmResponse> {
+        let (membership, force) = (self.0.clone(), request.get_ref().force);
+        to_the_end(async move { membership.leave(force).await }).await?;
+        Ok(LeaveSwarmResponse {}.into())
+    }
+}
+
+/// Finishes even if the client goes away, so that a node is never left half in a swarm.
+async fn to_the_end<T: Send + 'static>(
+    work: impl Future<Output = Result<T>> + Send + 'static,
+) -> Result<T> {
+    tokio::spawn(work).await.map_err(Error::internal)?
+}
+
+fn join_token(member: &Member, state: &State) -> Result<JoinToken> {
+    let cluster =
+        state.cluster().ok_or_else(|| Error::unavailable("the swarm is still being made"))?;
+    Ok(JoinToken { token: Token::of(cluster).to_string(), address: member.address.to_string() })
+}
+
+fn swarm_info(member: &Member) -> SwarmInfo {
+    let (cluster, state) = (&member.cluster, member.cluster.state());
+    let status = cluster.raft.status().borrow().clone();
+    SwarmInfo {
+        cluster_id: member.cluster_id.clone(),
+        node_id: format_node_id(cluster.node_id),
+        address: member.address.to_string(),
+        leader: status.leader.map(|id| state.node_name(id)).unwrap_or_default(),
+        term: status.term,
+        applied_index: cluster.raft.applied(),
+        nodes: state.nodes().count() as u32,
+        voters: status.voters.len() as u32,
+        services: state.services().count() as u32,
+        vms: state.vms().filter(|view| view.is_wanted()).count() as u32,
+        images: state.images().filter(|image| !image.discarded).count() as u32,
+    }
+}

@@ -1,0 +1,132 @@
+//! The state's records, as the public API shows them.
+
+use ignite_proto::api::{
+    self, ImageInfo, NodeAvailability, NodeInfo, NodeRole, NodeStatus, ServiceInfo, VmInfo, VmState,
+};
+use ignite_proto::store::{Desired, Image, Node, Phase, Service, VmSpec};
+use ignite_swarm::{State, VmView, format_node_id};
+
+use crate::cluster::Cluster;
+
+pub fn node(cluster: &Cluster, state: &State, node: &Node) -> NodeInfo {
+    let (process, load) = (node.process.clone().unwrap_or_default(), state.load(node.id));
+    let role = match &*cluster.raft.status().borrow() {
+        raft if raft.leader == Some(node.id) => NodeRole::Leader,
+        raft if raft.voters.contains(&node.id) => NodeRole::Voter,
+        _ => NodeRole::Learner,
+    };
+    NodeInfo {
+        id: format_node_id(node.id),
+        name: node.name.clone(),
+        address: process.address,
+        status: if state.is_ready(node.id) { NodeStatus::Ready } else { NodeStatus::Down }.into(),
+        availability: NodeAvailability::Active.into(),
+        role: role.into(),
+        engine: process.engine,
+        cpus: process.cpus,
+        memory_mb: process.memory_mib,
+        reserved_memory_mb: load.memory_mib,
+        vms: load.vms as u32,
+        joined_at: node.joined_at,
+        release: process.release,
+        is_self: node.id == cluster.node_id,
+    }
+}
+
+pub fn service(state: &State, service: &Service) -> ServiceInfo {
+    let stored = service.spec.clone().unwrap_or_default();
+    let count = |test: fn(&VmView) -> bool| {
+        state.replicas(&service.id).filter(|view| test(view) && !state.is_lost(view)).count() as u32
+    };
+    ServiceInfo {
+        id: service.id.clone(),
+        name: service.name.clone(),
+        image: stored.image.clone(),
+        replicas: service.replicas,
+        running: count(|view| view.is_wanted() && view.is_running()),
+        stopping: count(|view| view.is_removed() && !view.has_ended()),
+        image_id: stored.image_id.clone(),
+        spec: Some(spec(stored)),
+        created_at: service.created_at,
+        updated_at: service.updated_at,
+    }
+}
+
+pub fn vm(state: &State, view: &VmView) -> VmInfo {
+    let (vm, status, stored) = (&view.vm, &view.status, view.spec());
+    let replica = vm.replica.clone().unwrap_or_default();
+    let (shown, reason) = match status.phase() {
+        _ if state.is_lost(view) => (VmState::Lost, "its node is down"),
+        Phase::Pending => (VmState::Pending, &*status.reason),
+        Phase::Starting => (VmState::Starting, &*status.reason),
+        Phase::Running => (VmState::Running, &*status.reason),
+        Phase::Exited => (VmState::Exited, &*status.reason),
+        Phase::Failed => (VmState::Failed, &*status.reason),
+    };
+    VmInfo {
+        id: vm.id.clone(),
+        image: stored.image.clone(),
+        status: shown.into(),
+        vcpus: stored.vcpus,
+        memory_mb: stored.memory_mib,
+        created_at: vm.created_at,
+        name: vm.name.clone(),
+        node: view.node().map(|id| state.node_name(id)).unwrap_or_default(),
+        node_id: view.node().map(format_node_id).unwrap_or_default(),
+        reason: reason.to_owned(),
+        exit_code: status.exit_code,
+        service: state.service(&replica.service_id).map(|s| s.name.clone()).unwrap_or_default(),
+        service_id: replica.service_id,
+        slot: replica.slot,
+        started_at: status.started_at,
+        finished_at: status.finished_at,
+        image_id: stored.image_id.clone(),
+        spec: Some(spec(stored.clone())),
+        wanted: vm.desired() == Desired::Running,
+        moving_to: view.target().map(|id| state.node_name(id)).unwrap_or_default(),
+        ..VmInfo::default()
+    }
+}
+
+fn spec(stored: VmSpec) -> api::VmSpec {
+    api::VmSpec {
+        image: stored.image,
+        command: stored.argv,
+        // `command` holds the whole command line, so this description would run the same again.
+        entrypoint: Some(api::Words::default()),
+        env: stored.env,
+        workdir: stored.workdir,
+        user: stored.user,
+        vcpus: stored.vcpus,
+        memory_mb: stored.memory_mib,
+        disk_mb: stored.disk_mib,
+        tty: stored.tty,
+        stdin: stored.stdin,
+        stop_signal: stored.stop_signal,
+        stop_timeout_seconds: Some(stored.stop_timeout_seconds),
+        hostname: stored.hostname,
+        kernel: stored.kernel_id,
+        no_agent: stored.no_agent,
+    }
+}
+
+pub fn image(state: &State, image: &Image) -> ImageInfo {
+    let oci = image.oci.clone().unwrap_or_default();
+    let holders = image.holders.iter().filter(|id| state.is_ready(**id));
+    let mut nodes: Vec<_> = holders.map(|id| state.node_name(*id)).collect();
+    nodes.sort();
+    ImageInfo {
+        id: image.id.clone(),
+        tags: state.tags_of(&image.id).cloned().collect(),
+        size_bytes: image.boot.as_ref().map_or(0, |blob| blob.size),
+        created_at: oci.created_at,
+        nodes,
+        entrypoint: oci.entrypoint,
+        cmd: oci.cmd,
+        env: oci.env,
+        workdir: oci.workdir,
+        user: oci.user,
+        stop_signal: oci.stop_signal,
+        layers: oci.layers.into_iter().map(|layer| layer.digest).collect(),
+    }
+}

@@ -1,0 +1,219 @@
+//! `VmService`.
+
+use ignite_proto::api::vm_service_server::VmService;
+use ignite_proto::api::{
+    AttachRequest, CreateVmRequest, DeleteVmRequest, DeleteVmResponse, ExecRequest, GetVmRequest,
+    ListVmsRequest, ListVmsResponse, LogEntry, MigrateVmEvent, MigrateVmRequest, ProcessOutput,
+    StartVmRequest, StopVmRequest, StreamLogsRequest, VmInfo,
+};
+use ignite_proto::store::{ControlVm, CreateVm, control_vm::Action, request::Command};
+use ignite_swarm::spec::{check_name, check_stop_timeout};
+use ignite_swarm::{NodeId, State, VmView, format_node_id};
+use tonic::{Code, Request, Streaming};
+
+use super::{Api, Reply, logs, node, process, spec, view};
+use crate::cluster::Cluster;
+use crate::error::{Context, Error, Result};
+use crate::member::Member;
+use crate::stream::{Answers, answers};
+use crate::system::new_id;
+
+/// How long an auto-removed VM stays for a client that said it would attach.
+const ATTACHED_REMOVE_AFTER_MS: u32 = 60_000;
+
+#[tonic::async_trait]
+impl VmService for Api {
+    type ExecCommandStream = Answers<ProcessOutput>;
+    type AttachVmStream = Answers<ProcessOutput>;
+    type StreamLogsStream = Answers<LogEntry>;
+    type MigrateVmStream = Answers<MigrateVmEvent>;
+
+    async fn create_vm(&self, request: Request<CreateVmRequest>) -> Reply<VmInfo> {
+        Ok(create(&*self.member()?, request.into_inner()).await?.into())
+    }
+
+    async fn start_vm(&self, request: Request<StartVmRequest>) -> Reply<VmInfo> {
+        let StartVmRequest { vm, no_wait } = request.into_inner();
+        let request = StopVmRequest { vm, timeout_seconds: None, no_wait };
+        Ok(control(&self.member()?.cluster, Action::Start, request).await?.into())
+    }
+
+    async fn stop_vm(&self, request: Request<StopVmRequest>) -> Reply<VmInfo> {
+        Ok(control(&self.member()?.cluster, Action::Stop, request.into_inner()).await?.into())
+    }
+
+    async fn restart_vm(&self, request: Request<StopVmRequest>) -> Reply<VmInfo> {
+        Ok(control(&self.member()?.cluster, Action::Restart, request.into_inner()).await?.into())
+    }
+
+    async fn delete_vm(&self, request: Request<DeleteVmRequest>) -> Reply<DeleteVmResponse> {
+        let DeleteVmRequest { vm, force, no_wait } = request.into_inner();
+        let action = if force { Action::ForceRemove } else { Action::Remove };
+        let request = StopVmRequest { vm, timeout_seconds: None, no_wait };
+        control(&self.member()?.cluster, action, request).await?;
+        Ok(DeleteVmResponse {}.into())
+    }
+
+    async fn list_vms(&self, request: Request<ListVmsRequest>) -> Reply<ListVmsResponse> {
+        let state = self.member()?.cluster.read_unless(request.get_ref().stale).await?;
+        Ok(ListVmsResponse { vms: list(&state, request.get_ref())? }.into())
+    }
+
+    async fn get_vm(&self, request: Request<GetVmRequest>) -> Reply<VmInfo> {
+        let state = self.member()?.cluster.read_unless(request.get_ref().stale).await?;
+        Ok(view::vm(&state, state.find_vm(&request.get_ref().vm).map_err(Error::from)?).into())
+    }
+
+    async fn exec_command(
+        &self,
+        request: Request<Streaming<ExecRequest>>,
+    ) -> Reply<Self::ExecCommandStream> {
+        let cluster = self.member()?.cluster.clone();
+        Ok(answers(|sink| process::exec(cluster, request.into_inner(), sink)).into())
+    }
+
+    async fn attach_vm(
+        &self,
+        request: Request<Streaming<AttachRequest>>,
+    ) -> Reply<Self::AttachVmStream> {
+        let cluster = self.member()?.cluster.clone();
+        Ok(answers(|sink| process::attach(cluster, request.into_inner(), sink)).into())
+    }
+
+    async fn stream_logs(
+        &self,
+        request: Request<StreamLogsRequest>,
+    ) -> Reply<Self::StreamLogsStream> {
+        let (cluster, request) = (self.member()?.cluster.clone(), request.into_inner());
+        let id = find(&cluster, &request.vm).await?.vm.id.clone();
+        Ok(answers(|sink| logs::of_vm(cluster, id, request.options.unwrap_or_default(), sink))
+            .into())
+    }
+
+    async fn migrate_vm(&self, request: Request<MigrateVmRequest>) -> Reply<Self::MigrateVmStream> {
+        let cluster = self.member()?.cluster.clone();
+        let (source, request) = route_teleport(&cluster, request.into_inner()).await?;
+        let events = cluster.peers.client(source)?.teleport(request).await;
+        let events =
+            events.context(format!("cannot reach {}", cluster.state().node_name(source)))?;
+        Ok(answers(|sink| async move { sink.relay(events.into_inner()).await }).into())
+    }
+}
+
+pub async fn find(cluster: &Cluster, name: &str) -> Result<VmView> {
+    Ok(cluster.read().await?.find_vm(name)?.clone())
+}
+
+/// The node to ask about a VM that should be running.
+pub fn running_on(state: &State, view: &VmView) -> Result<NodeId> {
+    check_not_lost(state, view)?;
+    let not_running = || Error::conflict(format!("{} is not running", view.vm.name));
+    view.node().filter(|_| !view.has_ended()).ok_or_else(not_running)
+}
+
+pub fn check_not_lost(state: &State, view: &VmView) -> Result<()> {
+    if state.is_lost(view) {
+        let node = state.node_name(view.vm.node_id);
+        return Err(Error::conflict(format!(
+            "{} is lost: its node, {node}, is down",
+            view.vm.name
+        )));
+    }
+    Ok(())
+}
+
+fn list(state: &State, request: &ListVmsRequest) -> Result<Vec<VmInfo>> {
+    let mut views: Vec<&VmView> = match request.service.as_str() {
+        "" => state.vms().collect(),
+        name => state.replicas(&state.find_service(name)?.id).collect(),
+    };
+    let is_current = |view: &VmView| {
+        let is_replaced = view.vm.replica.is_some() && !view.is_wanted();
+        !view.has_ended() && !is_replaced
+    };
+    views.retain(|view| !view.is_removed() && (request.all || is_current(view)));
+    views.sort_by_key(|view| {
+        let replica = view.vm.replica.as_ref();
+        let name = replica
+            .and_then(|_| view.vm.name.rsplit_once('.'))
+            .map_or(&*view.vm.name, |(name, _)| name);
+        (name, replica.map(|replica| (replica.slot, std::cmp::Reverse(replica.generation))))
+    });
+    Ok(views.into_iter().map(|found| view::vm(state, found)).collect())
+}
+
+async fn create(member: &Member, request: CreateVmRequest) -> Result<VmInfo> {
+    let (cluster, id) = (&member.cluster, new_id());
+    let name = if request.name.is_empty() { format!("vm-{id:.6}") } else { request.name };
+    check_name("VM", &name)?;
+    let spec = spec::pin(member, &request.spec.unwrap_or_default(), request.no_pull).await?;
+    let node_id = match request.node.as_str() {
+        "" => 0,
+        name => node::find(cluster, &cluster.state(), name)?.id,
+    };
+    let delay_ms = if request.will_attach { ATTACHED_REMOVE_AFTER_MS } else { 0 };
+    let auto_remove_after_ms = request.auto_remove.then_some(delay_ms);
+    let create = CreateVm { id: id.clone(), name, spec: Some(spec), node_id, auto_remove_after_ms };
+    let state = cluster.propose(Command::CreateVm(create)).await?;
+    let created =
+        state.vm(&id).ok_or_else(|| Error::new(Code::NotFound, "the VM was removed at once"))?;
+    if request.no_wait {
+        return Ok(view::vm(&state, created));
+    }
+    settle(cluster, created.clone(), |view| view.is_running() || view.has_ended()).await
+}
+
+async fn control(cluster: &Cluster, action: Action, request: StopVmRequest) -> Result<VmInfo> {
+    let grace_seconds = request.timeout_seconds.map(check_stop_timeout).transpose()?;
+    let found = find(cluster, &request.vm).await?;
+    if matches!(action, Action::Stop | Action::Restart) {
+        check_not_lost(&cluster.state(), &found)?;
+    }
+    let command = ControlVm { vm_id: found.vm.id.clone(), action: action.into(), grace_seconds };
+    let state = cluster.propose(Command::ControlVm(command)).await?;
+    let changed = state.vm(found.id()).unwrap_or(&found).clone();
+    let run = changed.vm.run;
+    match action {
+        _ if request.no_wait => Ok(view::vm(&state, &changed)),
+        Action::Stop => {
+            settle(cluster, changed, |view| view.has_ended() || view.vm.run != run).await
+        }
+        Action::Remove | Action::ForceRemove => settle(cluster, changed, |_| false).await,
+        _ => settle(cluster, changed, |view| view.is_running() || view.has_ended()).await,
+    }
+}
+
+/// Waits until the VM passes `is_done` or is gone, and describes it as it was last seen.
+async fn settle(
+    cluster: &Cluster,
+    mut last: VmView,
+    is_done: impl Fn(&VmView) -> bool,
+) -> Result<VmInfo> {
+    let settled = cluster.wait(|state| {
+        let Some(now) = state.vm(last.id()) else { return Some(Ok(view::vm(state, &last))) };
+        last = now.clone();
+        match check_not_lost(state, now) {
+            Ok(()) => is_done(now).then(|| Ok(view::vm(state, now))),
+            Err(lost) => Some(Err(lost)),
+        }
+    });
+    settled.await?
+}
+
+/// Finds the source, and names the VM and the target by their ids.
+async fn route_teleport(
+    cluster: &Cluster,
+    request: MigrateVmRequest,
+) -> Result<(NodeId, MigrateVmRequest)> {
+    let state = cluster.read().await?;
+    let found = state.find_vm(&request.vm)?;
+    if let Some(target) = found.target() {
+        let (name, target) = (&found.vm.name, state.node_name(target));
+        return Err(Error::conflict(format!("{name} is already teleporting to {target}")));
+    }
+    let to = match request.to.as_str() {
+        "" => String::new(),
+        name => format_node_id(node::find(cluster, &state, name)?.id),
+    };
+    Ok((running_on(&state, found)?, MigrateVmRequest { vm: found.vm.id.clone(), to, ..request }))
+}

@@ -1,0 +1,54 @@
+//! The swarm's state as Raft's state machine.
+
+use std::sync::Arc;
+
+use ignite_proto::store::Request;
+use ignite_raft::{BoxError, Change, StateMachine};
+use ignite_swarm::{FormatError, State};
+use prost::Message;
+use tokio::sync::watch;
+
+use super::Roster;
+
+pub struct Machine {
+    state: State,
+    published: watch::Sender<Arc<State>>,
+    roster: Arc<Roster>,
+}
+
+impl Machine {
+    pub fn new(roster: Arc<Roster>) -> (Self, watch::Receiver<Arc<State>>) {
+        let (published, states) = watch::channel(Arc::default());
+        (Self { state: State::default(), published, roster }, states)
+    }
+}
+
+impl StateMachine for Machine {
+    fn apply(
+        &mut self,
+        index: u64,
+        command: &[u8],
+        changes: &mut Vec<Change>,
+    ) -> Result<Vec<u8>, BoxError> {
+        let request = Request::decode(command).map_err(FormatError::from)?;
+        let mut writes = Vec::new();
+        let outcome = self.state.apply(index, request, &mut writes)?;
+        changes
+            .extend(writes.into_iter().map(|write| Change { key: write.key, value: write.value }));
+        Ok(outcome.encode_to_vec())
+    }
+
+    fn restore(
+        &mut self,
+        records: &mut dyn Iterator<Item = (Vec<u8>, Vec<u8>)>,
+    ) -> Result<(), BoxError> {
+        self.state = State::restore(records.map(|(_, value)| value))?;
+        Ok(())
+    }
+
+    fn publish(&mut self, index: u64) {
+        let state = Arc::new(self.state.clone());
+        self.roster.follow(index, &state);
+        self.published.send_replace(state);
+    }
+}

@@ -1,0 +1,134 @@
+//! This node's view of the replicated state, and its way to change it.
+
+mod dial;
+mod machine;
+mod roster;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ignite_proto::store::{Outcome, Request, request::Command};
+use ignite_raft::{Applied, Raft};
+use ignite_swarm::{FORMAT_VERSION, NodeId, Reject, State};
+use prost::Message;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+pub use self::dial::{ALPN_PEER, ALPN_RAFT, CONNECT_TIMEOUT, Peers, connect};
+pub use self::machine::Machine;
+pub use self::roster::Roster;
+use crate::error::{Error, Result};
+use crate::system::{now_ms, random};
+
+/// How long a wait may see no change before it checks that there still is a quorum.
+const QUORUM_CHECK: Duration = Duration::from_secs(1);
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
+
+pub struct Cluster {
+    pub node_id: NodeId,
+    /// Tells this start of the node from every other.
+    pub process_id: String,
+    pub raft: Raft,
+    pub peers: Arc<Peers>,
+    pub states: watch::Receiver<Arc<State>>,
+    /// Cancelled when the node stops or leaves.
+    pub stop: CancellationToken,
+}
+
+impl Cluster {
+    /// The state as far as this node has applied it.
+    pub fn state(&self) -> Arc<State> {
+        self.states.borrow().clone()
+    }
+
+    /// The state with everything that was committed before this call.
+    pub async fn read(&self) -> Result<Arc<State>> {
+        self.raft.barrier().await?;
+        Ok(self.state())
+    }
+
+    pub async fn read_unless(&self, stale: bool) -> Result<Arc<State>> {
+        if stale { Ok(self.state()) } else { self.read().await }
+    }
+
+    /// Commits a command, once, through whichever node leads. Returns a state that includes it.
+    pub async fn propose(&self, command: Command) -> Result<Arc<State>> {
+        let id = Bytes::copy_from_slice(&random::<16>());
+        self.finish(self.raft.propose(encode(id, command)).await?).await
+    }
+
+    /// Commits a command that is harmless to repeat, and only while this node leads.
+    pub async fn propose_as_leader(&self, command: Command) -> Result<Arc<State>> {
+        self.finish(self.raft.propose_as_leader(encode(Bytes::new(), command)).await?).await
+    }
+
+    /// Commits a command that is harmless to repeat, however long that takes. It fails only if the
+    /// command is rejected or the node stops.
+    pub async fn insist(&self, command: Command) -> Result<Arc<State>> {
+        let attempts = async {
+            loop {
+                let proposal = self.raft.propose(encode(Bytes::new(), command.clone())).await;
+                match proposal {
+                    Ok(applied) => {
+                        self.raft.wait_applied(applied.index).await?;
+                        return self.finish(applied).await;
+                    }
+                    Err(error) => tracing::debug!("will propose again: {error}"),
+                }
+                tokio::time::sleep(RETRY_PAUSE).await;
+            }
+        };
+        self.unless_stopped(attempts).await
+    }
+
+    async fn finish(&self, applied: Applied) -> Result<Arc<State>> {
+        if let Some(rejection) = Outcome::decode(applied.response)?.rejection {
+            return Err(Reject::from(rejection).into());
+        }
+        if self.raft.applied() < applied.index {
+            return Err(Error::unavailable(
+                "the change is committed, but this node has not caught up with it yet",
+            ));
+        }
+        Ok(self.state())
+    }
+
+    /// Waits until `check` finds what it looks for, with or without a quorum.
+    pub async fn watch<T>(&self, mut check: impl FnMut(&Arc<State>) -> Option<T>) -> Result<T> {
+        let mut states = self.states.clone();
+        let changes = async {
+            loop {
+                let state = states.borrow_and_update().clone();
+                if let Some(found) = check(&state) {
+                    return Ok(found);
+                }
+                states.changed().await.map_err(|_| Error::stopping())?;
+            }
+        };
+        self.unless_stopped(changes).await
+    }
+
+    /// As [`Cluster::watch`], but fails when the quorum is lost, so that a client never hangs.
+    pub async fn wait<T>(&self, check: impl FnMut(&Arc<State>) -> Option<T>) -> Result<T> {
+        let quorum_lost = async {
+            loop {
+                tokio::time::sleep(QUORUM_CHECK).await;
+                self.raft.barrier().await?;
+            }
+        };
+        tokio::select! {
+            found = self.watch(check) => found,
+            lost = quorum_lost => lost,
+        }
+    }
+
+    pub async fn unless_stopped<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        self.stop.run_until_cancelled(work).await.unwrap_or_else(|| Err(Error::stopping()))
+    }
+}
+
+fn encode(id: Bytes, command: Command) -> Bytes {
+    let request = Request { version: FORMAT_VERSION, id, time: now_ms(), command: Some(command) };
+    request.encode_to_vec().into()
+}

@@ -1,0 +1,31 @@
+//! The daemon's settings.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use ignite_vmm::EngineKind;
+
+/// TCP for Raft and the node-to-node API, and UDP for teleports.
+pub const DEFAULT_PORT: u16 = 7420;
+
+pub(crate) const DEFAULT_DOWN_AFTER: Duration = Duration::from_secs(5);
+pub(crate) const DEFAULT_SNAPSHOT_EVERY: u64 = 10_000;
+
+#[derive(Clone, Debug, Default)]
+pub struct Config {
+    pub data_dir: PathBuf,
+    pub socket: PathBuf,
+    /// The name to join a swarm under. By default, the host's.
+    pub name: Option<String>,
+    /// By default, KVM where it can run Linux and QEMU elsewhere.
+    pub engine: Option<EngineKind>,
+    /// The memory offered to VMs. By default, all but a share for the host.
+    pub memory_mib: Option<u64>,
+    /// Registries, besides those on loopback, that may be reached over plain HTTP.
+    pub insecure_registries: Vec<String>,
+    pub election_timeout: Option<Duration>,
+    /// How long a node may be silent before this one, as leader, marks it down.
+    pub down_after: Option<Duration>,
+    /// The number of log entries between Raft snapshots.
+    pub snapshot_every: Option<u64>,
+}

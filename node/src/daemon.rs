@@ -1,0 +1,46 @@
+//! The daemon's life, from its start to a signal or a fatal error.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::data_dir::DataDir;
+use crate::error::{Result, blocking};
+use crate::host::Host;
+use crate::membership::Membership;
+use crate::{Config, api, socket};
+
+/// Runs a node until SIGTERM or SIGINT, which stop its VMs as `ignite stop` would.
+pub fn run(config: Config) -> anyhow::Result<()> {
+    let data = DataDir::open(&config.data_dir)?;
+    // Each VM holds a dozen descriptors, and the usual soft limit is 1,024.
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().thread_name("node").enable_all().build()?;
+    let result = runtime.block_on(serve(config, data));
+    runtime.shutdown_timeout(Duration::from_secs(1));
+    Ok(result?)
+}
+
+async fn serve(config: Config, data: DataDir) -> Result<()> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let host = Arc::new(blocking(move || Host::open(config, data)).await?);
+    let (listener, _socket_file) = socket::listen(&host.config.socket)?;
+    let membership = Membership::open(host.clone()).await?;
+    tracing::info!("{} is listening on {}", host.name, host.config.socket.display());
+
+    let result = tokio::select! {
+        result = api::serve(listener, membership.clone()) => result,
+        error = membership.failed() => Err(error),
+        _ = terminate.recv() => Ok(()),
+        _ = interrupt.recv() => Ok(()),
+    };
+    tracing::info!("stopping");
+    membership.shutdown().await;
+    result
+}

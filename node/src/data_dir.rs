@@ -1,0 +1,199 @@
+//! The data folder, which one daemon at a time may hold.
+//!
+//! ```text
+//! format            the layout's version
+//! lock              held by the daemon, with its process id
+//! engine            the outcome of the KVM trial, until the host reboots
+//! initramfs         this release's agent
+//! swarm/identity    this node's id, key and certificate
+//! swarm/raft/       the log and the state
+//! swarm/images/     the content store
+//! swarm/vms/ID/     a VM's writable disk and log
+//! ```
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use crate::error::{Context, Error, Result};
+
+const FORMAT_VERSION: u32 = 1;
+
+pub struct DataDir {
+    root: PathBuf,
+    _lock: File,
+}
+
+impl DataDir {
+    pub fn open(path: &Path) -> Result<Self> {
+        let doing = format!("cannot use the data folder {}", path.display());
+        Self::lock(path).and_then(Self::check_format).context(doing)
+    }
+
+    fn lock(path: &Path) -> Result<Self> {
+        create_private_dir(path)?;
+        let root = path.canonicalize()?;
+        let lock_path = root.join("lock");
+        let mut lock = File::options().append(true).create(true).open(&lock_path)?;
+        match lock.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::Error(error)) => return Err(error.into()),
+            Err(TryLockError::WouldBlock) => {
+                let holder = fs::read_to_string(&lock_path).unwrap_or_default();
+                return Err(Error::conflict(format!(
+                    "it is in use by another daemon (process {}); stop that one, or give another \
+                     --data-dir",
+                    holder.trim().escape_debug()
+                )));
+            }
+        }
+        lock.set_len(0)?;
+        writeln!(lock, "{}", std::process::id())?;
+        Ok(Self { root, _lock: lock })
+    }
+
+    fn check_format(self) -> Result<Self> {
+        let path = self.root.join("format");
+        match fs::read_to_string(&path) {
+            Ok(text) if text.trim().parse() == Ok(FORMAT_VERSION) => {}
+            Ok(text) => {
+                return Err(Error::conflict(format!(
+                    "it has format {:.20}, and this release reads {FORMAT_VERSION}; upgrade ignite",
+                    text.trim().escape_debug().to_string()
+                )));
+            }
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                write_atomically(&path, format!("{FORMAT_VERSION}\n").as_bytes())?;
+            }
+            Err(error) => return Err(error.into()),
+        }
+        remove_tree(&self.left())?;
+        if self.founding().exists() {
+            self.clear_swarm()?;
+        }
+        Ok(self)
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    pub fn engine_trial(&self) -> PathBuf {
+        self.root.join("engine")
+    }
+
+    pub fn initramfs(&self) -> PathBuf {
+        self.root.join("initramfs")
+    }
+
+    pub fn swarm(&self) -> PathBuf {
+        self.root.join("swarm")
+    }
+
+    pub fn identity(&self) -> PathBuf {
+        self.swarm().join("identity")
+    }
+
+    /// Exists while `swarm init` is under way. A swarm found with it was never acknowledged.
+    pub fn founding(&self) -> PathBuf {
+        self.swarm().join("founding")
+    }
+
+    pub fn raft(&self) -> PathBuf {
+        self.swarm().join("raft")
+    }
+
+    pub fn images(&self) -> PathBuf {
+        self.swarm().join("images")
+    }
+
+    pub fn vms(&self) -> PathBuf {
+        self.swarm().join("vms")
+    }
+
+    fn left(&self) -> PathBuf {
+        self.root.join("swarm.left")
+    }
+
+    pub fn create_swarm(&self) -> io::Result<()> {
+        create_private_dir(&self.swarm())?;
+        sync_dir(&self.root)
+    }
+
+    /// Deletes all that belongs to the swarm. The rename makes it all or nothing across a crash.
+    pub fn clear_swarm(&self) -> io::Result<()> {
+        remove_tree(&self.left())?;
+        if self.swarm().exists() {
+            fs::rename(self.swarm(), self.left())?;
+            sync_dir(&self.root)?;
+        }
+        remove_tree(&self.left())
+    }
+}
+
+pub fn create_private_dir(path: &Path) -> io::Result<()> {
+    fs::DirBuilder::new().recursive(true).mode(0o700).create(path)
+}
+
+pub fn sync_dir(path: &Path) -> io::Result<()> {
+    File::open(path)?.sync_all()
+}
+
+/// Succeeds if there is nothing to remove.
+pub fn remove_tree(path: &Path) -> io::Result<()> {
+    match fs::symlink_metadata(path) {
+        Ok(found) if found.is_dir() => fs::remove_dir_all(path),
+        Ok(_) => fs::remove_file(path),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        Err(error) => Err(error),
+    }
+}
+
+/// Replaces a file durably, for this user's eyes only. A crash leaves the old content or the new.
+pub fn write_atomically(path: &Path, content: &[u8]) -> io::Result<()> {
+    use std::os::unix::fs::OpenOptionsExt;
+    // A fixed name, so that what a crash leaves is reused by the next write.
+    let partial = path.with_extension("partial");
+    let mut file =
+        File::options().write(true).create(true).truncate(true).mode(0o600).open(&partial)?;
+    file.write_all(content)?;
+    file.sync_all()?;
+    fs::rename(partial, path)?;
+    path.parent().map_or(Ok(()), sync_dir)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn refusal(path: &Path) -> String {
+        DataDir::open(path).err().unwrap().to_string()
+    }
+
+    #[test]
+    fn one_daemon_at_a_time() {
+        let dir = tempfile::tempdir().unwrap();
+        let first = DataDir::open(dir.path()).unwrap();
+        assert!(refusal(dir.path()).contains(&format!("process {}", std::process::id())));
+        drop(first);
+        DataDir::open(dir.path()).unwrap();
+    }
+
+    #[test]
+    fn a_newer_layout_is_left_alone() {
+        let dir = tempfile::tempdir().unwrap();
+        fs::write(dir.path().join("format"), "2\n").unwrap();
+        assert!(refusal(dir.path()).contains("it has format 2"));
+    }
+
+    #[test]
+    fn a_swarm_that_was_half_made_is_cleared() {
+        let dir = tempfile::tempdir().unwrap();
+        let data = DataDir::open(dir.path()).unwrap();
+        data.create_swarm().unwrap();
+        write_atomically(&data.founding(), b"").unwrap();
+        drop(data);
+        assert!(!DataDir::open(dir.path()).unwrap().swarm().exists());
+    }
+}

@@ -1,0 +1,163 @@
+//! The daemon's one error type: a gRPC code, and a message that names the cause.
+
+use std::error::Error as _;
+use std::fmt::{self, Display};
+
+use ignite_swarm::Reject;
+use tonic::{Code, Status};
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    pub code: Code,
+    message: String,
+}
+
+impl Error {
+    pub fn new(code: Code, message: impl Display) -> Self {
+        Self { code, message: message.to_string() }
+    }
+
+    pub fn invalid(message: impl Display) -> Self {
+        Self::new(Code::InvalidArgument, message)
+    }
+
+    pub fn conflict(message: impl Display) -> Self {
+        Self::new(Code::FailedPrecondition, message)
+    }
+
+    pub fn unavailable(message: impl Display) -> Self {
+        Self::new(Code::Unavailable, message)
+    }
+
+    pub fn denied(message: impl Display) -> Self {
+        Self::new(Code::PermissionDenied, message)
+    }
+
+    pub fn aborted(message: impl Display) -> Self {
+        Self::new(Code::Aborted, message)
+    }
+
+    pub fn internal(message: impl Display) -> Self {
+        Self::new(Code::Internal, message)
+    }
+
+    pub fn stopping() -> Self {
+        Self::unavailable("the node is stopping")
+    }
+}
+
+pub trait Context<T> {
+    /// Puts what was being done in front of the cause.
+    fn context(self, doing: impl Display) -> Result<T>;
+}
+
+impl<T, E: Into<Error>> Context<T> for Result<T, E> {
+    fn context(self, doing: impl Display) -> Result<T> {
+        self.map_err(Into::into)
+            .map_err(|cause| Error::new(cause.code, format!("{doing}: {cause}")))
+    }
+}
+
+/// Runs blocking work off the async threads.
+pub async fn blocking<T, E>(work: impl FnOnce() -> Result<T, E> + Send + 'static) -> Result<T>
+where
+    T: Send + 'static,
+    E: Into<Error> + Send + 'static,
+{
+    tokio::task::spawn_blocking(work).await.map_err(Error::internal)?.map_err(Into::into)
+}
+
+/// The innermost cause, which is the only informative one in tonic's transport errors.
+struct RootCause<'a>(&'a (dyn std::error::Error + 'static));
+
+impl Display for RootCause<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let root = std::iter::successors(Some(self.0), |&error| error.source()).last();
+        Display::fmt(root.unwrap_or(self.0), f)
+    }
+}
+
+impl From<Error> for Status {
+    fn from(error: Error) -> Self {
+        Self::new(error.code, error.message)
+    }
+}
+
+impl From<Status> for Error {
+    fn from(status: Status) -> Self {
+        // Only a status made on this side, from a failed connection, has a source.
+        match status.source() {
+            Some(cause) => {
+                Self::unavailable(format!("the connection failed: {}", RootCause(cause)))
+            }
+            None => Self::new(status.code(), status.message()),
+        }
+    }
+}
+
+impl From<tonic::transport::Error> for Error {
+    fn from(error: tonic::transport::Error) -> Self {
+        Self::unavailable(RootCause(&error))
+    }
+}
+
+impl From<Reject> for Error {
+    fn from(reject: Reject) -> Self {
+        let code = match reject {
+            Reject::NotFound(_) => Code::NotFound,
+            Reject::AlreadyExists(_) => Code::AlreadyExists,
+            Reject::Invalid(_) => Code::InvalidArgument,
+            Reject::Conflict(_) => Code::FailedPrecondition,
+            Reject::NoRoom(_) => Code::ResourceExhausted,
+            Reject::Denied(_) => Code::PermissionDenied,
+        };
+        Self::new(code, reject)
+    }
+}
+
+impl From<ignite_image::Error> for Error {
+    fn from(error: ignite_image::Error) -> Self {
+        use ignite_image::ErrorKind;
+        let code = match error.kind() {
+            ErrorKind::NotFound => Code::NotFound,
+            ErrorKind::Unauthorized => Code::PermissionDenied,
+            ErrorKind::Invalid => Code::InvalidArgument,
+            ErrorKind::Unavailable => Code::Unavailable,
+            _ => Code::Internal,
+        };
+        Self::new(code, error)
+    }
+}
+
+impl From<ignite_raft::Error> for Error {
+    fn from(error: ignite_raft::Error) -> Self {
+        match error {
+            ignite_raft::Error::TooLarge { .. } => Self::invalid(error),
+            _ => Self::unavailable(error),
+        }
+    }
+}
+
+macro_rules! with_code {
+    ($($source:ty => $code:ident,)*) => {$(
+        impl From<$source> for Error {
+            fn from(error: $source) -> Self {
+                Self::new(Code::$code, error)
+            }
+        }
+    )*};
+}
+
+with_code! {
+    ignite_guest::kernel::KernelError => FailedPrecondition,
+    ignite_teleport::Error => Aborted,
+    ignite_vmm::agent::AgentError => Aborted,
+    ignite_vmm::Error => Internal,
+    prost::DecodeError => DataLoss,
+    rcgen::Error => Internal,
+    rustls::Error => Internal,
+    std::io::Error => Internal,
+}

@@ -1,0 +1,70 @@
+//! What a daemon has whether or not it is in a swarm: its folder, its engine and its size.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use ignite_proto::store::NodeProcess;
+use ignite_swarm::spec::check_name;
+use ignite_vmm::Engine;
+
+use crate::Config;
+use crate::data_dir::{DataDir, write_atomically};
+use crate::error::{Context, Result};
+use crate::system::new_id;
+
+pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
+
+pub struct Host {
+    pub config: Config,
+    pub name: String,
+    pub data: DataDir,
+    pub engine: Arc<dyn Engine>,
+    pub engine_reason: String,
+    pub cpus: u32,
+    pub memory_mib: u64,
+}
+
+impl Host {
+    pub fn open(config: Config, data: DataDir) -> Result<Self> {
+        let hostname = || rustix::system::uname().nodename().to_string_lossy().into_owned();
+        let name = config.name.clone().unwrap_or_else(hostname);
+        check_name("node", &name).context("give another --name")?;
+        write_atomically(&data.initramfs(), &ignite_guest::initramfs())
+            .context(format!("cannot write to {}", data.root().display()))?;
+
+        let kernel = ignite_guest::kernel::locate()
+            .inspect_err(|error| tracing::warn!("images cannot run yet: {error}"))
+            .ok();
+        let choice =
+            ignite_vmm::choose_engine(config.engine, kernel.as_deref(), &data.engine_trial())?;
+        tracing::info!("using the {} engine: {}", choice.engine.kind(), choice.reason);
+        Ok(Self {
+            name,
+            data,
+            engine: choice.engine,
+            engine_reason: choice.reason,
+            cpus: std::thread::available_parallelism().map_or(1, |cpus| cpus.get() as u32),
+            memory_mib: config.memory_mib.unwrap_or_else(default_memory_mib),
+            config,
+        })
+    }
+
+    /// Describes a new start of this node.
+    pub fn new_process(&self, address: SocketAddr) -> NodeProcess {
+        NodeProcess {
+            id: new_id(),
+            address: address.to_string(),
+            engine: self.engine.kind().to_string(),
+            cpus: self.cpus,
+            memory_mib: self.memory_mib,
+            release: RELEASE.into(),
+        }
+    }
+}
+
+/// The host keeps a tenth of its memory, at least 256 MiB and at most 4 GiB.
+fn default_memory_mib() -> u64 {
+    let info = rustix::system::sysinfo();
+    let total_mib = (info.totalram * u64::from(info.mem_unit)) >> 20;
+    total_mib.saturating_sub((total_mib / 10).clamp(256, 4096))
+}

@@ -1,0 +1,76 @@
+//! Who a node is, and how it proves that.
+//!
+//! The swarm's authority signs each node's certificate, but its key is replicated, so a signature
+//! alone would admit anyone who was ever a member. A peer is trusted only while the public key in
+//! its certificate is the one that the state records for its id.
+
+mod authority;
+mod tls;
+mod token;
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::{fs, io};
+
+use bytes::Bytes;
+use ignite_proto::store::Identity;
+use ignite_swarm::{NodeId, format_node_id};
+use prost::Message;
+use rustls::pki_types::CertificateDer;
+
+pub use self::authority::{NodeKey, create_authority, issue};
+pub use self::tls::{Tls, joining_config};
+pub use self::token::Token;
+use crate::data_dir::write_atomically;
+use crate::error::{Context, Error, Result};
+
+pub const IDENTITY_VERSION: u32 = 1;
+
+/// In every node's certificate. Which node it is, is settled by its key.
+pub const SERVER_NAME: &str = "node.ignite";
+
+/// The holder of a certificate from this swarm's authority.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Caller {
+    pub id: NodeId,
+    pub public_key: Bytes,
+}
+
+impl Caller {
+    pub fn of(certificate: &CertificateDer<'_>) -> Option<Self> {
+        let certificate = webpki::EndEntityCert::try_from(certificate).ok()?;
+        let id = certificate.valid_dns_names().find_map(|name| {
+            let digits = name.strip_suffix(SERVER_NAME)?.strip_suffix('.')?;
+            NodeId::from_str_radix(digits, 16).ok()
+        })?;
+        Some(Self { id, public_key: certificate.subject_public_key_info().to_vec().into() })
+    }
+}
+
+fn dns_name(id: NodeId) -> String {
+    format!("{}.{SERVER_NAME}", format_node_id(id))
+}
+
+pub fn address(identity: &Identity) -> Result<SocketAddr> {
+    identity.address.parse().map_err(|_| Error::internal("this node's stored address is damaged"))
+}
+
+pub fn load(path: &Path) -> Result<Option<Identity>> {
+    let doing = format!("cannot read {}", path.display());
+    let identity = match fs::read(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        read => Identity::decode(read.context(&doing)?.as_slice()).context(&doing)?,
+    };
+    if identity.version != IDENTITY_VERSION {
+        return Err(Error::conflict(format!(
+            "{doing}: it has format {}, and this release reads {IDENTITY_VERSION}",
+            identity.version
+        )));
+    }
+    Ok(Some(identity))
+}
+
+pub fn save(path: &Path, identity: &Identity) -> Result<()> {
+    write_atomically(path, &identity.encode_to_vec())
+        .context(format!("cannot write {}", path.display()))
+}

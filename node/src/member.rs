@@ -1,0 +1,146 @@
+//! A node as a member of a swarm: everything that starts when it joins and stops when it leaves.
+
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use ignite_proto::store::{Identity, NodeProcess, StartNode, request::Command};
+use ignite_raft::{Raft, Timing};
+use tokio::runtime::{Handle, Runtime};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::cluster::{Cluster, Machine, Peers, Roster};
+use crate::config::DEFAULT_SNAPSHOT_EVERY;
+use crate::error::{Context, Error, Result};
+use crate::host::Host;
+use crate::identity::Tls;
+use crate::images::Images;
+use crate::worker::Worker;
+use crate::{leader, peer, teleport};
+
+pub struct Member {
+    pub host: Arc<Host>,
+    pub cluster_id: String,
+    pub address: SocketAddr,
+    pub cluster: Arc<Cluster>,
+    pub images: Arc<Images>,
+    pub worker: Arc<Worker>,
+    tasks: TaskTracker,
+    raft_threads: RaftThreads,
+}
+
+/// Raft has its own threads, so that busy guests or a teleport cannot cause an election.
+struct RaftThreads {
+    handle: Handle,
+    runtime: Mutex<Option<Runtime>>,
+}
+
+impl RaftThreads {
+    fn start() -> Result<Self> {
+        let mut builder = tokio::runtime::Builder::new_multi_thread();
+        let runtime = builder.worker_threads(2).thread_name("raft").enable_all().build()?;
+        Ok(Self { handle: runtime.handle().clone(), runtime: Mutex::new(Some(runtime)) })
+    }
+
+    /// Also ends every connection from another node, since their sockets are registered here.
+    fn stop(&self) {
+        if let Some(runtime) = self.runtime.lock().unwrap_or_else(PoisonError::into_inner).take() {
+            runtime.shutdown_background();
+        }
+    }
+}
+
+impl Drop for RaftThreads {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+impl Member {
+    pub async fn start(
+        host: Arc<Host>,
+        identity: Identity,
+        process: NodeProcess,
+        listener: std::net::TcpListener,
+    ) -> Result<Arc<Self>> {
+        let address = listener.local_addr()?;
+        let tls = Tls::new(&identity)?;
+        let endpoint = ignite_teleport::Endpoint::bind(address, tls.server()?)
+            .context(format!("cannot listen on UDP {address}"))?;
+        let store = ignite_image::Store::open(host.data.images())?;
+        let roster = Arc::new(Roster::new(identity.roster.unwrap_or_default()));
+        let peers = Arc::new(Peers::new(roster.clone(), tls));
+
+        let raft_threads = RaftThreads::start()?;
+        let (machine, states) = Machine::new(roster);
+        let config = ignite_raft::Config {
+            node_id: identity.node_id,
+            cluster_id: identity.cluster_id.clone(),
+            dir: host.data.raft(),
+            timing: host
+                .config
+                .election_timeout
+                .map_or_else(Timing::default, Timing::from_election_timeout),
+            snapshot_every: host.config.snapshot_every.unwrap_or(DEFAULT_SNAPSHOT_EVERY),
+        };
+        let opening =
+            raft_threads.handle.spawn(Raft::open(config, Box::new(machine), peers.clone()));
+        let cluster = Arc::new(Cluster {
+            node_id: identity.node_id,
+            process_id: process.id.clone(),
+            raft: opening.await.map_err(Error::internal)??,
+            peers,
+            states,
+            stop: CancellationToken::new(),
+        });
+
+        let images = Arc::new(Images::new(store, cluster.clone(), &host.config));
+        let worker = Worker::new(host.clone(), cluster.clone(), images.clone(), endpoint);
+        let member = Arc::new(Self {
+            host,
+            cluster_id: identity.cluster_id,
+            address,
+            cluster,
+            images,
+            worker,
+            tasks: TaskTracker::new(),
+            raft_threads,
+        });
+        if let Err(error) = peer::serve(&member, listener, &member.raft_threads.handle) {
+            member.stop().await;
+            return Err(error);
+        }
+        member.spawn(leader::run(member.cluster.clone(), member.host.config.down_after));
+        member.spawn(member.clone().work(process));
+        Ok(member)
+    }
+
+    /// Runs a task until the member stops.
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.tasks.spawn(self.cluster.stop.clone().run_until_cancelled_owned(task));
+    }
+
+    /// A node learns what it owns from a committed entry of its own, never from its old log.
+    async fn work(self: Arc<Self>, process: NodeProcess) {
+        let (cluster, node_id) = (&self.cluster, self.cluster.node_id);
+        let announced = async {
+            cluster.watch(|state| state.node(node_id).map(drop)).await?;
+            cluster.insist(Command::StartNode(StartNode { node_id, process: Some(process) })).await
+        };
+        match announced.await {
+            Ok(_) => tracing::info!("ready, at {}", self.address),
+            Err(error) => return tracing::warn!("cannot take work: {error}"),
+        }
+        tokio::join!(self.worker.run(), self.images.keep(), teleport::accept(&self.worker));
+    }
+
+    /// Stops the VMs and closes the store. Safe to call more than once.
+    pub async fn stop(&self) {
+        self.cluster.stop.cancel();
+        self.tasks.close();
+        self.tasks.wait().await;
+        self.worker.stopped().await;
+        self.cluster.raft.shutdown().await;
+        self.raft_threads.stop();
+    }
+}

@@ -1,0 +1,143 @@
+//! The node-to-node API: this node's VMs and blobs, for the node that a client is talking to.
+
+use std::sync::Arc;
+
+use bytes::BytesMut;
+use ignite_proto::api::{
+    Chunk, ExecRequest, MigrateVmEvent, MigrateVmRequest, ProcessOutput, migrate_vm_event::Event,
+};
+use ignite_proto::peer::{
+    CopyImageResponse, LogBatch, ReadBlobRequest, ReadLogRequest, SendInputRequest,
+    SendInputResponse, peer_server::Peer,
+};
+use ignite_proto::store::Image;
+use ignite_swarm::VmView;
+use tokio::io::AsyncReadExt;
+use tokio::sync::oneshot;
+use tokio::task::block_in_place;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::exec;
+use crate::error::{Context, Error, Result};
+use crate::images::CHUNK_BYTES;
+use crate::log::Query;
+use crate::member::Member;
+use crate::stream::{Answers, Sink, answers};
+use crate::teleport::Departure;
+use crate::worker::moved;
+
+pub struct PeerApi(pub Arc<Member>);
+
+type Reply<T> = Result<Response<T>, Status>;
+
+#[tonic::async_trait]
+impl Peer for PeerApi {
+    type ExecStream = Answers<ProcessOutput>;
+    type ReadLogStream = Answers<LogBatch>;
+    type TeleportStream = Answers<MigrateVmEvent>;
+    type ReadBlobStream = Answers<Chunk>;
+
+    async fn exec(&self, request: Request<Streaming<ExecRequest>>) -> Reply<Self::ExecStream> {
+        Ok(answers(|sink| exec::exec(self.0.worker.clone(), request.into_inner(), sink)).into())
+    }
+
+    async fn send_input(&self, request: Request<SendInputRequest>) -> Reply<SendInputResponse> {
+        let SendInputRequest { vm_id, input } = request.into_inner();
+        exec::send_input(&self.0.worker, &vm_id, input.unwrap_or_default()).await?;
+        Ok(SendInputResponse {}.into())
+    }
+
+    async fn read_log(&self, request: Request<ReadLogRequest>) -> Reply<Self::ReadLogStream> {
+        Ok(answers(|sink| read_log(self.0.clone(), request.into_inner(), sink)).into())
+    }
+
+    async fn teleport(&self, request: Request<MigrateVmRequest>) -> Reply<Self::TeleportStream> {
+        Ok(answers(|sink| teleport(self.0.clone(), request.into_inner(), sink)).into())
+    }
+
+    async fn read_blob(&self, request: Request<ReadBlobRequest>) -> Reply<Self::ReadBlobStream> {
+        Ok(answers(|sink| read_blob(self.0.clone(), request.into_inner(), sink)).into())
+    }
+
+    async fn copy_image(&self, request: Request<Image>) -> Reply<CopyImageResponse> {
+        self.0.images.take_copy(request.into_inner()).await?;
+        Ok(CopyImageResponse {}.into())
+    }
+}
+
+/// Ends when the VM has, and fails with [`moved`] when the rest of the log is on another node.
+async fn read_log(
+    member: Arc<Member>,
+    request: ReadLogRequest,
+    sink: Sink<LogBatch>,
+) -> Result<()> {
+    let (cluster, id) = (&member.cluster, request.vm_id.as_str());
+    cluster.raft.wait_applied(request.index).await?;
+    let found = member.worker.with_owned(id, |view, offered| match &offered.log {
+        Some((epoch, log)) if *epoch == view.vm.epoch => Some(log.clone().map(|log| (*epoch, log))),
+        _ => view.is_removed().then(|| Err(moved())),
+    });
+    let (_, (epoch, log)) = found.await?;
+    let pin = request.lossless.then(|| log.pin());
+    let mut query = block_in_place(|| Query::new(&log, &request))?;
+    let mut ends = log.end();
+    let mut outcome = (!request.options.unwrap_or_default().follow).then_some(Ok(()));
+    loop {
+        // Bounded by the end as it is now, or a VM that never stops writing would never be done.
+        let end = *ends.borrow_and_update();
+        while query.position() < end
+            && let Some(batch) = block_in_place(|| query.next(&log))?
+        {
+            sink.send(batch).await?;
+            pin.iter().for_each(|pin| pin.advance(query.position()));
+        }
+        if let Some(outcome) = outcome {
+            // Says where to go on from, even if nothing matched.
+            sink.send(LogBatch { records: Vec::new(), position: query.position() }).await?;
+            return outcome;
+        }
+        pin.iter().for_each(|pin| pin.advance(query.position()));
+        let is_over = |view: Option<&VmView>| match view {
+            Some(view) if view.vm.epoch != epoch => Some(Err(moved())),
+            Some(view) if !view.has_ended() => None,
+            _ => Some(Ok(())),
+        };
+        tokio::select! {
+            _ = ends.changed() => {}
+            over = cluster.watch(|state| is_over(state.vm(id))) => outcome = Some(over?),
+        }
+    }
+}
+
+/// `request.to` is a node's whole id, or empty.
+async fn teleport(
+    member: Arc<Member>,
+    request: MigrateVmRequest,
+    sink: Sink<MigrateVmEvent>,
+) -> Result<()> {
+    let (local, _) = member.worker.running(&request.vm).await?;
+    // The log must know that the VM runs before it will open a teleport.
+    let is_settled = |view: &VmView| view.is_running() || !view.is_wanted();
+    member.cluster.wait(|state| state.vm(&request.vm).is_none_or(is_settled).then_some(())).await?;
+
+    let target = u64::from_str_radix(&request.to, 16).unwrap_or(0);
+    let (result, outcome) = oneshot::channel();
+    let departure = Departure { request, target, progress: sink.clone(), result };
+    let busy = |_| Error::conflict("the VM is already teleporting");
+    local.departures.try_send(departure).map_err(busy)?;
+    let done = outcome.await.map_err(|_| Error::conflict("the VM has just stopped or moved"))??;
+    sink.send(MigrateVmEvent { event: Some(Event::Done(done)) }).await
+}
+
+async fn read_blob(member: Arc<Member>, request: ReadBlobRequest, sink: Sink<Chunk>) -> Result<()> {
+    let path = member.images.store.path(&request.digest.parse()?);
+    let mut file =
+        tokio::fs::File::open(path).await.context(format!("cannot read {}", request.digest))?;
+    loop {
+        let mut data = BytesMut::with_capacity(CHUNK_BYTES);
+        if file.read_buf(&mut data).await? == 0 {
+            return Ok(());
+        }
+        sink.send(Chunk { data: data.freeze() }).await?;
+    }
+}

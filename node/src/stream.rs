@@ -1,0 +1,65 @@
+//! Streamed answers, produced by a task that ends when its reader goes away.
+
+use std::future::Future;
+
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::Status;
+
+use crate::error::{Error, Result};
+
+pub type Answers<T> = ReceiverStream<Result<T, Status>>;
+
+pub struct Sink<T>(mpsc::Sender<Result<T, Status>>);
+
+impl<T> Clone for Sink<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<T> Sink<T> {
+    pub async fn send(&self, answer: T) -> Result<()> {
+        self.0.send(Ok(answer)).await.map_err(|_| gone())
+    }
+
+    pub fn blocking_send(&self, answer: T) -> Result<()> {
+        self.0.blocking_send(Ok(answer)).map_err(|_| gone())
+    }
+
+    /// For progress, which a slow reader may miss.
+    pub fn offer(&self, answer: T) {
+        let _ = self.0.try_send(Ok(answer));
+    }
+
+    /// Passes on another node's answers.
+    pub async fn relay(&self, mut answers: tonic::Streaming<T>) -> Result<()> {
+        while let Some(answer) = answers.message().await? {
+            self.send(answer).await?;
+        }
+        Ok(())
+    }
+}
+
+fn gone() -> Error {
+    Error::new(tonic::Code::Cancelled, "the client has gone")
+}
+
+/// Runs `produce` until it returns or the reader goes, when it is dropped at an await point.
+pub fn answers<T, F>(produce: impl FnOnce(Sink<T>) -> F) -> Answers<T>
+where
+    T: Send + 'static,
+    F: Future<Output = Result<()>> + Send + 'static,
+{
+    let (sender, receiver) = mpsc::channel(8);
+    let work = produce(Sink(sender.clone()));
+    tokio::spawn(async move {
+        tokio::select! {
+            result = work => if let Err(error) = result {
+                let _ = sender.send(Err(error.into())).await;
+            },
+            () = sender.closed() => {}
+        }
+    });
+    ReceiverStream::new(receiver)
+}

@@ -1,0 +1,142 @@
+//! The receiving side of a teleport.
+
+use std::io;
+use std::sync::Arc;
+
+use ignite_swarm::VmView;
+use ignite_teleport::{CompanionSink, Connecting, Receiver};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+
+use super::{Ticket, adapter};
+use crate::error::{Error, Result, blocking};
+use crate::identity::Caller;
+use crate::log::{Frames, Log};
+use crate::worker::{Prepared, Worker, destroy_machine};
+
+const MAX_HANDSHAKES: usize = 64;
+
+/// Passes each offer that the log has announced to the supervisor of its VM.
+pub async fn accept(worker: &Arc<Worker>) {
+    let mut handshakes = JoinSet::new();
+    while let Some(connecting) = worker.endpoint.accept().await {
+        while handshakes.try_join_next().is_some() {}
+        if handshakes.len() < MAX_HANDSHAKES {
+            handshakes.spawn(admit(worker.clone(), connecting));
+        }
+    }
+}
+
+async fn admit(worker: Arc<Worker>, connecting: Connecting) {
+    let receiver = match connecting.handshake().await {
+        Ok(receiver) => receiver,
+        Err(error) => return tracing::debug!("a teleport's handshake failed: {error}"),
+    };
+    let (mut receiver, error) = match check_offer(&worker, &receiver).await {
+        Ok(arrivals) => match arrivals.try_send(receiver) {
+            Ok(()) => return,
+            Err(unsent) => (unsent.into_inner(), Error::conflict("the VM is already arriving")),
+        },
+        Err(error) => (receiver, error),
+    };
+    receiver.refuse(&error.to_string()).await;
+}
+
+async fn check_offer(worker: &Arc<Worker>, receiver: &Receiver) -> Result<mpsc::Sender<Receiver>> {
+    let (cluster, offer) = (&worker.cluster, receiver.offer());
+    let caller = Caller::of(receiver.peer_certificate())
+        .filter(|caller| cluster.peers.roster.admits(caller))
+        .ok_or_else(|| Error::denied("only a member of the swarm can send a VM"))?;
+    let ticket = Ticket { vm_id: offer.vm_id.clone(), id: offer.teleport_id.clone() };
+    let state = match cluster.state() {
+        state if ticket.is_open(&state) => state,
+        _ => cluster.read().await?,
+    };
+    let is_announced = |view: &VmView| {
+        view.vm.node_id == caller.id
+            && view.target() == Some(cluster.node_id)
+            && ticket.is_open(&state)
+    };
+    if !state.vm(&ticket.vm_id).is_some_and(is_announced) {
+        return Err(Error::conflict("no such teleport is under way"));
+    }
+    Ok(worker.local(&ticket.vm_id).await?.arrivals.clone())
+}
+
+/// Receives the VM of the teleport that is open in `view`, and returns once the log has closed it:
+/// with `None` after an abort, and otherwise with the machine, running.
+pub async fn arrive(
+    worker: &Worker,
+    view: &VmView,
+    log: &Result<Arc<Log>>,
+    arrivals: &mut mpsc::Receiver<Receiver>,
+) -> Option<Result<Prepared>> {
+    let id = view.vm.teleport.as_ref().map(|open| open.id.clone()).unwrap_or_default();
+    let ticket = Ticket { vm_id: view.vm.id.clone(), id };
+    let is_handed_over = async || {
+        let closed = worker.cluster.watch(|state| {
+            let is_ours = |now: &VmView| now.vm.arrived_by == ticket.id;
+            (!ticket.is_open(state)).then(|| state.vm(&ticket.vm_id).is_some_and(is_ours))
+        });
+        closed.await.unwrap_or(false)
+    };
+    // A handover can overtake the last steps of receiving, and must not interrupt them.
+    let aborted = async || {
+        if is_handed_over().await {
+            std::future::pending::<()>().await;
+        }
+    };
+
+    let mut receiver = loop {
+        // The abort comes first, so that an offer for the next teleport stays queued for that one.
+        let receiver = tokio::select! {
+            biased;
+            () = aborted() => return None,
+            receiver = arrivals.recv() => receiver?,
+        };
+        if receiver.offer().teleport_id == ticket.id {
+            break receiver;
+        }
+    };
+    let files = tokio::select! {
+        files = worker.fetch_boot_files(view.spec()) => files,
+        () = aborted() => return None,
+    };
+    let prepared = match async { worker.prepare(view, files?, log.clone()?).await }.await {
+        Ok(prepared) => prepared,
+        Err(error) => {
+            receiver.refuse(&error.to_string()).await;
+            return is_handed_over().await.then_some(Err(error));
+        }
+    };
+
+    let machine = prepared.machine.clone();
+    let target = adapter::target(machine.clone(), Arc::new(LogSink(prepared.log.clone())));
+    let received = tokio::select! {
+        received = receiver.receive(target) => received.map_err(Error::from),
+        () = aborted() => Err(Error::aborted("the teleport was called off")),
+    };
+    let outcome = match (is_handed_over().await, received) {
+        (false, _) => None,
+        (true, Ok(())) => Some(blocking(move || machine.resume()).await),
+        (true, Err(error)) => Some(Err(error)),
+    };
+    if let Some(Ok(())) = outcome {
+        tokio::spawn(async move { receiver.report_resumed().await });
+        return Some(Ok(prepared));
+    }
+    destroy_machine(prepared.machine).await;
+    outcome.and_then(Result::err).map(Err)
+}
+
+struct LogSink(Arc<Log>);
+
+impl CompanionSink for LogSink {
+    fn append(&self, chunk: &[u8]) -> io::Result<()> {
+        let (position, bytes) = chunk.split_first_chunk().ok_or(io::ErrorKind::InvalidData)?;
+        self.0.append_frames(&Frames {
+            position: u64::from_le_bytes(*position),
+            bytes: bytes.to_vec(),
+        })
+    }
+}

@@ -1,0 +1,129 @@
+//! From a VM's record to a machine: its image, kernel and disks.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use ignite_proto::store::VmSpec;
+use ignite_swarm::VmView;
+use ignite_vmm::agent::Process;
+use ignite_vmm::{Disk, Machine, MachineConfig};
+
+use super::Worker;
+use super::console::Console;
+use crate::data_dir::sync_dir;
+use crate::error::{Context, Result, blocking};
+use crate::log::Log;
+
+/// A machine with no link to its agent yet.
+pub struct Prepared {
+    pub machine: Arc<dyn Machine>,
+    pub log: Arc<Log>,
+    pub(super) console: Console,
+}
+
+/// The read-only files that a VM boots from, all on this node.
+pub struct BootFiles {
+    kernel: PathBuf,
+    root_disk: Option<PathBuf>,
+}
+
+pub fn disk_path(vm_dir: &Path) -> PathBuf {
+    vm_dir.join("disk")
+}
+
+pub fn hostname(view: &VmView) -> String {
+    match &view.spec().hostname {
+        chosen if chosen.is_empty() => view.id().chars().take(12).collect(),
+        chosen => chosen.clone(),
+    }
+}
+
+pub fn workload(spec: &VmSpec) -> Process {
+    Process {
+        argv: spec.argv.clone(),
+        env: spec.env.clone(),
+        workdir: spec.workdir.clone(),
+        user: spec.user.clone(),
+        tty: spec.tty,
+        stdin: spec.stdin,
+        rows: 24,
+        cols: 80,
+    }
+}
+
+impl Worker {
+    /// May take long, and may be dropped at any point.
+    pub async fn fetch_boot_files(&self, spec: &VmSpec) -> Result<BootFiles> {
+        let kernel = match spec.kernel_id.as_str() {
+            "" => ignite_guest::kernel::locate()?,
+            id => self.images.fetch_boot_file(id).await.context("cannot fetch the kernel")?,
+        };
+        let root_disk = match spec.image_id.as_str() {
+            "" => None,
+            id => Some(self.images.fetch_boot_file(id).await.context("cannot fetch the image")?),
+        };
+        Ok(BootFiles { kernel, root_disk })
+    }
+
+    /// Starts the guest, on the writable disk of its last run if it had one. Await it to the end:
+    /// its blocking part would otherwise race with the removal of the VM's folder.
+    pub(super) async fn boot(
+        &self,
+        view: &VmView,
+        files: BootFiles,
+        log: Arc<Log>,
+    ) -> Result<Prepared> {
+        self.build(view, files, log, false).await
+    }
+
+    /// Builds an empty, paused machine for a teleport to fill. Await it to the end, as `boot`.
+    pub async fn prepare(
+        &self,
+        view: &VmView,
+        files: BootFiles,
+        log: Arc<Log>,
+    ) -> Result<Prepared> {
+        self.build(view, files, log, true).await
+    }
+
+    async fn build(
+        &self,
+        view: &VmView,
+        files: BootFiles,
+        log: Arc<Log>,
+        is_arriving: bool,
+    ) -> Result<Prepared> {
+        let (spec, dir) = (view.spec(), self.vm_dir(view.id()));
+        let console = Console::new(spec.no_agent.then(|| (log.clone(), view.vm.run)));
+        let writable = files.root_disk.is_some().then(|| disk_path(&dir));
+        let disks = [(files.root_disk, true), (writable.clone(), false)];
+        let config = MachineConfig {
+            label: view.vm.name.clone(),
+            vcpus: spec.vcpus,
+            memory_mib: spec.memory_mib,
+            kernel: files.kernel,
+            initrd: (!spec.no_agent).then(|| self.host.data.initramfs()),
+            cmdline: if spec.no_agent { spec.argv.join(" ") } else { ignite_guest::CMDLINE.into() },
+            disks: disks
+                .into_iter()
+                .filter_map(|(path, read_only)| Some(Disk { path: path?, read_only }))
+                .collect(),
+            console: Box::new(console.clone()),
+        };
+        let (engine, disk_bytes) = (self.host.engine.clone(), spec.disk_mib << 20);
+        let machine = blocking(move || -> Result<_> {
+            if let Some(disk) = writable.filter(|disk| !disk.exists()) {
+                if is_arriving {
+                    File::create(&disk)?.set_len(disk_bytes)?;
+                } else {
+                    ignite_vmm::scratch::create(&disk, disk_bytes)?;
+                }
+                // What the guest syncs is durable only if the file can be found again.
+                dir.ancestors().take(2).try_for_each(sync_dir)?;
+            }
+            Ok(if is_arriving { engine.prepare(config) } else { engine.boot(config) }?)
+        });
+        Ok(Prepared { machine: machine.await?, log, console })
+    }
+}
