@@ -2,8 +2,24 @@
 //!
 //! This crate knows no cluster. It is handed a [`Topology`] and makes the host carry it out.
 
+mod dns;
+mod host;
+pub mod ingress;
+mod overlay;
+mod packet;
+mod switch;
 mod topology;
+mod wireguard;
 
+pub use dns::{Dns, DnsError};
+pub use ingress::Ingress;
+pub use overlay::{Config, Error, GATEWAY_MAC, Overlay, Tap, path_mtu};
 pub use topology::{
     Endpoint, Name, NetworkId, NodeId, Peer, Port, Protocol, Service, Topology, shares_network,
 };
+pub use wireguard::{generate_key, public_key};
+
+/// A panic elsewhere under the lock must not take the node's network down with it.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

@@ -1,0 +1,74 @@
+//! A VM's place on the overlay.
+
+use std::io;
+use std::net::Ipv4Addr;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+
+use tokio::runtime::Handle;
+
+use crate::Error;
+use crate::host::{Netlink, create_tap};
+use crate::switch::Switch;
+
+/// The gateway's hardware address on every node, so that a guest's ARP cache outlives a teleport.
+pub const GATEWAY_MAC: [u8; 6] = [0x02, 0x48, 0, 0, 0, 1];
+
+/// Dropping it takes the VM off the overlay, with its flows. The device and its route go once the
+/// descriptors from [`Tap::fd`] are closed too.
+pub struct Tap {
+    address: Ipv4Addr,
+    mtu: u16,
+    /// `None` only while the tap is being made or dropped.
+    device: Option<OwnedFd>,
+    switch: Arc<Switch>,
+    runtime: Handle,
+}
+
+impl Tap {
+    pub(super) async fn create(
+        netlink: Netlink,
+        switch: Arc<Switch>,
+        gateway: Ipv4Addr,
+        address: Ipv4Addr,
+        is_internal: bool,
+        mtu: u16,
+    ) -> Result<Tap, Error> {
+        switch.attach(address)?;
+        let mut tap = Tap { address, mtu, device: None, switch, runtime: Handle::current() };
+        let guest = (address, tap.guest_mac());
+        tap.device = Some(create_tap(&netlink, gateway, guest, is_internal, mtu).await?);
+        Ok(tap)
+    }
+
+    /// A duplicate for the engine: non-blocking, `IFF_TAP | IFF_NO_PI | IFF_VNET_HDR`. The engine
+    /// sets the size of the header and the offloads.
+    pub fn fd(&self) -> io::Result<OwnedFd> {
+        self.device.as_ref().ok_or(io::ErrorKind::NotConnected)?.try_clone()
+    }
+
+    /// The hardware address that the guest must use. It depends on the VM's address alone.
+    pub fn guest_mac(&self) -> [u8; 6] {
+        let [a, b, c, d] = self.address.octets();
+        [0x02, 0x49, a, b, c, d]
+    }
+
+    pub fn mtu(&self) -> u16 {
+        self.mtu
+    }
+}
+
+impl std::fmt::Debug for Tap {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.debug_struct("Tap").field("address", &self.address).finish_non_exhaustive()
+    }
+}
+
+impl Drop for Tap {
+    fn drop(&mut self) {
+        self.switch.detach(self.address);
+        // The last close waits tens of milliseconds for the kernel to remove the device.
+        let device = self.device.take();
+        self.runtime.spawn_blocking(move || drop(device));
+    }
+}
