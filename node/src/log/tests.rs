@@ -38,7 +38,9 @@ fn a_moved_log_keeps_its_positions_and_numbers() {
     append(&source, "late\n");
 
     let target = Log::open(there.path()).unwrap();
-    while let Some(frames) = source.read(*target.end().borrow()).unwrap() {
+    let mut position = 0;
+    while let Some(frames) = source.read(position).unwrap() {
+        position = frames.end();
         target.append_frames(&frames).unwrap();
         assert!(target.append_frames(&frames).is_err(), "the same frames were taken twice");
     }
