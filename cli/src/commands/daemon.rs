@@ -1,0 +1,98 @@
+//! `ignite daemon`: turns flags and `IGNITE_*` variables into a node's settings.
+
+use std::io::{self, IsTerminal};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use ignite_node::{Config, EngineKind};
+use tracing::Level;
+
+use crate::client::DEFAULT_SOCKET;
+use crate::units;
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Engine {
+    /// KVM where it can run Linux, and QEMU elsewhere
+    Auto,
+    /// The built-in monitor, on hardware virtualization
+    Kvm,
+    /// Emulation, which is slow and runs anywhere
+    Qemu,
+}
+
+#[derive(clap::Args)]
+pub struct Daemon {
+    /// Where the node keeps the swarm's state, images and VM disks
+    #[arg(long, env = "IGNITE_DATA_DIR", value_name = "DIR", default_value = "/var/lib/ignite")]
+    data_dir: PathBuf,
+    /// The API's socket, which only its owner and group may use
+    #[arg(long, env = "IGNITE_SOCKET", value_name = "PATH", default_value = DEFAULT_SOCKET)]
+    socket: PathBuf,
+    /// The node's name [default: the host's]
+    #[arg(long, env = "IGNITE_NAME")]
+    name: Option<String>,
+    /// What runs the VMs
+    #[arg(long, env = "IGNITE_ENGINE", value_enum, default_value_t = Engine::Auto)]
+    engine: Engine,
+    /// The memory to offer to VMs [default: most of the host's]
+    #[arg(long, env = "IGNITE_MEMORY", value_name = "SIZE", value_parser = units::mebibytes)]
+    memory: Option<u64>,
+    /// A registry that may be reached over plain HTTP
+    #[arg(long, env = "IGNITE_INSECURE_REGISTRY", value_name = "HOST:PORT", value_delimiter = ',')]
+    insecure_registry: Vec<String>,
+    /// How long the leader may be silent before another is elected
+    #[arg(long, env = "IGNITE_ELECTION_TIMEOUT", value_name = "TIME")]
+    #[arg(value_parser = units::duration)]
+    election_timeout: Option<Duration>,
+    /// How long a node may be silent before its replicas start elsewhere
+    #[arg(long, env = "IGNITE_DOWN_AFTER", value_name = "TIME", value_parser = units::duration)]
+    down_after: Option<Duration>,
+    /// Compact the Raft log after this many entries
+    #[arg(long, env = "IGNITE_SNAPSHOT_EVERY", value_name = "ENTRIES")]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..))]
+    snapshot_every: Option<u64>,
+    /// error, warn, info, debug or trace
+    #[arg(long, env = "IGNITE_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
+    log_level: Level,
+}
+
+impl Daemon {
+    pub fn run(self) -> Result<()> {
+        log_to_stderr(self.log_level);
+        ignite_node::run(Config {
+            data_dir: self.data_dir,
+            socket: self.socket,
+            name: self.name,
+            engine: match self.engine {
+                Engine::Auto => None,
+                Engine::Kvm => Some(EngineKind::Kvm),
+                Engine::Qemu => Some(EngineKind::Qemu),
+            },
+            memory_mib: self.memory,
+            insecure_registries: self.insecure_registry,
+            election_timeout: self.election_timeout,
+            down_after: self.down_after,
+            snapshot_every: self.snapshot_every,
+        })
+    }
+}
+
+fn log_to_stderr(level: Level) {
+    use tracing_subscriber::filter::{LevelFilter, Targets};
+    use tracing_subscriber::prelude::*;
+
+    // Libraries log each retry to a dead peer, which the node reports once in its own words.
+    let libraries = match level {
+        Level::TRACE => LevelFilter::DEBUG,
+        Level::DEBUG => LevelFilter::WARN,
+        _ => LevelFilter::OFF,
+    };
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal())
+        .with_target(level > Level::INFO)
+        .log_internal_errors(false);
+    let filter = Targets::new().with_default(libraries).with_target("ignite", level);
+    tracing_subscriber::registry().with(lines).with(filter).init();
+}

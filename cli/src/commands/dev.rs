@@ -1,0 +1,129 @@
+//! `ignite dev`: the command line of the local swarm.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::ValueEnum;
+use serde_json::{Value, json};
+
+use super::Globals;
+use super::daemon::Engine;
+use crate::client::host_of;
+use crate::dev::{self, DevSwarm, Node};
+use crate::output::{self, Format, table};
+
+#[derive(clap::Args)]
+pub struct Dev {
+    /// Where the swarm keeps its files; each folder holds a swarm of its own
+    #[arg(long, env = dev::DIR_VARIABLE, global = true, default_value = dev::DEFAULT_DIR)]
+    dir: PathBuf,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Start a swarm, each node in a network namespace of its own
+    Up {
+        /// How many nodes to start
+        #[arg(long, default_value_t = 3, value_name = "N")]
+        #[arg(value_parser = clap::value_parser!(u8).range(1..=i64::from(dev::MAX_NODES)))]
+        nodes: u8,
+        /// What runs the VMs
+        #[arg(long, env = "IGNITE_ENGINE", value_enum, default_value_t = Engine::Auto)]
+        engine: Engine,
+        /// Do not list the nodes or say how to use them
+        #[arg(short, long)]
+        quiet: bool,
+    },
+    /// List the nodes, with their sockets and files
+    #[command(visible_alias = "list")]
+    Ls,
+    /// Kill nodes with SIGKILL, keeping their data
+    Kill {
+        #[arg(required = true, value_name = "NODE")]
+        nodes: Vec<String>,
+    },
+    /// Start killed nodes again
+    Start {
+        #[arg(required = true, value_name = "NODE")]
+        nodes: Vec<String>,
+    },
+    /// Stop the swarm and delete all that it made
+    Down,
+}
+
+impl Dev {
+    pub async fn run(self, globals: &Globals) -> Result<()> {
+        let (dir, format) = (std::path::absolute(&self.dir)?, globals.format);
+        match self.command {
+            Command::Up { nodes, engine, quiet } => {
+                let engine = engine.to_possible_value().unwrap_or_default();
+                let swarm = DevSwarm::up(&dir, nodes, engine.get_name(), &globals.target).await?;
+                if quiet {
+                    return Ok(());
+                }
+                list(format, &swarm.nodes())?;
+                if format == Format::Table {
+                    output::note(&advice(&dir));
+                }
+                Ok(())
+            }
+            Command::Ls => list(format, &dev::nodes_in(&dir)?),
+            Command::Kill { nodes } => {
+                DevSwarm::open(&dir)?.kill(&nodes)?;
+                format.print(json!(nodes), &nodes.join("\n"))
+            }
+            Command::Start { nodes } => {
+                DevSwarm::open(&dir)?.start(&nodes, &globals.target).await?;
+                format.print(json!(nodes), &nodes.join("\n"))
+            }
+            Command::Down => {
+                let names = dev::down(&dir)?;
+                if names.is_empty() {
+                    output::note(&format!("There is no dev swarm in {}.", dir.display()));
+                }
+                format.print(json!(names), &names.join("\n"))
+            }
+        }
+    }
+}
+
+fn advice(dir: &std::path::Path) -> String {
+    let mut text =
+        "\nThe swarm is up. Set IGNITE_HOST to talk to one node. Without it, commands go \
+                    to a live one\nunless this machine runs a daemon of its own:\n\n"
+            .to_owned();
+    if dir != dev::current_dir() {
+        let quoted = dir.display().to_string().replace('\'', r"'\''");
+        text += &format!("    export {}='{quoted}'\n", dev::DIR_VARIABLE);
+    }
+    text + "    ignite node ls\n    ignite dev down"
+}
+
+fn state(node: &Node) -> &'static str {
+    if node.pid.is_some() { "running" } else { "stopped" }
+}
+
+fn list(format: Format, nodes: &[Node]) -> Result<()> {
+    let row = |node: &Node| {
+        let pid = node.pid.map(|pid| pid.to_string()).unwrap_or_default();
+        let address = node.address().to_string();
+        vec![node.name(), state(node).to_owned(), address, pid, host_of(&node.socket())]
+    };
+    let headings = ["NAME", "STATE", "ADDRESS", "PID", "IGNITE_HOST"];
+    format.print(nodes.iter().map(view).collect(), &table::render(&headings, nodes.iter().map(row)))
+}
+
+fn view(node: &Node) -> Value {
+    json!({
+        "name": node.name(),
+        "state": state(node),
+        "host": host_of(&node.socket()),
+        "address": node.address().to_string(),
+        "pid": node.pid,
+        "netns": node.netns().to_string_lossy(),
+        "data_dir": node.data_dir().to_string_lossy(),
+        "log": node.log().to_string_lossy(),
+    })
+}

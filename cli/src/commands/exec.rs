@@ -1,0 +1,82 @@
+//! `exec` and `attach`, which exit with the code of the process in the guest.
+
+use anyhow::{Result, ensure};
+use ignite_proto::api::{AttachStart, ExecStart, GetVmRequest, VmInfo, VmState};
+
+use super::Globals;
+use super::spec::Process;
+use crate::output::views;
+use crate::session::{Session, Signals, terminal};
+
+#[derive(clap::Args)]
+pub struct Exec {
+    /// Send standard input to the command
+    #[arg(short, long)]
+    interactive: bool,
+    #[command(flatten)]
+    process: Process,
+    /// The VM, then the command
+    #[arg(value_names = ["VM", "COMMAND"], num_args = 2.., required = true)]
+    #[arg(trailing_var_arg = true)]
+    words: Vec<String>,
+}
+
+impl Exec {
+    pub async fn run(self, globals: &Globals) -> Result<()> {
+        let (tty, stdin) = (self.process.tty, self.interactive);
+        terminal::check(tty, stdin)?;
+        let mut words = self.words.into_iter().peekable();
+        let vm = words.next().unwrap_or_default();
+        // kubectl's habit. No program has that name.
+        words.next_if_eq("--");
+        let start = ExecStart {
+            vm,
+            command: words.collect(),
+            env: self.process.env()?,
+            workdir: self.process.workdir.unwrap_or_default(),
+            user: self.process.user.unwrap_or_default(),
+            tty,
+            stdin,
+            size: terminal::size().filter(|_| tty),
+        };
+        let client = globals.connect().await?;
+        let session = Session { tty, stdin, close_stdin: !tty, signals: Signals::catch(false)? };
+        session.exec(&client, start).await?.into_result()
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Attach {
+    /// Do not send standard input
+    #[arg(long)]
+    no_stdin: bool,
+    /// Pass signals on to the workload
+    #[arg(long, default_value_t = true, action = clap::ArgAction::Set, value_name = "BOOL")]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    sig_proxy: bool,
+    vm: String,
+}
+
+impl Attach {
+    pub async fn run(self, globals: &Globals) -> Result<()> {
+        let client = globals.connect().await?;
+        let vm =
+            client.vms().get_vm(GetVmRequest { vm: self.vm, stale: false }).await?.into_inner();
+        ensure!(
+            matches!(vm.status(), VmState::Starting | VmState::Running),
+            "cannot attach to {}, whose state is {}; start it first",
+            vm.name,
+            views::state(&vm)
+        );
+        let session = session_for(&vm, !self.no_stdin, self.sig_proxy)?;
+        session.attach(&client, AttachStart { vm: vm.id, replay: false }).await?.into_result()
+    }
+}
+
+/// A session with an existing VM, whose standard input stays open for whoever attaches next.
+pub fn session_for(vm: &VmInfo, send_stdin: bool, proxy_signals: bool) -> Result<Session> {
+    let spec = vm.spec.clone().unwrap_or_default();
+    let (tty, stdin) = (spec.tty, spec.stdin && send_stdin);
+    terminal::check(tty, stdin)?;
+    Ok(Session { tty, stdin, close_stdin: false, signals: Signals::catch(proxy_signals)? })
+}

@@ -1,0 +1,242 @@
+//! `ignite image`, and the same commands at the top level.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, IsTerminal, Write};
+use std::mem;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use futures_util::StreamExt;
+use ignite_proto::api::{
+    DeleteImageRequest, ListImagesRequest, LoadImagesRequest, SaveImagesRequest, TagImageRequest,
+};
+use serde_json::json;
+
+use super::inspect::{Inspect, Kind};
+use super::{Globals, login, pull};
+use crate::client::Client;
+use crate::failure::{self, Exit};
+use crate::output::table::{Listed, Listing};
+use crate::output::views::repository_and_tag;
+use crate::output::{self, Stream, progress};
+use crate::{signals, upload};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// List images
+    #[command(visible_alias = "list", alias = "images")]
+    Ls(List),
+    /// Remove images
+    #[command(visible_alias = "remove", alias = "rmi")]
+    Rm(Remove),
+    /// Describe images in JSON
+    Inspect(Inspect),
+    #[command(flatten)]
+    Shortcut(Shortcut),
+}
+
+/// The commands that have one spelling in both places.
+#[derive(clap::Subcommand)]
+pub enum Shortcut {
+    /// Fetch an image from a registry into the swarm
+    Pull(pull::Pull),
+    /// Give an image another name
+    Tag { image: String, tag: String },
+    /// Add the images of a Docker or OCI archive to the swarm
+    Load(Load),
+    /// Write images to an archive that Docker and OCI tools read
+    Save(Save),
+    /// Check and store the credentials for a registry
+    Login(login::Login),
+    /// Forget the credentials for a registry
+    Logout(login::Logout),
+}
+
+impl Command {
+    pub async fn run(self, globals: &Globals) -> Result<()> {
+        match self {
+            Self::Ls(list) => list.run(globals).await,
+            Self::Rm(remove) => remove.run(globals).await,
+            Self::Inspect(inspect) => inspect.only(Kind::Image, globals).await,
+            Self::Shortcut(command) => command.run(globals).await,
+        }
+    }
+}
+
+impl Shortcut {
+    pub async fn run(self, globals: &Globals) -> Result<()> {
+        match self {
+            Self::Pull(pull) => pull.run(globals).await,
+            Self::Tag { image, tag } => {
+                let document = json!({ "image": image, "tag": tag });
+                globals.connect().await?.images().tag_image(TagImageRequest { image, tag }).await?;
+                globals.format.print(document, "")
+            }
+            Self::Load(load) => load.run(globals).await,
+            Self::Save(save) => save.run(globals).await,
+            Self::Login(login) => login.run(globals).await,
+            Self::Logout(logout) => logout.run(globals),
+        }
+    }
+}
+
+#[derive(clap::Args)]
+pub struct List {
+    #[command(flatten)]
+    listing: Listing,
+    /// List only this repository
+    #[arg(value_name = "REPOSITORY[:TAG]")]
+    only: Option<String>,
+}
+
+impl List {
+    pub async fn run(self, globals: &Globals) -> Result<()> {
+        let request = ListImagesRequest { stale: self.listing.stale };
+        let answer = globals.connect().await?.images().list_images(request).await?;
+        let mut images = answer.into_inner().images;
+        if let Some(only) = &self.only {
+            images.retain_mut(|image| {
+                image.tags.retain(|tag| tag == only || repository_and_tag(tag).0 == only);
+                !image.tags.is_empty()
+            });
+        }
+        images.sort_by_key(|image| std::cmp::Reverse(image.created_at));
+        self.listing.print(globals.format, &images)
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Remove {
+    /// Remove every tag of an image named by id, and untag an image that is in use
+    #[arg(short, long)]
+    force: bool,
+    #[arg(required = true, value_name = "IMAGE")]
+    images: Vec<String>,
+}
+
+impl Remove {
+    pub async fn run(self, globals: &Globals) -> Result<()> {
+        let client = globals.connect().await?;
+        let (mut removed, mut text, mut outcome) = (Vec::new(), String::new(), Ok(()));
+        // One at a time, since the last tag of an image takes the image with it.
+        for image in self.images {
+            let request = DeleteImageRequest { image, force: self.force };
+            match client.images().delete_image(request).await.map(tonic::Response::into_inner) {
+                Ok(gone) => {
+                    text.extend(gone.untagged.iter().map(|tag| format!("Untagged: {tag}\n")));
+                    let deleted = Some(gone.deleted).filter(|id| !id.is_empty());
+                    text.extend(deleted.iter().map(|id| format!("Deleted: {id}\n")));
+                    removed.push(json!({ "untagged": gone.untagged, "deleted": deleted }));
+                }
+                Err(status) => outcome = Err(Exit(failure::report(&status.into())).into()),
+            }
+        }
+        globals.format.print(removed.into(), &text)?;
+        outcome
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Load {
+    /// The archive, compressed or not [default: standard input]
+    #[arg(short, long, value_name = "FILE")]
+    input: Option<PathBuf>,
+    /// Also give this name to the archive's one image
+    #[arg(short, long)]
+    tag: Option<String>,
+    /// Show no progress
+    #[arg(short, long)]
+    quiet: bool,
+}
+
+impl Load {
+    async fn run(self, globals: &Globals) -> Result<()> {
+        let (name, file) = match self.input.filter(|path| path != Path::new("-")) {
+            Some(path) => (path.display().to_string(), File::open(path)),
+            None => ("standard input".to_owned(), upload::stdin()),
+        };
+        let file = file.with_context(|| format!("cannot open {name}"))?;
+        ensure!(!file.is_terminal(), "no archive was given; use -i FILE, or pipe one in");
+        let client = globals.connect().await?;
+        let size = file.metadata().ok().filter(fs::Metadata::is_file).map(|file| file.len());
+        let bar = progress::transfer("Loading", size, self.quiet);
+        let mut tag = self.tag.unwrap_or_default();
+        let loaded = upload::send(file, &name, bar, async |chunks| {
+            let requests =
+                chunks.map(move |data| LoadImagesRequest { data, tag: mem::take(&mut tag) });
+            client.images().load_images(requests).await
+        });
+        let images = loaded.await?.images;
+        let mut text = String::new();
+        for image in &images {
+            text.extend(image.tags.iter().map(|tag| format!("Loaded image: {tag}\n")));
+            if image.tags.is_empty() {
+                text += &format!("Loaded image ID: {}\n", image.id);
+            }
+        }
+        globals.format.print(images.iter().map(Listed::json).collect(), &text)
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Save {
+    /// The file to write [default: standard output]
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    #[arg(required = true, value_name = "IMAGE")]
+    images: Vec<String>,
+}
+
+impl Save {
+    async fn run(self, globals: &Globals) -> Result<()> {
+        let Some(path) = self.output.filter(|path| path != Path::new("-")) else {
+            ensure!(
+                !io::stdout().is_terminal(),
+                "refusing to write an archive to a terminal; use -o FILE, or redirect the output"
+            );
+            let client = globals.connect().await?;
+            return download(&client, self.images, |data| output::raw(Stream::Stdout, data)).await;
+        };
+        let client = globals.connect().await?;
+        let cannot_write = || format!("cannot write {}", path.display());
+        let fill = async |mut file: &File| {
+            download(&client, self.images, |data| file.write_all(data).with_context(cannot_write))
+                .await
+        };
+        let existing = fs::metadata(&path).ok();
+        if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
+            // A pipe or a device must be written to, never replaced.
+            return fill(&File::create(&path).with_context(cannot_write)?).await;
+        }
+        // The name gets a whole archive or keeps what it had. A link keeps pointing to it.
+        let real = fs::canonicalize(&path).or_else(|_| std::path::absolute(&path))?;
+        let permissions = existing.map_or(Permissions::from_mode(0o666), |old| old.permissions());
+        signals::interruptible(async {
+            let partial = tempfile::Builder::new()
+                .prefix(".ignite-save-")
+                .permissions(permissions)
+                .tempfile_in(real.parent().unwrap_or(&real))
+                .map_err(|error| io::Error::from(error.kind()))
+                .with_context(cannot_write)?;
+            fill(partial.as_file()).await?;
+            partial.as_file().sync_all().with_context(cannot_write)?;
+            partial.persist(&real).map(drop).map_err(|error| error.error).with_context(cannot_write)
+        })
+        .await
+    }
+}
+
+async fn download(
+    client: &Client,
+    images: Vec<String>,
+    mut write: impl FnMut(&[u8]) -> Result<()>,
+) -> Result<()> {
+    let bar = progress::transfer("Saving", None, false);
+    let mut chunks = client.images().save_images(SaveImagesRequest { images }).await?.into_inner();
+    while let Some(chunk) = chunks.message().await? {
+        write(&chunk.data)?;
+        bar.inc(chunk.data.len() as u64);
+    }
+    Ok(())
+}

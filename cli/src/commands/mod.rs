@@ -1,0 +1,189 @@
+//! The command line, with one file for each group of commands.
+
+mod daemon;
+mod dev;
+mod doctor;
+mod exec;
+mod image;
+mod inspect;
+mod kernel;
+mod login;
+mod logs;
+mod node;
+mod pull;
+mod run;
+mod service;
+mod spec;
+mod swarm;
+mod system;
+mod teleport;
+mod vm;
+
+use anyhow::Result;
+use futures_util::stream::{self, StreamExt};
+
+use crate::client::{Client, Target};
+use crate::failure::{self, Exit};
+use crate::output::progress::during;
+use crate::output::{self, Format};
+
+/// How many of the names on one command line are worked on at once.
+const PARALLEL_CALLS: usize = 32;
+
+/// Run OCI images as microVMs on a swarm of equal nodes
+#[derive(clap::Parser)]
+#[command(name = "ignite", version, args_override_self = true)]
+#[command(after_help = "To try it on this machine: sudo ignite dev up")]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    globals: Globals,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Global options")]
+struct Globals {
+    /// How to print results
+    #[arg(long, global = true, value_enum, default_value_t = Format::Table)]
+    format: Format,
+    #[command(flatten)]
+    target: Target,
+}
+
+impl Globals {
+    async fn connect(&self) -> Result<Client> {
+        self.target.connect().await
+    }
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Create a VM from an image and run it
+    Run(run::Run),
+    /// Run a command in a VM
+    Exec(exec::Exec),
+    /// Connect to a VM's workload; Ctrl-P Ctrl-Q detaches
+    Attach(exec::Attach),
+    /// Print a VM's output
+    Logs(logs::Logs),
+    /// Move a running VM to another node
+    Teleport(teleport::Teleport),
+    /// Describe VMs, or images, services or nodes, in JSON
+    Inspect(inspect::Inspect),
+    #[command(flatten)]
+    Vm(vm::Command),
+    /// List images
+    Images(image::List),
+    /// Remove images
+    Rmi(image::Remove),
+    #[command(flatten)]
+    ImageShortcut(image::Shortcut),
+    /// Manage images
+    #[command(subcommand)]
+    Image(image::Command),
+    /// Manage replicated services
+    #[command(subcommand)]
+    Service(service::Command),
+    /// Manage the swarm's nodes
+    #[command(subcommand)]
+    Node(node::Command),
+    /// Make, join or leave a swarm
+    #[command(subcommand)]
+    Swarm(swarm::Command),
+    /// Run a whole swarm on this machine
+    Dev(dev::Dev),
+    /// Run a node
+    Daemon(daemon::Daemon),
+    /// Manage the guest kernel
+    #[command(subcommand)]
+    Kernel(kernel::Command),
+    /// Check that this machine can run VMs
+    Doctor,
+    #[command(flatten)]
+    System(system::Command),
+}
+
+impl Cli {
+    pub fn run(self) -> Result<()> {
+        let Self { command, globals } = self;
+        let globals = &globals;
+        match command {
+            Command::Run(run) => block_on(run.run(globals)),
+            Command::Exec(exec) => block_on(exec.run(globals)),
+            Command::Attach(attach) => block_on(attach.run(globals)),
+            Command::Logs(logs) => block_on(logs.run(globals)),
+            Command::Teleport(teleport) => block_on(teleport.run(globals)),
+            Command::Inspect(inspect) => block_on(inspect.any(globals)),
+            Command::Vm(command) => block_on(command.run(globals)),
+            Command::Images(list) => block_on(list.run(globals)),
+            Command::Rmi(remove) => block_on(remove.run(globals)),
+            Command::ImageShortcut(command) => block_on(command.run(globals)),
+            Command::Image(command) => block_on(command.run(globals)),
+            Command::Service(command) => block_on(command.run(globals)),
+            Command::Node(command) => block_on(command.run(globals)),
+            Command::Swarm(command) => block_on(command.run(globals)),
+            Command::Dev(dev) => block_on(dev.run(globals)),
+            Command::Daemon(daemon) => daemon.run(),
+            Command::Kernel(command) => command.run(globals),
+            Command::Doctor => block_on(doctor::run(globals)),
+            Command::System(command) => block_on(command.run(globals)),
+        }
+    }
+}
+
+/// The command runs on this thread, where it may block on its output. The connection and the
+/// signal handlers run on another, and stay alive meanwhile.
+fn block_on(command: impl Future<Output = Result<()>>) -> Result<()> {
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+    let result = runtime.block_on(command);
+    runtime.shutdown_background();
+    result
+}
+
+/// Acts on every name, as Docker does: one that fails is reported, and does not stop the others.
+/// Returns the successes in order, and how the command should end.
+async fn try_each<'a, N, T, F>(
+    doing: &str,
+    names: &'a [N],
+    action: impl Fn(&'a N) -> F,
+) -> (Vec<T>, Result<()>)
+where
+    F: Future<Output = Result<T>>,
+{
+    let results = stream::iter(names).map(action).buffered(PARALLEL_CALLS).collect::<Vec<_>>();
+    let (mut done, mut outcome) = (Vec::new(), Ok(()));
+    for result in during(doing, results).await {
+        match result {
+            Ok(value) => done.push(value),
+            Err(error) => outcome = Err(Exit(failure::report(&error)).into()),
+        }
+    }
+    (done, outcome)
+}
+
+/// As [`try_each`], printing the names that succeeded.
+async fn change_each(
+    globals: &Globals,
+    doing: &str,
+    names: &[String],
+    action: impl AsyncFn(&Client, String) -> Result<()>,
+) -> Result<()> {
+    let (client, action) = (&globals.connect().await?, &action);
+    let change = |name| async move { action(client, String::clone(name)).await.map(|()| name) };
+    let (done, outcome) = try_each(doing, names, change).await;
+    let text: Vec<_> = done.iter().map(|name| output::escape(name)).collect();
+    globals.format.print(serde_json::json!(done), &text.join("\n"))?;
+    outcome
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_command_line_is_consistent() {
+        super::Cli::command().debug_assert();
+    }
+}

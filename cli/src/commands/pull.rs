@@ -1,0 +1,112 @@
+//! `ignite pull`, and the pull that `run` and `service create` make when the image is missing.
+//! The client pulls, rather than leaving it to the node, because the credentials are the user's.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, bail};
+use ignite_node::registry::{Reference, docker_config};
+use ignite_proto::api::pull_image_event::Event;
+use ignite_proto::api::{PullImageRequest, PullProgress, PullResult, RegistryCredentials};
+use indicatif::{MultiProgress, ProgressBar};
+use tonic::{Code, Response, Status};
+
+use super::Globals;
+use crate::client::Client;
+use crate::output::table::Listed;
+use crate::output::{self, progress};
+
+#[derive(clap::Args)]
+pub struct Pull {
+    /// Print only the image's name
+    #[arg(short, long)]
+    quiet: bool,
+    #[arg(value_name = "NAME[:TAG|@DIGEST]")]
+    image: String,
+}
+
+impl Pull {
+    pub async fn run(self, globals: &Globals) -> Result<()> {
+        let reference = self.image.parse()?;
+        let PullResult { image, digest } =
+            pull(&globals.connect().await?, &reference, self.quiet).await?;
+        let mut document = image.unwrap_or_default().json();
+        document["digest"] = digest.as_str().into();
+        let heading = if self.quiet { String::new() } else { format!("Digest: {digest}\n") };
+        globals.format.print(document, &format!("{heading}{reference}"))
+    }
+}
+
+/// Makes a call, and makes it again after `fetch` if the swarm lacks its image.
+pub async fn if_needed<T>(
+    call: impl AsyncFn() -> Result<Response<T>, Status>,
+    fetch: impl Future<Output = Result<()>>,
+) -> Result<T> {
+    let answer = match call().await {
+        Err(status)
+            if status.code() == Code::NotFound && status.message().starts_with("no such image") =>
+        {
+            fetch.await?;
+            call().await
+        }
+        answer => answer,
+    };
+    Ok(answer?.into_inner())
+}
+
+/// Pulls an image that the swarm turned out not to have.
+pub async fn missing(client: &Client, image: &str, quiet: bool) -> Result<()> {
+    let reference = image.parse().map_err(|error| anyhow::anyhow!("no such image: {error}"))?;
+    if !quiet {
+        output::note(&format!("The swarm has no image {reference}; pulling it."));
+    }
+    pull(client, &reference, quiet).await.map(drop)
+}
+
+async fn pull(client: &Client, reference: &Reference, quiet: bool) -> Result<PullResult> {
+    // A public image needs no credentials, so a broken credential helper is not the end.
+    let credentials = docker_config::credentials_for(reference).unwrap_or_else(|error| {
+        output::note(&format!("Warning: pulling without credentials: {error}"));
+        None
+    });
+    let request = PullImageRequest {
+        reference: reference.to_string(),
+        credentials: credentials.map(|found| RegistryCredentials {
+            username: found.username,
+            password: found.password,
+            identity_token: found.identity_token,
+        }),
+    };
+    let mut events = client.images().pull_image(request).await?.into_inner();
+    let mut display = Display::default();
+    while let Some(event) = events.message().await? {
+        match event.event {
+            Some(Event::Progress(progress)) if !quiet => display.show(progress),
+            Some(Event::Done(result)) => return Ok(result),
+            _ => {}
+        }
+    }
+    bail!("the daemon did not say how the pull ended")
+}
+
+/// A bar for each layer on a terminal, and elsewhere a line for each change of phase.
+#[derive(Default)]
+struct Display {
+    bars: MultiProgress,
+    layers: BTreeMap<String, ProgressBar>,
+}
+
+impl Display {
+    fn show(&mut self, PullProgress { id, phase, done_bytes, total_bytes }: PullProgress) {
+        let message = output::escape(&format!("{id}: {phase}"));
+        let bar = self.layers.entry(id).or_insert_with(|| self.bars.add(ProgressBar::new(0)));
+        if self.bars.is_hidden() && bar.message() != message {
+            output::note(&message);
+        }
+        bar.set_style(progress::layer_style(total_bytes > 0));
+        bar.update(|state| {
+            state.set_len(total_bytes);
+            state.set_pos(done_bytes);
+        });
+        bar.set_message(message);
+    }
+}

@@ -1,0 +1,100 @@
+//! `ignite run`, with Docker's exit codes: the workload's own, 126 or 127 when its command cannot
+//! be run, and 125 for a failure of Ignite's.
+
+use anyhow::{Result, anyhow};
+use ignite_proto::api::{AttachStart, CreateVmRequest, DeleteVmRequest, VmInfo, VmState};
+
+use super::spec::Spec;
+use super::{Globals, pull};
+use crate::client::Client;
+use crate::failure::{self, Exit};
+use crate::output::progress::during;
+use crate::output::table::Listed;
+use crate::session::{End, Session, Signals, terminal};
+
+#[derive(clap::Args)]
+pub struct Run {
+    /// Print the VM's id once it runs, and leave it running
+    #[arg(short, long)]
+    detach: bool,
+    /// Remove the VM when it ends
+    #[arg(long)]
+    rm: bool,
+    /// Keep the workload's standard input open
+    #[arg(short, long)]
+    interactive: bool,
+    /// The VM's name [default: a generated one]
+    #[arg(long)]
+    name: Option<String>,
+    /// The node to run on [default: the scheduler's choice]
+    #[arg(long)]
+    node: Option<String>,
+    /// Show no progress while pulling the image
+    #[arg(short, long)]
+    quiet: bool,
+    #[command(flatten)]
+    pub(super) spec: Spec,
+}
+
+impl Run {
+    pub async fn run(self, globals: &Globals) -> Result<()> {
+        let result = self.try_run(globals).await;
+        result.map_err(|error| Exit(failure::report_as(&error, failure::NOT_RUN)).into())
+    }
+
+    async fn try_run(self, globals: &Globals) -> Result<()> {
+        let (tty, stdin) = (self.spec.process.tty, self.interactive);
+        terminal::check(tty, stdin && !self.detach)?;
+        let client = globals.connect().await?;
+        let mut spec = self.spec.resolve(&client).await?;
+        spec.stdin = stdin;
+        let image = spec.image.clone();
+        let request = CreateVmRequest {
+            name: self.name.unwrap_or_default(),
+            spec: Some(spec),
+            node: self.node.unwrap_or_default(),
+            auto_remove: self.rm,
+            will_attach: !self.detach,
+            no_pull: true,
+            no_wait: false,
+        };
+        let create = async || during("Starting", client.vms().create_vm(request.clone())).await;
+        let fetch = pull::missing(&client, &image, self.quiet);
+
+        if self.detach {
+            let vm = pull::if_needed(create, fetch).await?;
+            check_started(&vm)?;
+            return globals.format.print(vm.json(), &vm.id);
+        }
+        // A Ctrl-C while the VM boots is kept for the workload, so that no VM is left behind.
+        let mut signals = Signals::catch(true)?;
+        let vm = pull::if_needed(create, signals.interruptible(fetch)).await?;
+        let end = follow(&client, &vm, Session { tty, stdin, close_stdin: !tty, signals }).await;
+        if self.rm && !matches!(end, Ok(End::Detached)) {
+            // If this fails, the swarm removes the VM by itself a little after it ends.
+            let request = DeleteVmRequest { vm: vm.id, force: true, no_wait: false };
+            let _ = client.vms().delete_vm(request).await;
+        }
+        end?.into_result()
+    }
+}
+
+/// Attaches to a VM that has just been started, from the start of its output.
+pub async fn follow(client: &Client, vm: &VmInfo, session: Session) -> Result<End> {
+    check_started(vm)?;
+    session.attach(client, AttachStart { vm: vm.id.clone(), replay: true }).await
+}
+
+/// Fails if the workload never began. One that began and has already ended did start.
+pub fn check_started(vm: &VmInfo) -> Result<()> {
+    let (name, reason) = (&vm.name, &vm.reason);
+    let error = anyhow!("{name} could not start: {reason}");
+    match (vm.status(), vm.exit_code) {
+        (VmState::Exited | VmState::Failed, Some(code @ (126 | 127))) if !reason.is_empty() => {
+            Err(Exit(failure::report_as(&error, code as u8)).into())
+        }
+        (VmState::Failed, _) => Err(error),
+        (VmState::Lost, _) => Err(anyhow!("{name} could not start: {} is down", vm.node)),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,179 @@
+//! Waiting for a service's replicas, and knowing when to give up.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use ignite_proto::api::{GetServiceRequest, ListVmsRequest, ServiceInfo, VmInfo, VmState};
+use tonic::{Code, Status};
+
+use crate::client::Client;
+use crate::failure::is_broken_connection;
+use crate::output::progress::Spinner;
+use crate::output::views;
+
+const POLL: Duration = Duration::from_millis(150);
+/// A workload that exits at once is running for a moment too, so success must last.
+const STEADY: Duration = Duration::from_secs(1);
+/// How long a replica may have no node, for a stated reason, while nothing else is under way.
+const UNPLACED: Duration = Duration::from_secs(3);
+const MAX_FAILURES: usize = 3;
+/// How long nothing at all may change. A node may be fetching a large image.
+const STALLED: Duration = Duration::from_secs(15 * 60);
+const NO_QUORUM: Duration = Duration::from_secs(20);
+
+pub async fn converge(client: &Client, service: ServiceInfo, quiet: bool) -> Result<ServiceInfo> {
+    let ServiceInfo { id, name, .. } = service;
+    let spinner = Spinner::new(&format!("{name}: waiting for replicas"), quiet);
+    let mut judge = Judge::default();
+    let mut answered = Instant::now();
+    let cause = loop {
+        let asked = Instant::now();
+        match observe(client, &id).await {
+            Ok((service, vms)) => {
+                answered = Instant::now();
+                match judge.judge(&service, &vms, answered) {
+                    Verdict::Done => return Ok(service),
+                    Verdict::Failed(cause) => break cause,
+                    Verdict::Waiting => spinner.say(&describe(&service)),
+                }
+            }
+            Err(status) if status.code() != Code::Unavailable || is_broken_connection(&status) => {
+                return Err(status.into());
+            }
+            Err(status) if answered.elapsed() > NO_QUORUM => break status.message().to_owned(),
+            Err(_) => spinner.say(&format!("{name}: waiting for a leader")),
+        }
+        // Listing a huge service is work for the node, so it is done less often.
+        tokio::time::sleep(asked.elapsed().clamp(POLL, Duration::from_secs(2))).await;
+    };
+    bail!(
+        "{cause}\nThe service stays, and the swarm keeps trying: see `ignite service ps {name}` \
+         and `ignite service logs {name}`, or run `ignite service rm {name}`."
+    )
+}
+
+async fn observe(client: &Client, id: &str) -> Result<(ServiceInfo, Vec<VmInfo>), Status> {
+    let request = GetServiceRequest { service: id.to_owned(), stale: false };
+    let service = client.services().get_service(request).await?.into_inner();
+    // The read above has just brought this node up to date.
+    let request = ListVmsRequest { all: true, service: id.to_owned(), stale: true };
+    Ok((service, client.vms().list_vms(request).await?.into_inner().vms))
+}
+
+fn describe(ServiceInfo { name, running, replicas, stopping, .. }: &ServiceInfo) -> String {
+    let surplus = if *stopping > 0 { format!(", {stopping} stopping") } else { String::new() };
+    format!("{name}: {running} of {replicas} replicas running{surplus}")
+}
+
+#[derive(Debug, PartialEq)]
+enum Verdict {
+    Waiting,
+    Done,
+    Failed(String),
+}
+
+#[derive(Default)]
+struct Judge {
+    /// The VMs that had ended before the wait began.
+    history: Option<BTreeSet<String>>,
+    /// Each VM's state at the last look, and when that picture first appeared.
+    picture: Option<(BTreeMap<String, VmState>, Instant)>,
+}
+
+impl Judge {
+    fn judge(&mut self, service: &ServiceInfo, vms: &[VmInfo], now: Instant) -> Verdict {
+        let picture = vms.iter().map(|vm| (vm.id.clone(), vm.status())).collect();
+        let since = self.picture.take().filter(|(old, _)| *old == picture).map_or(now, |old| old.1);
+        self.picture = Some((picture, since));
+        let unchanged = now - since;
+
+        let has_ended = |vm: &&VmInfo| matches!(vm.status(), VmState::Exited | VmState::Failed);
+        let ended = vms.iter().filter(has_ended);
+        let history =
+            self.history.get_or_insert_with(|| ended.clone().map(|vm| vm.id.clone()).collect());
+        let mut failures = BTreeMap::<u32, Vec<&VmInfo>>::new();
+        for vm in ended.filter(|vm| !history.contains(&vm.id)) {
+            failures.entry(vm.slot).or_default().push(vm);
+        }
+        let failing = failures.values().find(|failed| failed.len() >= MAX_FAILURES);
+        if let Some(vm) = failing.and_then(|failed| failed.iter().max_by_key(|vm| vm.created_at)) {
+            let why = match vm.exit_code {
+                Some(code) if vm.reason.is_empty() => format!("it exited with code {code}"),
+                _ => vm.reason.clone(),
+            };
+            return Verdict::Failed(format!("{} keeps failing: {why}", vm.name));
+        }
+
+        if service.running == service.replicas && service.stopping == 0 {
+            let steady = service.replicas == 0 || unchanged >= STEADY;
+            return if steady { Verdict::Done } else { Verdict::Waiting };
+        }
+        let starting = vms.iter().find(|vm| vm.status() == VmState::Starting);
+        let unplaced =
+            vms.iter().find(|vm| vm.status() == VmState::Pending && !vm.reason.is_empty());
+        let is_busy = starting.is_some() || service.stopping > 0;
+        match (unplaced, starting) {
+            (Some(vm), _) if !is_busy && unchanged >= UNPLACED => {
+                Verdict::Failed(format!("{} is not running: {}", vm.name, vm.reason))
+            }
+            (_, Some(vm)) if unchanged >= STALLED => {
+                Verdict::Failed(format!("{} is still {} on {}", vm.name, views::state(vm), vm.node))
+            }
+            _ if unchanged >= STALLED => Verdict::Failed(format!("stuck at {}", describe(service))),
+            _ => Verdict::Waiting,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use VmState::{Exited, Pending, Running, Starting};
+
+    /// Shows a judge one slot's VMs, oldest first, at each time in seconds.
+    fn verdicts(looks: &[(u64, &[VmState])]) -> Vec<Verdict> {
+        let (mut judge, start) = (Judge::default(), Instant::now());
+        let look = |&(seconds, states): &(u64, &[VmState])| {
+            let vm = |(index, &state): (usize, &VmState)| VmInfo {
+                id: index.to_string(),
+                name: "web.1".into(),
+                status: state.into(),
+                exit_code: (state == Exited).then_some(3),
+                reason: if state == Pending { "no room" } else { "" }.into(),
+                ..VmInfo::default()
+            };
+            let vms: Vec<_> = states.iter().enumerate().map(vm).collect();
+            let running = states.contains(&Running).into();
+            let service = ServiceInfo { replicas: 1, running, ..ServiceInfo::default() };
+            judge.judge(&service, &vms, start + Duration::from_secs(seconds))
+        };
+        looks.iter().map(look).collect()
+    }
+
+    #[test]
+    fn success_must_last() {
+        let seen = verdicts(&[(0, &[Running]), (2, &[Exited, Running]), (4, &[Exited, Running])]);
+        assert_eq!(seen, [Verdict::Waiting, Verdict::Waiting, Verdict::Done]);
+    }
+
+    #[test]
+    fn three_failures_end_the_wait() {
+        let seen = verdicts(&[(0, &[Starting]), (9, &[Exited, Exited, Exited, Running])]);
+        assert_eq!(seen[1], Verdict::Failed("web.1 keeps failing: it exited with code 3".into()));
+    }
+
+    #[test]
+    fn earlier_failures_do_not_count() {
+        let history: &[VmState] = &[Exited, Exited, Exited, Running];
+        assert_eq!(verdicts(&[(0, history), (2, history)])[1], Verdict::Done);
+    }
+
+    #[test]
+    fn an_unplaced_replica_gives_its_reason_but_a_slow_one_is_awaited() {
+        let seen = verdicts(&[(0, &[Pending]), (1, &[Pending]), (4, &[Pending])]);
+        assert_eq!(seen[1], Verdict::Waiting);
+        assert_eq!(seen[2], Verdict::Failed("web.1 is not running: no room".into()));
+        assert_eq!(verdicts(&[(0, &[Starting]), (300, &[Starting])])[1], Verdict::Waiting);
+    }
+}

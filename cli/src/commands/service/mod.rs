@@ -1,0 +1,163 @@
+//! `ignite service`: replicated VMs.
+
+mod converge;
+
+use std::cmp::Reverse;
+
+use anyhow::Result;
+use ignite_proto::api::{
+    CreateServiceRequest, DeleteServiceRequest, ListServicesRequest, ListVmsRequest,
+    ScaleServiceRequest,
+};
+
+use self::converge::converge;
+use super::inspect::{Inspect, Kind};
+use super::logs::ServiceLogs;
+use super::spec::Spec;
+use super::vm::Filters;
+use super::{Globals, change_each, pull, try_each};
+use crate::failure::{self, Exit};
+use crate::output::table::{Listed, Listing};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Create a service, and wait until its replicas run
+    Create(Box<Create>),
+    /// List services
+    #[command(visible_alias = "list")]
+    Ls(Listing),
+    /// List the replicas of services, past ones included
+    Ps {
+        #[command(flatten)]
+        filters: Filters,
+        #[command(flatten)]
+        listing: Listing,
+        #[arg(required = true, value_name = "SERVICE")]
+        services: Vec<String>,
+    },
+    /// Describe services in JSON
+    Inspect(Inspect),
+    /// Change the number of replicas, and wait until it is so
+    Scale {
+        /// Return once the change is committed
+        #[arg(short, long)]
+        detach: bool,
+        #[arg(required = true, value_name = "SERVICE=REPLICAS", value_parser = parse_scale)]
+        changes: Vec<ScaleServiceRequest>,
+    },
+    /// Print the output of a service's replicas
+    Logs(ServiceLogs),
+    /// Remove services, and wait until their replicas are gone
+    #[command(visible_alias = "remove")]
+    Rm {
+        /// Return once the change is committed
+        #[arg(short, long)]
+        detach: bool,
+        #[arg(required = true, value_name = "SERVICE")]
+        services: Vec<String>,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Create {
+    /// The service's name; its replicas are NAME.1, NAME.2 and so on
+    #[arg(long)]
+    name: String,
+    /// How many VMs to keep running [default: 1]
+    #[arg(long, value_name = "N")]
+    replicas: Option<u32>,
+    /// Return once the service is committed
+    #[arg(short, long)]
+    detach: bool,
+    /// Show no progress
+    #[arg(short, long)]
+    quiet: bool,
+    #[command(flatten)]
+    spec: Spec,
+}
+
+fn parse_scale(text: &str) -> Result<ScaleServiceRequest, &'static str> {
+    let request = text.split_once('=').and_then(|(service, replicas)| {
+        Some(ScaleServiceRequest { service: service.to_owned(), replicas: replicas.parse().ok()? })
+    });
+    request.ok_or("expected a service and a number of replicas, such as web=3")
+}
+
+impl Command {
+    pub async fn run(self, globals: &Globals) -> Result<()> {
+        match self {
+            Self::Create(create) => create.run(globals).await,
+            Self::Ls(listing) => {
+                let request = ListServicesRequest { stale: listing.stale };
+                let answer = globals.connect().await?.services().list_services(request).await?;
+                let mut services = answer.into_inner().services;
+                services.sort_by(|a, b| a.name.cmp(&b.name));
+                listing.print(globals.format, &services)
+            }
+            Self::Ps { filters, listing, services } => {
+                let client = globals.connect().await?;
+                let mut vms = Vec::new();
+                for service in services {
+                    let request = ListVmsRequest { all: true, service, stale: listing.stale };
+                    let mut replicas = client.vms().list_vms(request).await?.into_inner().vms;
+                    replicas.sort_by_key(|vm| (vm.slot, Reverse(vm.created_at)));
+                    vms.extend(replicas.into_iter().filter(|vm| filters.accept(vm)));
+                }
+                listing.print(globals.format, &vms)
+            }
+            Self::Inspect(inspect) => inspect.only(Kind::Service, globals).await,
+            Self::Scale { detach, changes } => scale(globals, &changes, detach).await,
+            Self::Logs(logs) => logs.run(globals).await,
+            Self::Rm { detach, services } => {
+                change_each(globals, "Removing", &services, async |client, service| {
+                    let request = DeleteServiceRequest { service, no_wait: detach };
+                    client.services().delete_service(request).await?;
+                    Ok(())
+                })
+                .await
+            }
+        }
+    }
+}
+
+impl Create {
+    async fn run(self, globals: &Globals) -> Result<()> {
+        let client = globals.connect().await?;
+        let spec = self.spec.resolve(&client).await?;
+        let image = spec.image.clone();
+        let request = CreateServiceRequest {
+            name: self.name,
+            spec: Some(spec),
+            replicas: self.replicas,
+            no_pull: true,
+            // With -d, replicas too big for every node wait for a bigger one.
+            require_fit: !self.detach,
+        };
+        let create = async || client.services().create_service(request.clone()).await;
+        let mut service =
+            pull::if_needed(create, pull::missing(&client, &image, self.quiet)).await?;
+        if !self.detach {
+            service = converge(&client, service, self.quiet).await?;
+        }
+        globals.format.print(service.json(), &service.id)
+    }
+}
+
+async fn scale(globals: &Globals, changes: &[ScaleServiceRequest], detach: bool) -> Result<()> {
+    let client = &globals.connect().await?;
+    let change = |change| async move {
+        Ok(client.services().scale_service(ScaleServiceRequest::clone(change)).await?.into_inner())
+    };
+    let (changed, mut outcome) = try_each("Scaling", changes, change).await;
+    let mut scaled = Vec::new();
+    for service in changed {
+        match if detach { Ok(service) } else { converge(client, service, false).await } {
+            Ok(service) => scaled.push(service),
+            Err(error) => outcome = Err(Exit(failure::report(&error)).into()),
+        }
+    }
+    let text: String =
+        scaled.iter().map(|one| format!("{} scaled to {}\n", one.name, one.replicas)).collect();
+    globals.format.print(scaled.iter().map(Listed::json).collect(), &text)?;
+    outcome
+}

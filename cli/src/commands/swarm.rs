@@ -1,0 +1,99 @@
+//! `ignite swarm`: this node's membership.
+
+use anyhow::Result;
+use ignite_proto::api::{
+    GetJoinTokenRequest, InitSwarmRequest, JoinSwarmRequest, JoinToken, LeaveSwarmRequest,
+};
+use serde_json::json;
+
+use super::{Globals, node};
+use crate::output::progress::during;
+use crate::output::table::Listing;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Make a new swarm of this node
+    Init {
+        /// The address at which other nodes reach this one [default: that of the default route]
+        #[arg(long, value_name = "IP[:PORT]")]
+        advertise_addr: Option<String>,
+    },
+    /// Print the command that adds a node
+    JoinToken {
+        /// Print the token alone
+        #[arg(short, long)]
+        quiet: bool,
+        /// Replace the token; the old one stops working at once
+        #[arg(long)]
+        rotate: bool,
+        /// Accepted for Docker's sake: all nodes are equal, and share one token
+        #[arg(value_parser = ["worker", "manager"], hide = true)]
+        _role: Option<String>,
+    },
+    /// Join a swarm through any of its nodes
+    Join {
+        /// From `ignite swarm join-token`
+        #[arg(long, env = "IGNITE_JOIN_TOKEN", hide_env_values = true)]
+        token: String,
+        /// The address at which other nodes reach this one [default: the one that reaches HOST]
+        #[arg(long, value_name = "IP[:PORT]")]
+        advertise_addr: Option<String>,
+        #[arg(value_name = "HOST[:PORT]")]
+        address: String,
+    },
+    /// Stop this node's VMs and leave the swarm
+    Leave {
+        /// Leave even without a quorum, as the last node, or with data that no other node has
+        #[arg(short, long)]
+        force: bool,
+    },
+    /// List nodes
+    #[command(visible_alias = "list")]
+    Ls(Listing),
+}
+
+impl Command {
+    pub async fn run(self, globals: &Globals) -> Result<()> {
+        let client = globals.connect().await?;
+        let (mut swarm, name, format) = (client.swarm(), &client.info.name, globals.format);
+        match self {
+            Self::Init { advertise_addr } => {
+                let request =
+                    InitSwarmRequest { advertise_addr: advertise_addr.unwrap_or_default() };
+                let made = swarm.init_swarm(request).await?.into_inner();
+                let (id, join) = (made.node_id, made.join_token.unwrap_or_default());
+                format.print(
+                    json!({ "node_id": id, "token": join.token, "address": join.address }),
+                    &format!(
+                        "Swarm initialized: {name} ({id}) is its first node.\n\n{}",
+                        how(&join)
+                    ),
+                )
+            }
+            Self::JoinToken { quiet, rotate, .. } => {
+                let join = swarm.get_join_token(GetJoinTokenRequest { rotate }).await?.into_inner();
+                let text = if quiet { join.token.clone() } else { how(&join) };
+                format.print(json!({ "token": join.token, "address": join.address }), &text)
+            }
+            Self::Join { token, advertise_addr, address } => {
+                let request = JoinSwarmRequest {
+                    // A token read from a file may bring a byte-order mark and a line ending.
+                    token: token.trim_start_matches('\u{feff}').trim().to_owned(),
+                    address,
+                    advertise_addr: advertise_addr.unwrap_or_default(),
+                };
+                let id = during("Joining", swarm.join_swarm(request)).await?.into_inner().node_id;
+                format.print(json!({ "node_id": id }), &format!("{name} ({id}) joined the swarm."))
+            }
+            Self::Leave { force } => {
+                during("Leaving", swarm.leave_swarm(LeaveSwarmRequest { force })).await?;
+                format.print(json!({ "name": name }), &format!("{name} left the swarm."))
+            }
+            Self::Ls(listing) => node::list(&client, format, &listing).await,
+        }
+    }
+}
+
+fn how(JoinToken { token, address }: &JoinToken) -> String {
+    format!("To add a node, run this on it:\n\n    ignite swarm join --token {token} {address}\n")
+}

@@ -1,0 +1,112 @@
+//! `info`, `version` and `completions`.
+
+use anyhow::Result;
+use clap::CommandFactory;
+use ignite_proto::api::Info;
+use serde_json::{Value, json};
+
+use super::{Cli, Globals};
+use crate::client::host_of;
+use crate::failure;
+use crate::output::{self, Stream, human};
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Describe a node, and the swarm as that node last heard of it
+    Info,
+    /// Print the versions of this client and of the daemon
+    Version,
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+}
+
+impl Command {
+    pub async fn run(self, globals: &Globals) -> Result<()> {
+        match self {
+            Self::Info => {
+                let client = globals.connect().await?;
+                let host = host_of(&client.socket);
+                globals
+                    .format
+                    .print(info_json(&client.info, &host), &info_text(&client.info, &host))
+            }
+            Self::Version => {
+                let server = globals.connect().await.map(|client| client.info.version);
+                let shown = server.as_ref().map_or_else(failure::describe, Clone::clone);
+                globals.format.print(
+                    json!({ "client": VERSION, "server": server.ok() }),
+                    &format!("Client: {VERSION}\nServer: {shown}"),
+                )
+            }
+            Self::Completions { shell } => {
+                // The generator panics when it cannot write.
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "ignite", &mut script);
+                output::raw(Stream::Stdout, &script)
+            }
+        }
+    }
+}
+
+fn info_json(info: &Info, host: &str) -> Value {
+    json!({
+        "name": info.name,
+        "host": host,
+        "version": info.version,
+        "engine": info.engine,
+        "engine_reason": info.engine_reason,
+        "data_dir": info.data_dir,
+        "kernel": info.kernel,
+        "cpus": info.cpus,
+        "memory_mb": info.memory_mb,
+        "swarm": info.swarm.as_ref().map(|swarm| json!({
+            "cluster_id": swarm.cluster_id,
+            "node_id": swarm.node_id,
+            "address": swarm.address,
+            "leader": swarm.leader,
+            "term": swarm.term,
+            "applied_index": swarm.applied_index,
+            "nodes": swarm.nodes,
+            "voters": swarm.voters,
+            "services": swarm.services,
+            "vms": swarm.vms,
+            "images": swarm.images,
+        })),
+    })
+}
+
+fn info_text(info: &Info, host: &str) -> String {
+    let or = |text: &str, fallback: &str| if text.is_empty() { fallback } else { text }.to_owned();
+    let mut fields = vec![
+        ("Name", info.name.clone()),
+        ("Host", host.to_owned()),
+        ("Version", info.version.clone()),
+        ("Engine", format!("{} ({})", info.engine, info.engine_reason)),
+        ("Data", info.data_dir.clone()),
+        ("Guest kernel", or(&info.kernel, "none; run `ignite kernel build`")),
+        ("CPUs", info.cpus.to_string()),
+        ("Memory for VMs", human::mebibytes(info.memory_mb)),
+    ];
+    match &info.swarm {
+        None => {
+            fields.push(("Swarm", "none; run `ignite swarm init` or `ignite swarm join`".into()))
+        }
+        Some(swarm) => fields.extend([
+            ("Swarm", swarm.cluster_id.clone()),
+            ("  Node id", swarm.node_id.clone()),
+            ("  Address", swarm.address.clone()),
+            ("  Leader", or(&swarm.leader, "unknown")),
+            ("  Raft", format!("term {}, applied {}", swarm.term, swarm.applied_index)),
+            ("  Nodes", format!("{} ({} voting)", swarm.nodes, swarm.voters)),
+            ("  Services", swarm.services.to_string()),
+            ("  VMs", swarm.vms.to_string()),
+            ("  Images", swarm.images.to_string()),
+        ]),
+    }
+    let line = |(name, value): (&str, String)| {
+        format!("{:16}{}\n", format!("{name}:"), output::escape(&value))
+    };
+    fields.into_iter().map(line).collect()
+}

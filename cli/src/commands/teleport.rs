@@ -1,0 +1,81 @@
+//! `ignite teleport`. Ctrl-C drops the connection, which cancels the move.
+
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use ignite_proto::api::migrate_vm_event::Event;
+use ignite_proto::api::{MigrateProgress, MigrateResult, MigrateVmRequest};
+use serde_json::json;
+
+use super::Globals;
+use crate::output::human::size;
+use crate::output::progress::Spinner;
+use crate::units;
+
+#[derive(clap::Args)]
+pub struct Teleport {
+    vm: String,
+    /// The node to move to [default: the scheduler's choice]
+    #[arg(long, value_name = "NODE")]
+    to: Option<String>,
+    /// The budget for the last transfer, made while the guest is paused [default: 10ms]
+    #[arg(long, value_name = "TIME", value_parser = units::duration)]
+    max_blackout: Option<Duration>,
+    /// Bytes a second, such as 100M [default: no limit]
+    #[arg(long, value_name = "RATE", value_parser = units::rate)]
+    max_bandwidth: Option<u64>,
+    /// Give up after this long, leaving the VM where it is [default: 1h]
+    #[arg(long, value_name = "TIME", value_parser = units::duration)]
+    timeout: Option<Duration>,
+}
+
+impl Teleport {
+    pub async fn run(self, globals: &Globals) -> Result<()> {
+        // Zero asks for the default, so a short time must not round down to it.
+        let millis = |time: Option<Duration>| time.map_or(0, |time| time.as_millis().max(1) as u64);
+        let request = MigrateVmRequest {
+            vm: self.vm.clone(),
+            to: self.to.unwrap_or_default(),
+            max_blackout_ms: millis(self.max_blackout).try_into().unwrap_or(u32::MAX),
+            max_bandwidth: self.max_bandwidth.unwrap_or_default(),
+            timeout_ms: millis(self.timeout),
+        };
+        let MigrateResult { from, to, total_ms, blackout_ms, rounds, bytes } =
+            migrate(globals, request).await?;
+        globals.format.print(
+            json!({
+                "from": from,
+                "to": to,
+                "total_ms": total_ms,
+                "blackout_ms": blackout_ms,
+                "rounds": rounds,
+                "bytes": bytes,
+            }),
+            &format!(
+                "{} moved from {from} to {to} in {total_ms:.0} ms, paused for {blackout_ms:.1} ms \
+                 ({} in {rounds} {})",
+                self.vm,
+                size(bytes),
+                if rounds == 1 { "round" } else { "rounds" },
+            ),
+        )
+    }
+}
+
+async fn migrate(globals: &Globals, request: MigrateVmRequest) -> Result<MigrateResult> {
+    let client = globals.connect().await?;
+    let spinner = Spinner::new("Preparing the target", false);
+    let mut events = client.vms().migrate_vm(request).await?.into_inner();
+    while let Some(event) = events.message().await? {
+        match event.event {
+            Some(Event::Progress(progress)) => {
+                let MigrateProgress { round, bytes_sent, bytes_left, bytes_per_second } = progress;
+                let [sent, rate, left] = [bytes_sent, bytes_per_second, bytes_left].map(size);
+                spinner.say(&format!("Round {round}: {sent} sent at {rate}/s, {left} left"));
+            }
+            Some(Event::Done(result)) => return Ok(result),
+            None => {}
+        }
+    }
+    bail!("the daemon did not say how the teleport ended; `ignite ps` shows where the VM is")
+}

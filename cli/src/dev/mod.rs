@@ -1,0 +1,251 @@
+//! A real swarm on one machine: ordinary daemons, each in a network namespace of its own.
+//!
+//! The record is written before anything that it describes is made, so `dev down` can undo a
+//! `dev up` that was killed at any point.
+
+mod form;
+mod layout;
+mod network;
+mod process;
+
+use std::env;
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::ErrorKind;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, bail, ensure};
+
+pub use self::layout::Node;
+use self::layout::{Record, record_path, switch_netns};
+use self::process::Process;
+use crate::client::{Client, Target};
+use crate::output::progress::Spinner;
+use crate::{failure, output, signals};
+
+pub const DIR_VARIABLE: &str = "IGNITE_DEV_DIR";
+pub const DEFAULT_DIR: &str = "/var/lib/ignite-dev";
+/// Linux's neighbour table, at its default size, fits this many hosts that all talk to each other.
+pub const MAX_NODES: u8 = 32;
+/// The size of `sun_path`, less its terminator.
+const MAX_SOCKET_BYTES: usize = 107;
+
+/// The folder of the dev swarm that commands fall back to.
+pub fn current_dir() -> PathBuf {
+    env::var_os(DIR_VARIABLE).filter(|dir| !dir.is_empty()).unwrap_or(DEFAULT_DIR.into()).into()
+}
+
+pub fn live_sockets() -> Vec<PathBuf> {
+    let nodes = nodes_in(&current_dir()).unwrap_or_default();
+    nodes.iter().filter(|node| node.pid.is_some()).map(Node::socket).collect()
+}
+
+/// Empty when the folder holds no swarm.
+pub fn nodes_in(dir: &Path) -> Result<Vec<Node>> {
+    Ok(Record::load(dir)?.map(|record| record.nodes(dir)).unwrap_or_default())
+}
+
+/// Removes the swarm in this folder, if there is one, and returns its nodes' names.
+pub fn down(dir: &Path) -> Result<Vec<String>> {
+    let names: Vec<_> = nodes_in(dir)?.iter().map(Node::name).collect();
+    if !names.is_empty() {
+        DevSwarm::open(dir)?.destroy()?;
+    }
+    Ok(names)
+}
+
+fn require_root() -> Result<()> {
+    ensure!(
+        rustix::process::geteuid().is_root(),
+        "`ignite dev` needs root, for its network namespaces; run it with sudo"
+    );
+    Ok(())
+}
+
+fn lock(dir: &Path) -> Result<File> {
+    let folder = File::open(dir).with_context(|| format!("cannot open {}", dir.display()))?;
+    match folder.try_lock() {
+        Ok(()) => Ok(folder),
+        Err(TryLockError::WouldBlock) => {
+            bail!("another `ignite dev` is at work in {}; wait for it", dir.display())
+        }
+        Err(TryLockError::Error(error)) => Err(error).context("cannot lock the dev swarm's folder"),
+    }
+}
+
+/// A dev swarm that this process alone may change.
+pub struct DevSwarm {
+    dir: PathBuf,
+    record: Record,
+    _lock: File,
+}
+
+impl DevSwarm {
+    pub fn open(dir: &Path) -> Result<Self> {
+        let missing = || format!("there is no dev swarm in {}; run `ignite dev up`", dir.display());
+        Record::load(dir)?.with_context(missing)?;
+        require_root()?;
+        let _lock = lock(dir)?;
+        Ok(Self { dir: dir.to_owned(), record: Record::load(dir)?.with_context(missing)?, _lock })
+    }
+
+    /// Leaves a working swarm, or nothing.
+    pub async fn up(dir: &Path, nodes: u8, engine: &str, target: &Target) -> Result<Self> {
+        require_root()?;
+        let mut swarm = Self::claim(dir, nodes, engine)?;
+        let Err(error) = signals::interruptible(swarm.build(target)).await else {
+            return Ok(swarm);
+        };
+        if let Err(also) = swarm.destroy() {
+            output::note(&format!("Cleaning up failed: {}", failure::describe(&also)));
+        }
+        Err(error)
+    }
+
+    /// Takes the folder, provided that nothing in it would later be mistaken for ours.
+    fn claim(dir: &Path, nodes: u8, engine: &str) -> Result<Self> {
+        let record =
+            Record::new(nodes, engine, dir.ancestors().take_while(|d| !d.exists()).count());
+        let nodes = record.nodes(dir);
+        ensure!(
+            nodes.iter().all(|node| node.socket().as_os_str().len() <= MAX_SOCKET_BYTES),
+            "{} is too long a path for the nodes' sockets; choose a shorter one with --dir",
+            dir.display()
+        );
+        let made = DirBuilder::new().recursive(true).mode(0o755).create(dir);
+        made.with_context(|| format!("cannot create {}", dir.display()))?;
+        let _lock = lock(dir)?;
+        ensure!(
+            Record::load(dir)?.is_none(),
+            "there is a dev swarm in {} already; run `ignite dev down` first, or give another --dir",
+            dir.display()
+        );
+        let mut ours = nodes.into_iter().map(|node| node.dir).chain([switch_netns(dir)]);
+        if let Some(taken) = ours.find(|path| path.symlink_metadata().is_ok()) {
+            bail!("{} exists already; move it, or give another --dir", taken.display());
+        }
+        record.save(dir)?;
+        Ok(Self { dir: dir.to_owned(), record, _lock })
+    }
+
+    async fn build(&mut self, target: &Target) -> Result<()> {
+        let spinner = Spinner::new("Starting the nodes", false);
+        let nodes = self.nodes();
+        for node in &nodes {
+            let made = DirBuilder::new().mode(0o755).create(&node.dir);
+            made.with_context(|| format!("cannot create {}", node.dir.display()))?;
+        }
+        network::create(&switch_netns(&self.dir), &nodes).await?;
+        let started = self.launch(nodes, target).await?;
+        spinner.say("Forming the swarm");
+        form::form(&started).await?;
+        drop(spinner);
+        if let Some((_, Client { info, .. })) = started.first() {
+            output::note(&format!("Engine: {} ({})", info.engine, info.engine_reason));
+            if info.kernel.is_empty() {
+                output::note("There is no guest kernel yet; run `ignite kernel build` to run VMs.");
+            }
+        }
+        Ok(())
+    }
+
+    pub fn nodes(&self) -> Vec<Node> {
+        self.record.nodes(&self.dir)
+    }
+
+    fn named(&self, names: &[String]) -> Result<Vec<Node>> {
+        let mut nodes = self.nodes();
+        if let Some(name) = names.iter().find(|name| nodes.iter().all(|node| node.name() != **name))
+        {
+            bail!("no such dev node: {name}; there are node1 to node{}", nodes.len());
+        }
+        nodes.retain(|node| names.contains(&node.name()));
+        Ok(nodes)
+    }
+
+    pub fn kill(&self, names: &[String]) -> Result<()> {
+        self.named(names)?.iter().try_for_each(|node| self.kill_node(node))
+    }
+
+    fn kill_node(&self, node: &Node) -> Result<()> {
+        let daemon = self.record.daemons[node.index()].as_ref();
+        daemon.map_or(Ok(()), |daemon| daemon.kill_with_children(&node.netns()))
+    }
+
+    pub async fn start(&mut self, names: &[String], target: &Target) -> Result<()> {
+        let mut stopped = self.named(names)?;
+        stopped.retain(|node| node.pid.is_none());
+        let _spinner = Spinner::new("Starting", false);
+        let all = self.nodes();
+        if all.iter().all(|node| node.pid.is_none() && !network::is_namespace(&node.netns())) {
+            // The machine has rebooted, which kept the nodes' data and not their network.
+            self.remove_network()?;
+            network::create(&switch_netns(&self.dir), &all).await?;
+        }
+        let started = self.launch(stopped, target).await?;
+        let live = self.nodes().iter().filter(|node| node.pid.is_some()).count();
+        if live > all.len() / 2 {
+            for (_, client) in &started {
+                form::await_return(client).await;
+            }
+        }
+        Ok(())
+    }
+
+    /// Starts these nodes' daemons side by side, and waits until each answers.
+    async fn launch(&mut self, nodes: Vec<Node>, target: &Target) -> Result<Vec<(Node, Client)>> {
+        let mut daemons = Vec::new();
+        for node in &nodes {
+            let daemon =
+                self.spawn(node).with_context(|| format!("cannot start {}", node.name()))?;
+            self.record.daemons[node.index()] = Some(daemon.clone());
+            self.record.save(&self.dir)?;
+            daemons.push(daemon);
+        }
+        let mut started = Vec::new();
+        for (node, daemon) in nodes.into_iter().zip(daemons) {
+            let client = form::connect(target, &node, &daemon).await?;
+            // Whoever ran `sudo ignite dev up` can then use the swarm without sudo.
+            if let Some(user) = env::var("SUDO_UID").ok().and_then(|id| id.parse().ok()) {
+                std::os::unix::fs::lchown(node.socket(), Some(user), None)?;
+            }
+            started.push((node, client));
+        }
+        Ok(started)
+    }
+
+    fn spawn(&self, node: &Node) -> Result<Process> {
+        let log = File::options().create(true).append(true).open(node.log())?;
+        let mut command = Command::new(env::current_exe()?);
+        command.args(["daemon", "--name", &node.name(), "--engine", &self.record.engine]);
+        command.arg("--data-dir").arg(node.data_dir()).arg("--socket").arg(node.socket());
+        command.envs(self.record.settings.iter().filter(|(name, _)| env::var_os(name).is_none()));
+        command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
+        Process::spawn(command, &node.netns())
+    }
+
+    fn remove_network(&self) -> Result<()> {
+        let namespaces = self.nodes().iter().map(Node::netns).collect::<Vec<_>>();
+        namespaces.iter().try_for_each(|path| network::remove_namespace(path))?;
+        network::remove_namespace(&switch_netns(&self.dir))
+    }
+
+    fn destroy(self) -> Result<()> {
+        let nodes = self.nodes();
+        nodes.iter().try_for_each(|node| self.kill_node(node))?;
+        self.remove_network()?;
+        for node in nodes {
+            match fs::remove_dir_all(&node.dir) {
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                other => other.with_context(|| format!("cannot remove {}", node.dir.display()))?,
+            }
+        }
+        fs::remove_file(record_path(&self.dir))?;
+        for dir in self.dir.ancestors().take(self.record.made_dirs) {
+            // One that now holds something else stays.
+            let _ = fs::remove_dir(dir);
+        }
+        Ok(())
+    }
+}

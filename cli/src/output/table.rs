@@ -1,0 +1,94 @@
+//! Lists, as a table, as JSON or as ids alone.
+
+use anyhow::Result;
+use serde_json::Value;
+
+use super::{Format, escape};
+
+/// The flags of every command that lists.
+#[derive(clap::Args)]
+pub struct Listing {
+    /// Print only ids
+    #[arg(short, long)]
+    pub quiet: bool,
+    /// Do not shorten ids or commands
+    #[arg(long)]
+    pub no_trunc: bool,
+    /// Answer from this node's own copy, which needs no quorum and may be out of date
+    #[arg(long)]
+    pub stale: bool,
+}
+
+/// Something that can be listed.
+pub trait Listed {
+    const HEADINGS: &[&str];
+
+    fn id(&self, listing: &Listing) -> String;
+    fn rows(&self, listing: &Listing) -> Vec<Vec<String>>;
+    fn json(&self) -> Value;
+}
+
+impl Listing {
+    pub fn print<T: Listed>(&self, format: Format, items: &[T]) -> Result<()> {
+        match (format, self.quiet) {
+            (Format::Json, false) => super::json(&items.iter().map(T::json).collect()),
+            (Format::Table, false) => {
+                super::lines(&render(T::HEADINGS, items.iter().flat_map(|item| item.rows(self))))
+            }
+            (_, true) => {
+                let ids: Vec<_> = items.iter().map(|item| item.id(self)).collect();
+                let text = ids.join("\n");
+                format.print(ids.into(), &text)
+            }
+        }
+    }
+
+    pub fn shorten_id(&self, id: &str) -> String {
+        if self.no_trunc {
+            return id.to_owned();
+        }
+        id.trim_start_matches("sha256:").chars().take(12).collect()
+    }
+
+    pub fn shorten(&self, text: &str, width: usize) -> String {
+        if self.no_trunc || text.chars().count() <= width {
+            return text.to_owned();
+        }
+        text.chars().take(width - 1).chain(['…']).collect()
+    }
+}
+
+pub fn render(headings: &[&str], rows: impl Iterator<Item = Vec<String>>) -> String {
+    let headings = headings.iter().map(ToString::to_string).collect();
+    let rows = rows.map(|row| row.iter().map(|cell| escape(cell)).collect());
+    let rows: Vec<Vec<String>> = [headings].into_iter().chain(rows).collect();
+    let mut widths = vec![0; rows[0].len()];
+    for row in &rows {
+        for (width, cell) in widths.iter_mut().zip(row) {
+            *width = cell.chars().count().max(*width);
+        }
+    }
+    let mut text = String::new();
+    for row in &rows {
+        let mut line = String::new();
+        for (cell, width) in row.iter().zip(&widths) {
+            line += cell;
+            line += &" ".repeat(width + 3 - cell.chars().count());
+        }
+        text += line.trim_end();
+        text.push('\n');
+    }
+    text
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cell_cannot_forge_a_row() {
+        let rows = [["é", "a\nb"], ["longer", ""]].map(|row| row.map(String::from).to_vec());
+        let text = render(&["NAME", "REASON"], rows.into_iter());
+        assert_eq!(text, "NAME     REASON\né        a\\nb\nlonger\n");
+    }
+}

@@ -1,0 +1,246 @@
+//! How the API's objects look in tables and in JSON. The JSON fields are a promise to scripts: add
+//! to them, and never rename one.
+
+use ignite_proto::api::{ImageInfo, NodeInfo, ServiceInfo, VmInfo, VmSpec, VmState};
+use serde_json::{Value, json};
+
+use super::human::{self, timestamp};
+use super::table::{Listed, Listing};
+
+/// `running` for `VM_STATE_RUNNING`.
+fn word(enum_name: &str) -> String {
+    match enum_name.rsplit('_').next() {
+        None | Some("UNSPECIFIED") => "unknown".to_owned(),
+        Some(last) => last.to_lowercase(),
+    }
+}
+
+pub fn state(vm: &VmInfo) -> String {
+    word(vm.status().as_str_name())
+}
+
+fn spec(spec: &VmSpec) -> Value {
+    json!({
+        "image": spec.image,
+        "command": spec.command,
+        "env": spec.env,
+        "workdir": spec.workdir,
+        "user": spec.user,
+        "hostname": spec.hostname,
+        "vcpus": spec.vcpus,
+        "memory_mb": spec.memory_mb,
+        "disk_mb": spec.disk_mb,
+        "tty": spec.tty,
+        "stdin": spec.stdin,
+        "stop_signal": spec.stop_signal,
+        "stop_timeout_seconds": spec.stop_timeout_seconds,
+        "kernel": spec.kernel,
+        "no_agent": spec.no_agent,
+    })
+}
+
+fn state_cell(vm: &VmInfo) -> String {
+    let state = state(vm);
+    match (vm.status(), vm.exit_code) {
+        (VmState::Running, _) if !vm.moving_to.is_empty() => {
+            format!("{state}, moving to {}", vm.moving_to)
+        }
+        (VmState::Starting | VmState::Running, _) if !vm.wanted => format!("{state}, told to stop"),
+        (VmState::Exited | VmState::Failed, Some(code)) => format!("{state} ({code})"),
+        _ => state,
+    }
+}
+
+impl Listed for VmInfo {
+    const HEADINGS: &[&str] =
+        &["ID", "NAME", "IMAGE", "COMMAND", "CREATED", "NODE", "STATE", "REASON"];
+
+    fn id(&self, listing: &Listing) -> String {
+        listing.shorten_id(&self.id)
+    }
+
+    fn rows(&self, listing: &Listing) -> Vec<Vec<String>> {
+        let command = self.spec.as_ref().map(|spec| spec.command.join(" ")).unwrap_or_default();
+        vec![vec![
+            self.id(listing),
+            self.name.clone(),
+            self.image.clone(),
+            format!("\"{}\"", listing.shorten(&command, 20)),
+            human::ago(self.created_at),
+            self.node.clone(),
+            state_cell(self),
+            self.reason.clone(),
+        ]]
+    }
+
+    fn json(&self) -> Value {
+        json!({
+            "id": self.id,
+            "name": self.name,
+            "image": self.image,
+            "image_id": self.image_id,
+            "node": self.node,
+            "node_id": self.node_id,
+            "state": state(self),
+            "wanted": self.wanted,
+            "reason": self.reason,
+            "exit_code": self.exit_code,
+            "ip": self.ip,
+            "vcpus": self.vcpus,
+            "memory_mb": self.memory_mb,
+            "service": self.service,
+            "service_id": self.service_id,
+            "slot": self.slot,
+            "moving_to": self.moving_to,
+            "created_at": timestamp(self.created_at),
+            "started_at": timestamp(self.started_at),
+            "finished_at": timestamp(self.finished_at),
+            "spec": self.spec.as_ref().map(spec),
+        })
+    }
+}
+
+impl Listed for NodeInfo {
+    const HEADINGS: &[&str] =
+        &["ID", "NAME", "ADDRESS", "STATUS", "AVAILABILITY", "ROLE", "ENGINE", "VMS", "MEMORY"];
+
+    fn id(&self, _: &Listing) -> String {
+        self.id.clone()
+    }
+
+    fn rows(&self, _: &Listing) -> Vec<Vec<String>> {
+        let memory = [self.reserved_memory_mb, self.memory_mb].map(human::mebibytes);
+        vec![vec![
+            format!("{}{}", self.id, if self.is_self { " *" } else { "" }),
+            self.name.clone(),
+            self.address.clone(),
+            word(self.status().as_str_name()),
+            word(self.availability().as_str_name()),
+            word(self.role().as_str_name()),
+            self.engine.clone(),
+            self.vms.to_string(),
+            memory.join(" / "),
+        ]]
+    }
+
+    fn json(&self) -> Value {
+        json!({
+            "id": self.id,
+            "name": self.name,
+            "address": self.address,
+            "status": word(self.status().as_str_name()),
+            "availability": word(self.availability().as_str_name()),
+            "role": word(self.role().as_str_name()),
+            "engine": self.engine,
+            "cpus": self.cpus,
+            "memory_mb": self.memory_mb,
+            "reserved_memory_mb": self.reserved_memory_mb,
+            "vms": self.vms,
+            "version": self.release,
+            "self": self.is_self,
+            "joined_at": timestamp(self.joined_at),
+        })
+    }
+}
+
+impl Listed for ServiceInfo {
+    const HEADINGS: &[&str] = &["ID", "NAME", "REPLICAS", "IMAGE"];
+
+    fn id(&self, listing: &Listing) -> String {
+        listing.shorten_id(&self.id)
+    }
+
+    fn rows(&self, listing: &Listing) -> Vec<Vec<String>> {
+        let replicas = format!("{}/{}", self.running, self.replicas);
+        vec![vec![self.id(listing), self.name.clone(), replicas, self.image.clone()]]
+    }
+
+    fn json(&self) -> Value {
+        json!({
+            "id": self.id,
+            "name": self.name,
+            "image": self.image,
+            "image_id": self.image_id,
+            "replicas": self.replicas,
+            "running": self.running,
+            "stopping": self.stopping,
+            "created_at": timestamp(self.created_at),
+            "updated_at": timestamp(self.updated_at),
+            "spec": self.spec.as_ref().map(spec),
+        })
+    }
+}
+
+const NONE: &str = "<none>";
+
+/// Splits `localhost:5000/redis:7` or `redis@sha256:…` into its repository and its tag.
+pub fn repository_and_tag(name: &str) -> (&str, &str) {
+    match name.split_once('@') {
+        Some((repository, _digest)) => (repository, NONE),
+        None => name.rsplit_once(':').filter(|(_, tag)| !tag.contains('/')).unwrap_or((name, NONE)),
+    }
+}
+
+impl Listed for ImageInfo {
+    const HEADINGS: &[&str] = &["REPOSITORY", "TAG", "IMAGE ID", "CREATED", "SIZE", "NODES"];
+
+    fn id(&self, listing: &Listing) -> String {
+        listing.shorten_id(&self.id)
+    }
+
+    /// A row for each tag. A digest gets one only when its image has no tag.
+    fn rows(&self, listing: &Listing) -> Vec<Vec<String>> {
+        let names = self.tags.iter().map(|name| repository_and_tag(name));
+        let (mut tagged, pinned): (Vec<_>, Vec<_>) = names.partition(|(_, tag)| *tag != NONE);
+        if tagged.is_empty() {
+            tagged.push(pinned.first().copied().unwrap_or((NONE, NONE)));
+        }
+        let row = |(repository, tag): (&str, &str)| {
+            vec![
+                repository.to_owned(),
+                tag.to_owned(),
+                self.id(listing),
+                human::ago(self.created_at),
+                human::size(self.size_bytes),
+                listing.shorten(&self.nodes.join(","), 40),
+            ]
+        };
+        tagged.into_iter().map(row).collect()
+    }
+
+    fn json(&self) -> Value {
+        let (digests, tags): (Vec<_>, Vec<_>) = self.tags.iter().partition(|tag| tag.contains('@'));
+        json!({
+            "id": self.id,
+            "tags": tags,
+            "digests": digests,
+            "size_bytes": self.size_bytes,
+            "created_at": timestamp(self.created_at),
+            "nodes": self.nodes,
+            "entrypoint": self.entrypoint,
+            "cmd": self.cmd,
+            "env": self.env,
+            "workdir": self.workdir,
+            "user": self.user,
+            "stop_signal": self.stop_signal,
+            "layers": self.layers,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_registrys_port_is_not_a_tag() {
+        assert_eq!(repository_and_tag("localhost:5000/redis:7"), ("localhost:5000/redis", "7"));
+        assert_eq!(repository_and_tag("localhost:5000/redis"), ("localhost:5000/redis", NONE));
+        assert_eq!(repository_and_tag("redis@sha256:00"), ("redis", NONE));
+    }
+
+    #[test]
+    fn a_state_from_a_newer_daemon_is_unknown() {
+        assert_eq!(state(&VmInfo { status: 99, ..Default::default() }), "unknown");
+    }
+}

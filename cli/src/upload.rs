@@ -1,0 +1,75 @@
+//! Sending a file, or standard input, as the request stream of a call.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, Read};
+use std::os::fd::AsFd;
+use std::thread;
+
+use anyhow::{Result, anyhow};
+use bytes::Bytes;
+use futures_util::stream::{BoxStream, StreamExt};
+use indicatif::ProgressBar;
+use rustix::event::{PollFd, PollFlags, poll};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Response, Status};
+
+const CHUNK_BYTES: usize = 256 << 10;
+
+pub fn stdin() -> io::Result<File> {
+    Ok(io::stdin().as_fd().try_clone_to_owned()?.into())
+}
+
+/// Reads on a thread that nothing waits for, since a read of a terminal or pipe cannot be cancelled.
+pub fn read_chunks(mut file: File, chunk_bytes: usize) -> ReceiverStream<io::Result<Bytes>> {
+    let (sender, receiver) = mpsc::channel(2);
+    thread::spawn(move || {
+        let mut buffer = vec![0; chunk_bytes];
+        loop {
+            let chunk = match file.read(&mut buffer) {
+                Ok(0) => return,
+                Ok(length) => Ok(Bytes::copy_from_slice(&buffer[..length])),
+                Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+                // Whoever shares the descriptor may have made it non-blocking.
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    let _ = poll(&mut [PollFd::new(&file, PollFlags::IN)], None);
+                    continue;
+                }
+                Err(error) => Err(error),
+            };
+            let failed = chunk.is_err();
+            if sender.blocking_send(chunk).is_err() || failed {
+                return;
+            }
+        }
+    });
+    ReceiverStream::new(receiver)
+}
+
+/// Makes `call` with the contents of `file`. A failed read cancels the call, so that the daemon
+/// never takes part of a file for the whole.
+pub async fn send<T>(
+    file: File,
+    name: &str,
+    bar: ProgressBar,
+    call: impl AsyncFnOnce(BoxStream<'static, Bytes>) -> Result<Response<T>, Status>,
+) -> Result<T> {
+    let (failed, mut failure) = mpsc::unbounded_channel();
+    let counter = bar.clone();
+    let chunks = read_chunks(file, CHUNK_BYTES).then(move |chunk| {
+        let chunk = chunk.map_err(|error| failed.send(error)).ok();
+        counter.inc(chunk.as_ref().map_or(0, |chunk| chunk.len() as u64));
+        async move {
+            match chunk {
+                Some(chunk) => chunk,
+                None => std::future::pending().await,
+            }
+        }
+    });
+    let result = tokio::select! {
+        answer = call(chunks.boxed()) => answer.map(Response::into_inner).map_err(Into::into),
+        Some(error) = failure.recv() => Err(anyhow!("cannot read {name}: {error}")),
+    };
+    bar.finish_and_clear();
+    result
+}

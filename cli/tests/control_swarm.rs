@@ -1,0 +1,13 @@
+//! The control plane and the command line, with few VMs or none.
+
+pub mod harness;
+
+mod control {
+    mod bad_input;
+    mod client;
+    mod dev;
+    mod images;
+    mod membership;
+}
+
+const ENGINE: &str = "qemu";

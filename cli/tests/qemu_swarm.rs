@@ -1,0 +1,6 @@
+//! The VM suite on the `qemu` engine.
+
+pub mod harness;
+mod vms;
+
+const ENGINE: &str = "qemu";
