@@ -11,8 +11,8 @@ mod qemu;
 pub use error::Error;
 pub use kvm::KvmEngine;
 pub use machine::{
-    Departure, Disk, Engine, EngineKind, Exit, Extent, Machine, MachineConfig, Mobility, Paged,
-    Region, Streamed,
+    Departure, Disk, Engine, EngineKind, Exit, Extent, Machine, MachineConfig, Mobility, Nic,
+    Paged, Region, Streamed,
 };
 pub use qemu::QemuEngine;
 pub use trial::{Choice, choose_engine};

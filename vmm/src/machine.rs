@@ -3,6 +3,7 @@
 
 use std::fmt;
 use std::io::Write;
+use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -39,6 +40,8 @@ pub struct MachineConfig {
     pub cmdline: String,
     /// The guest sees these as `/dev/vda`, `/dev/vdb` and so on, in this order.
     pub disks: Vec<Disk>,
+    /// The guest sees this as `eth0`.
+    pub nic: Option<Nic>,
     /// Receives what the guest writes to its serial port. It must not block for long.
     pub console: Box<dyn Write + Send>,
 }
@@ -48,6 +51,15 @@ pub struct Disk {
     /// A raw image, which must exist at its full size.
     pub path: PathBuf,
     pub read_only: bool,
+}
+
+/// A network card. A prepared machine needs one with the same `mac` as the guest that will fill it.
+#[derive(Debug)]
+pub struct Nic {
+    /// Opened with `IFF_TAP | IFF_NO_PI | IFF_VNET_HDR`. The engine sets the header's size and the
+    /// offloads, and has closed it by the time [`Machine::destroy`] returns.
+    pub tap: OwnedFd,
+    pub mac: [u8; 6],
 }
 
 /// Why a machine is no longer running.

@@ -141,6 +141,7 @@ fn config(kernel: &Path, console: &Console) -> MachineConfig {
         initrd: None,
         cmdline: "quiet".into(),
         disks: Vec::new(),
+        nic: None,
         console: Box::new(console.clone()),
     }
 }

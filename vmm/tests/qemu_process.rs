@@ -21,6 +21,7 @@ fn boot(kernel: &Path) -> Result<Arc<dyn Machine>, Error> {
         initrd: None,
         cmdline: String::new(),
         disks: Vec::new(),
+        nic: None,
         console: Box::new(io::sink()),
     })
 }

@@ -9,6 +9,7 @@ mod child;
 mod command;
 mod exit;
 mod failure;
+mod network;
 mod records;
 mod root;
 mod server;

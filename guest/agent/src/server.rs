@@ -171,7 +171,7 @@ impl Server {
 
     fn start_workload(&mut self, start: Start) -> Result<Workload, Failure> {
         self.root = Some(Root::assemble()?);
-        let hostname = system::configure(&start.hostname)?;
+        let hostname = system::configure(&start.hostname, start.network.as_ref())?;
         let process = start.process.unwrap_or_default();
         let workdir = command::workdir(&process);
         std::fs::create_dir_all(&workdir)

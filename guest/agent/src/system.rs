@@ -1,16 +1,17 @@
-//! The rest of what a program expects of its machine: a name, a loopback, limits and the time.
+//! The rest of what a program expects of its machine: a name, a network, limits and the time.
 
+use std::fs;
 use std::io::{self, ErrorKind};
-use std::os::fd::AsRawFd;
+use std::net::Ipv4Addr;
 use std::os::unix::fs::symlink;
 use std::time::{Duration, SystemTime};
-use std::{fs, mem};
 
-use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with};
+use ignite_proto::agent::Network;
 use rustix::process::{Resource, Rlimit, setrlimit};
 use rustix::time::{ClockId, Timespec, clock_settime};
 
 use crate::failure::{Context, Failure, quote};
+use crate::network;
 
 const MAX_HOSTNAME_LEN: usize = 64;
 const SYSCTLS: [(&str, &str); 3] = [
@@ -22,19 +23,19 @@ const SYSCTLS: [(&str, &str); 3] = [
 ];
 
 /// Returns the host name as it was set.
-pub fn configure(hostname: &str) -> Result<String, Failure> {
+pub fn configure(hostname: &str, network: Option<&Network>) -> Result<String, Failure> {
     if hostname.is_empty() || !hostname.bytes().all(|byte| byte.is_ascii_graphic()) {
         let hostname = quote(hostname);
         return Err(Failure::new(format!("the host name {hostname} is not one word of ASCII")));
     }
     let hostname = &hostname[..hostname.len().min(MAX_HOSTNAME_LEN)];
     rustix::system::sethostname(hostname.as_bytes()).cannot("set the host name")?;
-    match write_etc(hostname) {
+    match write_etc(hostname, network) {
         // A VM that has filled its disk must still start, or nobody could make room.
         Err(error) if error.kind() == ErrorKind::StorageFull => {}
-        written => written.cannot("write /etc/hostname and /etc/hosts")?,
+        written => written.cannot("write hostname, hosts and resolv.conf in /etc")?,
     }
-    raise_loopback().cannot("bring up the loopback interface")?;
+    network::configure(network)?;
     for (name, value) in SYSCTLS {
         fs::write(format!("/proc/sys/{name}"), value).cannot(format_args!("set {name}"))?;
     }
@@ -45,11 +46,17 @@ pub fn configure(hostname: &str) -> Result<String, Failure> {
     Ok(hostname.into())
 }
 
-fn write_etc(hostname: &str) -> io::Result<()> {
+fn write_etc(hostname: &str, network: Option<&Network>) -> io::Result<()> {
     fs::create_dir_all("/etc")?;
     replace("/etc/hostname", &format!("{hostname}\n"))?;
     let local = "127.0.0.1\tlocalhost\n::1\tlocalhost ip6-localhost ip6-loopback";
-    replace("/etc/hosts", &format!("{local}\n127.0.1.1\t{hostname}\n"))?;
+    let address = network.map_or(Ipv4Addr::new(127, 0, 1, 1), |network| network.address.into());
+    replace("/etc/hosts", &format!("{local}\n{address}\t{hostname}\n"))?;
+    if let Some(network) = network {
+        // A service's name has no dot, and must be tried as it is before any search domain.
+        let gateway = Ipv4Addr::from(network.gateway);
+        replace("/etc/resolv.conf", &format!("nameserver {gateway}\noptions ndots:0\n"))?;
+    }
     match symlink("/proc/mounts", "/etc/mtab") {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
         linked => linked,
@@ -63,19 +70,6 @@ fn replace(path: &str, contents: &str) -> io::Result<()> {
     fs::write(&new, contents)
         .and_then(|()| fs::rename(&new, path))
         .inspect_err(|_| drop(fs::remove_file(&new)))
-}
-
-fn raise_loopback() -> io::Result<()> {
-    let socket = socket_with(AddressFamily::INET, SocketType::DGRAM, SocketFlags::CLOEXEC, None)?;
-    // SAFETY: `ifreq` is plain data, for which all zeros is valid.
-    let mut request: libc::ifreq = unsafe { mem::zeroed() };
-    request.ifr_name[..2].copy_from_slice(&b"lo".map(|byte| byte as libc::c_char));
-    request.ifr_ifru.ifru_flags = libc::IFF_UP as libc::c_short;
-    // SAFETY: this request reads one `ifreq`, whose name is terminated.
-    match unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFFLAGS, &request) } {
-        0 => Ok(()),
-        _ => Err(io::Error::last_os_error()),
-    }
 }
 
 /// Steps the wall clock to the host's, if it is off.

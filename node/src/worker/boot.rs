@@ -6,19 +6,21 @@ use std::sync::Arc;
 
 use ignite_proto::store::VmSpec;
 use ignite_swarm::VmView;
-use ignite_vmm::agent::Process;
-use ignite_vmm::{Disk, Machine, MachineConfig};
+use ignite_vmm::agent::{GuestNetwork, Process};
+use ignite_vmm::{Disk, Machine, MachineConfig, Nic};
 
 use super::Worker;
 use super::console::Console;
 use crate::data_dir::sync_dir;
 use crate::error::{Context, Result, blocking};
 use crate::log::Log;
+use crate::network::Attachment;
 
 /// A machine with no link to its agent yet.
 pub struct Prepared {
     pub machine: Arc<dyn Machine>,
     pub log: Arc<Log>,
+    pub network: Option<Arc<Attachment>>,
     pub(super) console: Console,
 }
 
@@ -36,6 +38,15 @@ pub fn hostname(view: &VmView) -> String {
     match &view.spec().hostname {
         chosen if chosen.is_empty() => view.id().chars().take(12).collect(),
         chosen => chosen.clone(),
+    }
+}
+
+pub fn guest_network(network: &Attachment) -> GuestNetwork {
+    GuestNetwork {
+        address: network.address,
+        gateway: network.gateway,
+        gateway_mac: ignite_net::GATEWAY_MAC,
+        mtu: network.tap.mtu(),
     }
 }
 
@@ -98,7 +109,13 @@ impl Worker {
         let console = Console::new(spec.no_agent.then(|| (log.clone(), view.vm.run)));
         let writable = files.root_disk.is_some().then(|| disk_path(&dir));
         let disks = [(files.root_disk, true), (writable.clone(), false)];
+        let network = self.network.attach(view).await?;
+        let nic = match &network {
+            Some(network) => Some(Nic { tap: network.tap.fd()?, mac: network.tap.guest_mac() }),
+            None => None,
+        };
         let config = MachineConfig {
+            nic,
             label: view.vm.name.clone(),
             vcpus: spec.vcpus,
             memory_mib: spec.memory_mib,
@@ -124,6 +141,6 @@ impl Worker {
             }
             Ok(if is_arriving { engine.prepare(config) } else { engine.boot(config) }?)
         });
-        Ok(Prepared { machine: machine.await?, log, console })
+        Ok(Prepared { machine: machine.await?, log, network, console })
     }
 }

@@ -11,7 +11,7 @@ use ignite_swarm::{NodeId, VmView};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::boot::{disk_path, hostname, workload};
+use super::boot::{disk_path, guest_network, hostname, workload};
 use super::instance::Ending;
 use super::{Instance, LocalVm, Offered, Prepared, Worker};
 use crate::data_dir::{create_private_dir, remove_tree};
@@ -205,8 +205,9 @@ impl Supervisor {
             .map_err(Ending::failed)?;
         let Some(agent) = &instance.agent else { return Ok(instance) };
 
+        let network = instance.network.as_deref().map(guest_network);
         let ending = tokio::select! {
-            started = agent.start(hostname(view), workload(spec)) => match started {
+            started = agent.start(hostname(view), network, workload(spec)) => match started {
                 Ok(()) => return Ok(instance),
                 Err(error) if error.exit_code().is_none() && instance.has_stopped().await => {
                     instance.ended().await

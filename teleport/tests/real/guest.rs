@@ -12,7 +12,7 @@ use rustix::fs::{SeekFrom, seek};
 use tempfile::{NamedTempFile, TempDir};
 
 const DISK_SIZE: u64 = 10 << 30;
-const PATIENCE: Duration = Duration::from_secs(180);
+const PATIENCE: Duration = Duration::from_secs(120);
 
 pub struct Host {
     engine: Box<dyn Engine>,
@@ -74,11 +74,12 @@ impl Host {
             memory_mib: 64,
             kernel: self.kernel.clone(),
             initrd: Some(self.folder.path().join("initrd")),
-            cmdline: "quiet".into(),
+            cmdline: "loglevel=5".into(),
             disks: vec![
                 Disk { path: self.folder.path().join("image"), read_only: true },
                 Disk { path: disk.path().to_owned(), read_only: false },
             ],
+            nic: None,
             console: Box::new(console.clone()),
         });
         Vm { machine, disk, console }

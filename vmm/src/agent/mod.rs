@@ -6,6 +6,7 @@
 
 mod driver;
 mod error;
+mod network;
 mod session;
 mod signal;
 #[cfg(test)]
@@ -21,6 +22,7 @@ pub use ignite_proto::agent::Process;
 use ignite_proto::agent::host_message::Kind as ToGuest;
 use ignite_proto::agent::{Exec, Resize, Start, Stdin};
 use ignite_proto::flow::{MAX_EXECS, MAX_PROCESS, MAX_SIGNAL, WORKLOAD};
+pub use network::GuestNetwork;
 use prost::Message;
 pub use signal::parse_signal;
 
@@ -98,8 +100,14 @@ impl Agent {
 
     /// Starts the workload, and returns once its program is executing. After a failure,
     /// [`Event::Exited`] reports the same cause.
-    pub async fn start(&self, hostname: String, process: Process) -> Result<(), AgentError> {
-        let start = Start { hostname, process: Some(process) };
+    pub async fn start(
+        &self,
+        hostname: String,
+        network: Option<GuestNetwork>,
+        process: Process,
+    ) -> Result<(), AgentError> {
+        let network = network.map(GuestNetwork::encode);
+        let start = Start { hostname, network, process: Some(process) };
         check_size(&start)?;
         self.when_ready(|session| session.send(ToGuest::Start(start))).await?;
         self.started(WORKLOAD).await

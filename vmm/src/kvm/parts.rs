@@ -7,7 +7,7 @@ use super::bus::Bus;
 use super::layout::{self, HOLE_END, HOLE_START, MIB};
 use super::serial::Serial;
 use super::vcpu::Vcpu;
-use super::virtio::{Block, Channel, Console, Device, DiskFile, Rng, Transport};
+use super::virtio::{Block, Channel, Console, Device, DiskFile, Net, Rng, Transport};
 use super::vm::Vm;
 use crate::{Error, MachineConfig};
 
@@ -40,6 +40,9 @@ impl Parts {
             vec![Box::new(Console::new(channel.clone())), Box::new(Rng)];
         for disk in &disks {
             devices.push(Box::new(Block::new(Arc::clone(disk))));
+        }
+        if let Some(nic) = config.nic {
+            devices.push(Box::new(Net::open(nic)?));
         }
         let attach = |(slot, device)| Transport::attach(&vm, slot, device).map(Arc::new);
         let devices = devices.into_iter().enumerate().map(attach).collect::<Result<_, _>>()?;

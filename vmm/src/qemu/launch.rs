@@ -30,8 +30,8 @@ const SLOTS: usize = 8;
 const SLOT_BASE: usize = 0xfeb0_0000;
 const SLOT_SIZE: usize = 512;
 const SLOT_FIRST_IRQ: usize = 5;
-/// The console and the entropy source take a slot each.
-const MAX_DISKS: usize = SLOTS - 2;
+/// The console, the entropy source and the network card take a slot each.
+const MAX_DISKS: usize = SLOTS - 3;
 
 /// As many as the guest kernel is built for.
 const MAX_VCPUS: u32 = 32;
@@ -129,6 +129,14 @@ pub(super) fn plan(
     }
     devices.push("virtio-rng-device".to_owned());
     devices.push("virtio-serial-device,max_ports=1".to_owned());
+    if let Some(nic) = &config.nic {
+        let tap = nic.tap.try_clone().map_err(Error::host("pass the TAP device to QEMU"))?;
+        option("-netdev", &format!("tap,id=net,fd={}", inherited.add(tap)));
+        let mac = nic.mac.map(|byte| format!("{byte:02x}")).join(":");
+        // The link is always up, and routes follow a move without the guest's help.
+        devices
+            .push(format!("virtio-net-device,netdev=net,mac={mac},status=off,guest_announce=off"));
+    }
     for (slot, device) in devices.iter().enumerate() {
         option("-device", &format!("{device},bus=virtio-mmio-bus.{slot}"));
     }

@@ -24,6 +24,7 @@ pub(super) struct Description {
     memory_mib: u64,
     disks: usize,
     writable_disks: Vec<(String, u64)>,
+    mac: Option<[u8; 6]>,
     tsc_khz: u64,
 }
 
@@ -35,6 +36,7 @@ impl Description {
             memory_mib: config.memory_mib,
             disks: config.disks.len(),
             writable_disks: writable_disks.iter().map(|d| (d.node.clone(), d.size)).collect(),
+            mac: config.nic.as_ref().map(|nic| nic.mac),
             tsc_khz,
         }
     }
@@ -61,6 +63,9 @@ impl Description {
         }
         if (theirs.disks, &theirs.writable_disks) != (self.disks, &self.writable_disks) {
             return Err("its disks differ in number or size from those prepared".into());
+        }
+        if theirs.mac != self.mac {
+            return Err("its network card differs from the one prepared".into());
         }
         // The emulator cannot scale the counter that the guest keeps time by.
         if theirs.tsc_khz.abs_diff(self.tsc_khz) > self.tsc_khz / 100 {
@@ -148,6 +153,7 @@ mod tests {
             memory_mib: 128,
             disks: 2,
             writable_disks: vec![("disk1".into(), 4096)],
+            mac: None,
             tsc_khz: 3_000_000,
         };
         let admit = |change: fn(&mut Description)| {

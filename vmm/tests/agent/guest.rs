@@ -106,6 +106,7 @@ impl Disks {
                 Disk { path: self.path("image"), read_only: true },
                 Disk { path: self.path("scratch"), read_only: false },
             ],
+            nic: None,
             console: Box::new(File::create(self.path("console")).unwrap()),
         };
         let machine = crate::engine().boot(config).unwrap();
@@ -153,7 +154,7 @@ pub struct Guest {
 
 impl Guest {
     pub async fn start(&self, process: Process) -> Result<(), AgentError> {
-        soon(self.agent.start("web.1".into(), process)).await
+        soon(self.agent.start("web.1".into(), None, process)).await
     }
 
     /// Replaces the channel without warning, and goes on from the last record taken.

@@ -6,6 +6,7 @@
 
 mod block;
 mod console;
+mod net;
 mod persist;
 mod queues;
 mod rng;
@@ -23,6 +24,7 @@ use rustix::event::PollFlags;
 
 pub use self::block::{Block, DiskFile};
 pub use self::console::{Channel, Console};
+pub use self::net::Net;
 use self::queues::Queues;
 pub use self::rng::Rng;
 pub use self::transport::Transport;
