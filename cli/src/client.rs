@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use hyper_util::rt::TokioIo;
 use ignite_proto::api::image_service_client::ImageServiceClient;
+use ignite_proto::api::network_service_client::NetworkServiceClient;
 use ignite_proto::api::node_service_client::NodeServiceClient;
 use ignite_proto::api::service_service_client::ServiceServiceClient;
 use ignite_proto::api::swarm_service_client::SwarmServiceClient;
@@ -156,6 +157,10 @@ impl Client {
 
     pub fn vms(&self) -> VmServiceClient<Channel> {
         VmServiceClient::new(self.channel.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)
+    }
+
+    pub fn networks(&self) -> NetworkServiceClient<Channel> {
+        NetworkServiceClient::new(self.channel.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)
     }
 
     pub fn images(&self) -> ImageServiceClient<Channel> {

@@ -7,6 +7,7 @@ mod commands;
 mod dev;
 mod failure;
 mod output;
+mod ports;
 mod session;
 mod signals;
 mod units;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ignite_vmm::EngineKind;
 
-/// TCP for Raft and the node-to-node API, and UDP for teleports.
+/// TCP for Raft and the node-to-node API, and UDP for teleports. WireGuard takes the next UDP port.
 pub const DEFAULT_PORT: u16 = 7420;
 
 pub(crate) const DEFAULT_DOWN_AFTER: Duration = Duration::from_secs(5);

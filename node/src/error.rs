@@ -153,6 +153,7 @@ macro_rules! with_code {
 
 with_code! {
     ignite_guest::kernel::KernelError => FailedPrecondition,
+    ignite_net::Error => FailedPrecondition,
     ignite_teleport::Error => Aborted,
     ignite_vmm::agent::AgentError => Aborted,
     ignite_vmm::Error => Internal,

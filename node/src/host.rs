@@ -50,15 +50,16 @@ impl Host {
     }
 
     /// Describes a new start of this node.
-    pub fn new_process(&self, address: SocketAddr) -> NodeProcess {
-        NodeProcess {
+    pub async fn new_process(&self, address: SocketAddr) -> Result<NodeProcess> {
+        Ok(NodeProcess {
+            mtu: ignite_net::path_mtu(address.ip()).await?.into(),
             id: new_id(),
             address: address.to_string(),
             engine: self.engine.kind().to_string(),
             cpus: self.cpus,
             memory_mib: self.memory_mib,
             release: RELEASE.into(),
-        }
+        })
     }
 }
 

@@ -18,6 +18,7 @@ mod leader;
 mod log;
 mod member;
 mod membership;
+mod network;
 mod peer;
 mod socket;
 mod stream;

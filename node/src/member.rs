@@ -15,6 +15,7 @@ use crate::error::{Context, Error, Result};
 use crate::host::Host;
 use crate::identity::Tls;
 use crate::images::Images;
+use crate::network::Network;
 use crate::worker::Worker;
 use crate::{leader, peer, teleport};
 
@@ -24,6 +25,7 @@ pub struct Member {
     pub address: SocketAddr,
     pub cluster: Arc<Cluster>,
     pub images: Arc<Images>,
+    pub network: Arc<Network>,
     pub worker: Arc<Worker>,
     tasks: TaskTracker,
     raft_threads: RaftThreads,
@@ -65,6 +67,8 @@ impl Member {
     ) -> Result<Arc<Self>> {
         let address = listener.local_addr()?;
         let tls = Tls::new(&identity)?;
+        let damaged = |_| Error::internal("this node's stored WireGuard key is damaged");
+        let wireguard_key = identity.wireguard_key[..].try_into().map_err(damaged)?;
         let endpoint = ignite_teleport::Endpoint::bind(address, tls.server()?)
             .context(format!("cannot listen on UDP {address}"))?;
         let store = ignite_image::Store::open(host.data.images())?;
@@ -95,13 +99,16 @@ impl Member {
         });
 
         let images = Arc::new(Images::new(store, cluster.clone(), &host.config));
-        let worker = Worker::new(host.clone(), cluster.clone(), images.clone(), endpoint);
+        let network = Arc::new(Network::new(cluster.clone(), address, wireguard_key));
+        let worker =
+            Worker::new(host.clone(), cluster.clone(), images.clone(), network.clone(), endpoint);
         let member = Arc::new(Self {
             host,
             cluster_id: identity.cluster_id,
             address,
             cluster,
             images,
+            network,
             worker,
             tasks: TaskTracker::new(),
             raft_threads,
@@ -112,6 +119,8 @@ impl Member {
         }
         member.spawn(leader::run(member.cluster.clone(), member.host.config.down_after));
         member.spawn(member.clone().work(process));
+        let network = member.network.clone();
+        member.tasks.spawn(async move { network.run().await });
         Ok(member)
     }
 
@@ -140,6 +149,7 @@ impl Member {
         self.tasks.close();
         self.tasks.wait().await;
         self.worker.stopped().await;
+        self.network.stop().await;
         self.cluster.raft.shutdown().await;
         self.raft_threads.stop();
     }

@@ -2,11 +2,11 @@
 //! find. An index is a pure function of the records: each is added as it is stored and taken away
 //! before it is replaced.
 
-use ignite_proto::store::Service;
+use ignite_proto::store::{Service, VmSpec};
 use imbl::{OrdMap, OrdSet};
 
 use crate::vm::{images_of, spec_or_empty};
-use crate::{NodeId, VmView};
+use crate::{NetworkId, NodeId, VmView};
 
 /// What is reserved on a node, by its VMs and by those on their way to it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -39,6 +39,11 @@ pub(crate) struct Index {
     /// Ended VMs that are to be removed by themselves.
     pub expiring: OrdSet<String>,
     pub image_users: OrdMap<String, u64>,
+    /// Those of VMs and services.
+    pub addresses: OrdSet<u32>,
+    pub addresses_used: OrdMap<NetworkId, u64>,
+    /// The name of the service or VM that has each published port, by number, UDP and host address.
+    pub ports: OrdMap<(u32, bool, String), String>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -86,15 +91,41 @@ where
 impl Index {
     pub fn edit_service(&mut self, edit: Edit, service: &Service) {
         edit.map(&mut self.service_names, service.name.clone(), &service.id);
-        for image in images_of(spec_or_empty(service.spec.as_ref())) {
+        let spec = spec_or_empty(service.spec.as_ref());
+        self.edit_images(edit, spec);
+        self.edit_ports(edit, spec, &service.name);
+        if service.address != 0 {
+            self.edit_address(edit, spec, service.address);
+        }
+    }
+
+    fn edit_images(&mut self, edit: Edit, spec: &VmSpec) {
+        for image in images_of(spec) {
             update(&mut self.image_users, image, |users| edit.count(users, 1));
+        }
+    }
+
+    fn edit_ports(&mut self, edit: Edit, spec: &VmSpec, owner: &str) {
+        for port in &spec.ports {
+            edit.map(&mut self.ports, (port.published, port.udp, port.host_ip.clone()), owner);
+        }
+    }
+
+    fn edit_address(&mut self, edit: Edit, spec: &VmSpec, address: u32) {
+        edit.set(&mut self.addresses, &address);
+        if let Some(network) = spec.networks.first() {
+            update(&mut self.addresses_used, network, |used| edit.count(used, 1));
         }
     }
 
     pub fn edit_vm(&mut self, edit: Edit, view: &VmView) {
         let vm = &view.vm;
-        for image in images_of(view.spec()) {
-            update(&mut self.image_users, image, |users| edit.count(users, 1));
+        self.edit_images(edit, view.spec());
+        if view.holds_ports() {
+            self.edit_ports(edit, view.spec(), &vm.name);
+        }
+        if view.address().is_some() {
+            self.edit_address(edit, view.spec(), vm.address);
         }
         for node in view.node().into_iter().chain(view.target()) {
             update(&mut self.node_vms, &node, |vms| edit.set(vms, &vm.id));

@@ -4,10 +4,12 @@
 //! the same requests holds the same [`State`]. [`State::apply`] changes it; the functions in
 //! [`plan`] decide what the leader should ask for next.
 
+pub mod address;
 mod apply;
 mod index;
 mod lookup;
 pub mod plan;
+pub mod ports;
 mod record;
 mod reject;
 pub mod spec;
@@ -18,5 +20,5 @@ pub use index::Load;
 pub use lookup::NamedImage;
 pub use record::{Change, FORMAT_VERSION, FormatError};
 pub use reject::Reject;
-pub use state::{NodeId, State, format_node_id};
+pub use state::{NetworkId, NodeId, State, format_node_id};
 pub use vm::VmView;

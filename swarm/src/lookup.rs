@@ -2,7 +2,7 @@
 
 use std::ops::Bound;
 
-use ignite_proto::store::{Image, Node, Service};
+use ignite_proto::store::{Image, Network, Node, Service};
 use imbl::OrdMap;
 
 use crate::{Reject, State, VmView, format_node_id};
@@ -19,6 +19,14 @@ impl State {
             return Ok(node);
         }
         unique("node", name, self.nodes().filter(|node| format_node_id(node.id).starts_with(name)))
+    }
+
+    pub fn find_network(&self, name: &str) -> Result<&Network, Reject> {
+        if let Some(network) = self.networks().find(|network| network.name == name) {
+            return Ok(network);
+        }
+        let has_prefix = |network: &&Network| format!("{:016x}", network.id).starts_with(name);
+        unique("network", name, self.networks().filter(has_prefix))
     }
 
     pub fn find_service(&self, name: &str) -> Result<&Service, Reject> {

@@ -3,7 +3,7 @@
 use ignite_proto::store::{Record, record::Kind};
 use prost::Message;
 
-use crate::NodeId;
+use crate::{NetworkId, NodeId};
 
 /// The version of the records and requests that this release writes, and the newest that it reads.
 pub const FORMAT_VERSION: u32 = 1;
@@ -38,6 +38,7 @@ pub(crate) enum Key<'a> {
     Image(&'a str),
     Tag(&'a str),
     Receipt(u64),
+    Network(NetworkId),
 }
 
 impl<'a> Key<'a> {
@@ -52,6 +53,7 @@ impl<'a> Key<'a> {
             Kind::Image(image) => Self::Image(&image.id),
             Kind::Tag(tag) => Self::Tag(&tag.name),
             Kind::Receipt(receipt) => Self::Receipt(receipt.index),
+            Kind::Network(network) => Self::Network(network.id),
         }
     }
 
@@ -66,6 +68,7 @@ impl<'a> Key<'a> {
             Self::Image(id) => format!("image/{id}"),
             Self::Tag(name) => format!("tag/{name}"),
             Self::Receipt(index) => format!("receipt/{index:016x}"),
+            Self::Network(id) => format!("network/{id:016x}"),
         }
         .into_bytes()
     }

@@ -7,7 +7,8 @@ use ignite_proto::api;
 use ignite_proto::store::{OciImage, VmSpec};
 use prost::Message;
 
-use crate::Reject;
+use crate::address::DEFAULT_NETWORK;
+use crate::{NetworkId, Reject, State};
 
 pub const MAX_NAME_BYTES: usize = 63;
 pub const MAX_REPLICAS: u32 = 100_000;
@@ -15,6 +16,8 @@ pub const MAX_VCPUS: u32 = 32;
 /// The command, environment and other text of one VM.
 pub const MAX_SPEC_BYTES: usize = 128 << 10;
 pub const MAX_STOP_TIMEOUT_SECONDS: u32 = 24 * 60 * 60;
+
+pub const MAX_NETWORKS_PER_VM: usize = 64;
 
 const DEFAULT_MEMORY_MIB: u64 = 256;
 const MIN_LINUX_MEMORY_MIB: u64 = 48;
@@ -98,8 +101,35 @@ pub fn resolve_machine(asked: &api::VmSpec) -> Result<VmSpec, Reject> {
         hostname: asked.hostname.clone(),
         kernel_id: asked.kernel.clone(),
         no_agent: asked.no_agent,
+        ports: crate::ports::resolve(&asked.ports)?,
         ..VmSpec::default()
     })
+}
+
+/// The ids of the networks that `asked` names, in order and once each.
+pub fn resolve_networks(state: &State, asked: &api::VmSpec) -> Result<Vec<NetworkId>, Reject> {
+    let invalid = |message: &str| Err(Reject::Invalid(message.into()));
+    within("the number of networks", asked.networks.len(), 0, MAX_NETWORKS_PER_VM, "")?;
+    let names: Vec<&str> = asked.networks.iter().map(String::as_str).collect();
+    let names = match names[..] {
+        [] if !asked.no_agent => &[DEFAULT_NETWORK][..],
+        [] | ["none"] if asked.ports.is_empty() => &[],
+        _ if asked.no_agent => return invalid("a VM with no agent cannot have a network"),
+        ["none"] => return invalid("a VM with no network cannot publish a port"),
+        _ if names.contains(&"none") => return invalid("the network none cannot go with others"),
+        _ if names.contains(&"host") => {
+            return invalid("a VM cannot share its host's network; publish its ports with -p");
+        }
+        _ => &names,
+    };
+    let mut ids = Vec::new();
+    for name in names {
+        let id = state.find_network(name)?.id;
+        if !ids.contains(&id) {
+            ids.push(id);
+        }
+    }
+    Ok(ids)
 }
 
 fn resolve_workload(
@@ -152,7 +182,7 @@ fn or_default<T: Default + PartialEq>(value: T, default: T) -> T {
     if value == T::default() { default } else { value }
 }
 
-fn within<T>(what: &str, value: T, min: T, max: T, unit: &str) -> Result<T, Reject>
+pub(crate) fn within<T>(what: &str, value: T, min: T, max: T, unit: &str) -> Result<T, Reject>
 where
     T: PartialOrd + std::fmt::Display,
 {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use ignite_proto::store::{
-    Cluster, Image, Node, NodeProcess, Receipt, Service, VmStatus, record::Kind,
+    Cluster, Image, Network, Node, NodeProcess, Receipt, Service, VmStatus, record::Kind,
 };
 use imbl::{OrdMap, OrdSet};
 use prost::bytes::Bytes;
@@ -14,6 +14,7 @@ use crate::{FormatError, Load, VmView};
 
 /// Random and never 0, which stands for no node.
 pub type NodeId = u64;
+pub type NetworkId = u64;
 
 pub fn format_node_id(id: NodeId) -> String {
     format!("{id:016x}")
@@ -24,6 +25,7 @@ pub struct State {
     pub(crate) cluster: Option<Arc<Cluster>>,
     pub(crate) nodes: OrdMap<NodeId, Arc<Node>>,
     pub(crate) removed_nodes: OrdSet<NodeId>,
+    pub(crate) networks: OrdMap<NetworkId, Arc<Network>>,
     pub(crate) services: OrdMap<String, Arc<Service>>,
     pub(crate) vms: OrdMap<String, VmView>,
     pub(crate) images: OrdMap<String, Arc<Image>>,
@@ -70,6 +72,14 @@ impl State {
         self.images.ptr_eq(&other.images)
     }
 
+    /// As [`State::has_same_nodes`], for all that the network is made from.
+    pub fn has_same_topology(&self, other: &Self) -> bool {
+        self.has_same_nodes(other)
+            && self.networks.ptr_eq(&other.networks)
+            && self.services.ptr_eq(&other.services)
+            && self.vms.ptr_eq(&other.vms)
+    }
+
     pub fn process(&self, id: NodeId) -> Option<&NodeProcess> {
         self.node(id)?.process.as_ref()
     }
@@ -95,6 +105,19 @@ impl State {
     pub(crate) fn free_mib(&self, id: NodeId) -> u64 {
         let offered = self.process(id).map_or(0, |process| process.memory_mib);
         offered.saturating_sub(self.load(id).memory_mib)
+    }
+
+    pub fn network(&self, id: NetworkId) -> Option<&Network> {
+        self.networks.get(&id).map(Arc::as_ref)
+    }
+
+    pub fn networks(&self) -> impl Iterator<Item = &Network> {
+        self.networks.values().map(Arc::as_ref)
+    }
+
+    /// How many addresses of a network's subnet are taken.
+    pub fn addresses_used(&self, id: NetworkId) -> u64 {
+        self.index.addresses_used.get(&id).copied().unwrap_or(0)
     }
 
     pub fn service(&self, id: &str) -> Option<&Service> {
@@ -168,6 +191,7 @@ impl State {
                 }
             }
             Kind::Image(image) => drop(self.images.insert(image.id.clone(), Arc::new(image))),
+            Kind::Network(network) => drop(self.networks.insert(network.id, Arc::new(network))),
             Kind::Tag(tag) => drop(self.tags.insert(tag.name, tag.image_id)),
             Kind::Receipt(receipt) => {
                 // A copy, since the decoded id would keep its whole request in memory.
@@ -187,6 +211,7 @@ impl State {
             // The two are held, and deleted, together.
             Key::Vm(id) | Key::VmStatus(id) => self.set_vm(id, None),
             Key::Image(id) => drop(self.images.remove(id)),
+            Key::Network(id) => drop(self.networks.remove(&id)),
             Key::Tag(name) => drop(self.tags.remove(name)),
             Key::Receipt(index) => {
                 if let Some(receipt) = self.receipts.remove(&index) {

@@ -1,5 +1,6 @@
 //! A VM's desired and observed records, read together.
 
+use std::net::Ipv4Addr;
 use std::sync::{Arc, LazyLock};
 
 use ignite_proto::store::{Desired, Phase, Vm, VmSpec, VmStatus};
@@ -30,6 +31,18 @@ impl VmView {
     /// The node that it is teleporting to.
     pub fn target(&self) -> Option<NodeId> {
         self.vm.teleport.as_ref().map(|teleport| teleport.target)
+    }
+
+    /// A replica gives its address back when it ends. A standalone VM keeps it for its next start.
+    pub fn address(&self) -> Option<Ipv4Addr> {
+        let is_held = self.vm.address != 0 && (self.vm.replica.is_none() || !self.has_ended());
+        is_held.then(|| self.vm.address.into())
+    }
+
+    /// A standalone VM holds its published ports only while it is wanted. A replica's are its
+    /// service's.
+    pub fn holds_ports(&self) -> bool {
+        self.vm.replica.is_none() && self.is_wanted()
     }
 
     pub fn is_running(&self) -> bool {

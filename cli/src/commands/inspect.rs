@@ -1,7 +1,9 @@
 //! `inspect`, for every kind of object. As in Docker it prints an array, even of one or none.
 
 use anyhow::{Result, bail};
-use ignite_proto::api::{GetImageRequest, GetNodeRequest, GetServiceRequest, GetVmRequest};
+use ignite_proto::api::{
+    GetImageRequest, GetNetworkRequest, GetNodeRequest, GetServiceRequest, GetVmRequest,
+};
 use serde_json::Value;
 
 use super::{Globals, try_each};
@@ -14,6 +16,7 @@ pub enum Kind {
     Vm,
     Image,
     Service,
+    Network,
     Node,
 }
 
@@ -48,13 +51,13 @@ impl Inspect {
     }
 
     async fn find(&self, client: &Client, name: &str) -> Result<Value> {
-        for kind in [Kind::Vm, Kind::Service, Kind::Node, Kind::Image] {
+        for kind in [Kind::Vm, Kind::Service, Kind::Node, Kind::Network, Kind::Image] {
             match self.get(client, kind, name).await {
                 Err(error) if failure::is_not_found(&error) => {}
                 result => return result,
             }
         }
-        bail!("no such VM, service, node or image: {name}")
+        bail!("no such VM, service, node, network or image: {name}")
     }
 
     async fn get(&self, client: &Client, kind: Kind, name: &str) -> Result<Value> {
@@ -70,6 +73,10 @@ impl Inspect {
             Kind::Service => {
                 let request = GetServiceRequest { service: name, stale };
                 client.services().get_service(request).await?.get_ref().json()
+            }
+            Kind::Network => {
+                let request = GetNetworkRequest { network: name, stale };
+                client.networks().get_network(request).await?.get_ref().json()
             }
             Kind::Node => {
                 let request = GetNodeRequest { node: name, stale };

@@ -9,6 +9,7 @@ mod inspect;
 mod kernel;
 mod login;
 mod logs;
+mod network;
 mod node;
 mod pull;
 mod run;
@@ -69,7 +70,7 @@ enum Command {
     Logs(logs::Logs),
     /// Move a running VM to another node
     Teleport(teleport::Teleport),
-    /// Describe VMs, or images, services or nodes, in JSON
+    /// Describe VMs, or images, services, networks or nodes, in JSON
     Inspect(inspect::Inspect),
     #[command(flatten)]
     Vm(vm::Command),
@@ -85,6 +86,9 @@ enum Command {
     /// Manage replicated services
     #[command(subcommand)]
     Service(service::Command),
+    /// Manage networks
+    #[command(subcommand)]
+    Network(network::Command),
     /// Manage the swarm's nodes
     #[command(subcommand)]
     Node(node::Command),
@@ -121,6 +125,7 @@ impl Cli {
             Command::ImageShortcut(command) => block_on(command.run(globals)),
             Command::Image(command) => block_on(command.run(globals)),
             Command::Service(command) => block_on(command.run(globals)),
+            Command::Network(command) => block_on(command.run(globals)),
             Command::Node(command) => block_on(command.run(globals)),
             Command::Swarm(command) => block_on(command.run(globals)),
             Command::Dev(dev) => block_on(dev.run(globals)),

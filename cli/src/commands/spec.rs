@@ -10,7 +10,7 @@ use ignite_proto::api::{Chunk, VmSpec, Words};
 
 use crate::client::Client;
 use crate::output::progress;
-use crate::{units, upload};
+use crate::{ports, units, upload};
 
 /// The flags of one process, which `exec` has too.
 #[derive(clap::Args)]
@@ -76,6 +76,15 @@ pub struct Spec {
     /// How long the workload gets to stop before it is killed [default: 10]
     #[arg(long, value_name = "SECONDS")]
     stop_timeout: Option<u32>,
+    /// Join a network; repeat for several, or give `none` [default: default]
+    #[arg(long = "network", alias = "net", value_name = "NETWORK")]
+    networks: Vec<String>,
+    /// Publish a port on every node: [[IP:]HOST:]GUEST[/udp], or published=HOST,target=GUEST
+    #[arg(short, long, value_name = "PORT", value_parser = ports::parse)]
+    publish: Vec<ports::Published>,
+    /// Begin connections to published TCP ports with a PROXY protocol header, version 2
+    #[arg(long, requires = "publish")]
+    proxy_protocol: bool,
     /// Boot this ELF kernel in place of the guest kernel
     #[arg(long, value_name = "FILE")]
     kernel: Option<PathBuf>,
@@ -93,7 +102,14 @@ impl Spec {
     /// Uploads the kernel, if there is one.
     pub async fn resolve(self, client: &Client) -> Result<VmSpec> {
         let mut words = self.words.into_iter();
+        let mut ports: Vec<_> =
+            self.publish.into_iter().flat_map(|published| published.0).collect();
+        for port in ports.iter_mut().filter(|port| port.protocol == "tcp") {
+            port.proxy_protocol |= self.proxy_protocol;
+        }
         Ok(VmSpec {
+            networks: self.networks,
+            ports,
             image: if self.no_agent { String::new() } else { words.next().unwrap_or_default() },
             command: words.collect(),
             entrypoint: self.entrypoint.map(|program| Words {

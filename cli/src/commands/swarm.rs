@@ -17,6 +17,9 @@ pub enum Command {
         /// The address at which other nodes reach this one [default: that of the default route]
         #[arg(long, value_name = "IP[:PORT]")]
         advertise_addr: Option<String>,
+        /// The range that VMs' addresses come from [default: 10.184.0.0/14]
+        #[arg(long, alias = "address-pool", value_name = "CIDR")]
+        default_addr_pool: Option<String>,
     },
     /// Print the command that adds a node
     JoinToken {
@@ -57,9 +60,11 @@ impl Command {
         let client = globals.connect().await?;
         let (mut swarm, name, format) = (client.swarm(), &client.info.name, globals.format);
         match self {
-            Self::Init { advertise_addr } => {
-                let request =
-                    InitSwarmRequest { advertise_addr: advertise_addr.unwrap_or_default() };
+            Self::Init { advertise_addr, default_addr_pool } => {
+                let request = InitSwarmRequest {
+                    advertise_addr: advertise_addr.unwrap_or_default(),
+                    address_pool: default_addr_pool.unwrap_or_default(),
+                };
                 let made = swarm.init_swarm(request).await?.into_inner();
                 let (id, join) = (made.node_id, made.join_token.unwrap_or_default());
                 format.print(

@@ -73,6 +73,9 @@ fn info_json(info: &Info, host: &str) -> Value {
             "services": swarm.services,
             "vms": swarm.vms,
             "images": swarm.images,
+            "address_pool": swarm.address_pool,
+            "mtu": swarm.mtu,
+            "network_problems": swarm.network_problems,
         })),
     })
 }
@@ -103,8 +106,11 @@ fn info_text(info: &Info, host: &str) -> String {
             ("  Services", swarm.services.to_string()),
             ("  VMs", swarm.vms.to_string()),
             ("  Images", swarm.images.to_string()),
+            ("  Network", format!("{}, MTU {}", swarm.address_pool, swarm.mtu)),
         ]),
     }
+    let problems = info.swarm.iter().flat_map(|swarm| &swarm.network_problems);
+    fields.extend(problems.map(|problem| ("  Problem", problem.clone())));
     let line = |(name, value): (&str, String)| {
         format!("{:16}{}\n", format!("{name}:"), output::escape(&value))
     };

@@ -44,7 +44,8 @@ pub async fn connect(target: &Target, node: &Node, daemon: &Process) -> Result<C
 /// Returns once every node is ready, and as many vote as can.
 pub async fn form(nodes: &[(Node, Client)]) -> Result<()> {
     let Some(((first, founder), others)) = nodes.split_first() else { return Ok(()) };
-    let request = InitSwarmRequest { advertise_addr: first.address().to_string() };
+    let request =
+        InitSwarmRequest { advertise_addr: first.address().to_string(), ..Default::default() };
     let made = founder.swarm().init_swarm(request).await.context("cannot make the swarm")?;
     let join = made.into_inner().join_token.unwrap_or_default();
     for (node, client) in others {

@@ -1,11 +1,15 @@
 //! How the API's objects look in tables and in JSON. The JSON fields are a promise to scripts: add
 //! to them, and never rename one.
 
-use ignite_proto::api::{ImageInfo, NodeInfo, ServiceInfo, VmInfo, VmSpec, VmState};
+use ignite_proto::api::{
+    ImageInfo, NetworkInfo, NetworkMember, NodeInfo, PortMapping, ServiceInfo, VmInfo, VmSpec,
+    VmState,
+};
 use serde_json::{Value, json};
 
 use super::human::{self, timestamp};
 use super::table::{Listed, Listing};
+use crate::ports;
 
 /// `running` for `VM_STATE_RUNNING`.
 fn word(enum_name: &str) -> String {
@@ -36,6 +40,18 @@ fn spec(spec: &VmSpec) -> Value {
         "stop_timeout_seconds": spec.stop_timeout_seconds,
         "kernel": spec.kernel,
         "no_agent": spec.no_agent,
+        "networks": spec.networks,
+    })
+}
+
+fn port(port: &PortMapping) -> Value {
+    json!({
+        "published": port.published,
+        "target": port.target,
+        "protocol": port.protocol,
+        "host_ip": port.host_ip,
+        "mode": if port.host_mode { "host" } else { "ingress" },
+        "proxy_protocol": port.proxy_protocol,
     })
 }
 
@@ -53,7 +69,7 @@ fn state_cell(vm: &VmInfo) -> String {
 
 impl Listed for VmInfo {
     const HEADINGS: &[&str] =
-        &["ID", "NAME", "IMAGE", "COMMAND", "CREATED", "NODE", "STATE", "REASON"];
+        &["ID", "NAME", "IMAGE", "COMMAND", "CREATED", "NODE", "STATE", "IP", "PORTS", "REASON"];
 
     fn id(&self, listing: &Listing) -> String {
         listing.shorten_id(&self.id)
@@ -69,6 +85,8 @@ impl Listed for VmInfo {
             human::ago(self.created_at),
             self.node.clone(),
             state_cell(self),
+            self.ip.clone(),
+            listing.shorten(&ports::show(&self.ports), 60),
             self.reason.clone(),
         ]]
     }
@@ -86,6 +104,7 @@ impl Listed for VmInfo {
             "reason": self.reason,
             "exit_code": self.exit_code,
             "ip": self.ip,
+            "ports": self.ports.iter().map(port).collect::<Value>(),
             "vcpus": self.vcpus,
             "memory_mb": self.memory_mb,
             "service": self.service,
@@ -128,6 +147,7 @@ impl Listed for NodeInfo {
             "id": self.id,
             "name": self.name,
             "address": self.address,
+            "overlay_ip": self.overlay_ip,
             "status": word(self.status().as_str_name()),
             "availability": word(self.availability().as_str_name()),
             "role": word(self.role().as_str_name()),
@@ -144,7 +164,7 @@ impl Listed for NodeInfo {
 }
 
 impl Listed for ServiceInfo {
-    const HEADINGS: &[&str] = &["ID", "NAME", "REPLICAS", "IMAGE"];
+    const HEADINGS: &[&str] = &["ID", "NAME", "REPLICAS", "IMAGE", "PORTS"];
 
     fn id(&self, listing: &Listing) -> String {
         listing.shorten_id(&self.id)
@@ -152,7 +172,8 @@ impl Listed for ServiceInfo {
 
     fn rows(&self, listing: &Listing) -> Vec<Vec<String>> {
         let replicas = format!("{}/{}", self.running, self.replicas);
-        vec![vec![self.id(listing), self.name.clone(), replicas, self.image.clone()]]
+        let ports = listing.shorten(&ports::show(&self.ports), 60);
+        vec![vec![self.id(listing), self.name.clone(), replicas, self.image.clone(), ports]]
     }
 
     fn json(&self) -> Value {
@@ -164,9 +185,47 @@ impl Listed for ServiceInfo {
             "replicas": self.replicas,
             "running": self.running,
             "stopping": self.stopping,
+            "ip": self.ip,
+            "ports": self.ports.iter().map(port).collect::<Value>(),
             "created_at": timestamp(self.created_at),
             "updated_at": timestamp(self.updated_at),
             "spec": self.spec.as_ref().map(spec),
+        })
+    }
+}
+
+impl Listed for NetworkInfo {
+    const HEADINGS: &[&str] = &["ID", "NAME", "SUBNET", "INTERNAL", "ADDRESSES"];
+
+    fn id(&self, _: &Listing) -> String {
+        self.id.clone()
+    }
+
+    fn rows(&self, _: &Listing) -> Vec<Vec<String>> {
+        let addresses = format!("{}/{}", self.addresses_used, self.addresses_total);
+        vec![vec![
+            self.id.clone(),
+            self.name.clone(),
+            self.subnet.clone(),
+            self.internal.to_string(),
+            addresses,
+        ]]
+    }
+
+    fn json(&self) -> Value {
+        let member = |member: &NetworkMember| json!({ "id": member.id, "name": member.name, "ip": member.ip });
+        json!({
+            "id": self.id,
+            "name": self.name,
+            "subnet": self.subnet,
+            "gateway": self.gateway,
+            "internal": self.internal,
+            "mtu": self.mtu,
+            "addresses_used": self.addresses_used,
+            "addresses_total": self.addresses_total,
+            "created_at": timestamp(self.created_at),
+            "vms": self.vms.iter().map(member).collect::<Value>(),
+            "services": self.services.iter().map(member).collect::<Value>(),
         })
     }
 }

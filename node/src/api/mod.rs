@@ -2,6 +2,7 @@
 
 mod image;
 mod logs;
+mod network;
 mod node;
 mod process;
 mod service;
@@ -14,9 +15,9 @@ mod vm;
 use std::sync::Arc;
 
 use ignite_proto::api::{
-    image_service_server::ImageServiceServer, node_service_server::NodeServiceServer,
-    service_service_server::ServiceServiceServer, swarm_service_server::SwarmServiceServer,
-    vm_service_server::VmServiceServer,
+    image_service_server::ImageServiceServer, network_service_server::NetworkServiceServer,
+    node_service_server::NodeServiceServer, service_service_server::ServiceServiceServer,
+    swarm_service_server::SwarmServiceServer, vm_service_server::VmServiceServer,
 };
 use tokio::net::UnixListener;
 use tokio_stream::wrappers::UnixListenerStream;
@@ -49,6 +50,7 @@ pub async fn serve(listener: UnixListener, membership: Arc<Membership>) -> Resul
         ServiceServiceServer::<Api>::NAME,
         VmServiceServer::<Api>::NAME,
         ImageServiceServer::<Api>::NAME,
+        NetworkServiceServer::<Api>::NAME,
     ] {
         reporter.set_service_status(name, ServingStatus::Serving).await;
     }
@@ -65,6 +67,7 @@ pub async fn serve(listener: UnixListener, membership: Arc<Membership>) -> Resul
         .add_service(NodeServiceServer::new(api.clone()))
         .add_service(ServiceServiceServer::new(api.clone()))
         .add_service(VmServiceServer::new(api.clone()))
+        .add_service(NetworkServiceServer::new(api.clone()))
         .add_service(ImageServiceServer::new(api))
         .serve_with_incoming(UnixListenerStream::new(listener))
         .await?;

@@ -3,17 +3,19 @@
 use std::sync::Arc;
 
 use ignite_proto::{api, store};
-use ignite_swarm::spec::{resolve, resolve_machine};
+use ignite_swarm::spec::{resolve, resolve_machine, resolve_networks};
 use ignite_vmm::agent::parse_signal;
 use tonic::Code;
 
 use crate::error::{Context, Error, Result};
-use crate::images;
 use crate::member::Member;
+use crate::{images, network};
 
 pub async fn pin(member: &Member, asked: &api::VmSpec, no_pull: bool) -> Result<store::VmSpec> {
-    resolve_machine(asked)?;
+    let machine = resolve_machine(asked)?;
     let mut state = member.cluster.read().await?;
+    let networks = resolve_networks(&state, asked)?;
+    network::check_ports(&state, &machine.ports).await?;
     if !asked.kernel.is_empty()
         && state.image(&asked.kernel).is_none_or(|found| found.oci.is_some())
     {
@@ -31,5 +33,5 @@ pub async fn pin(member: &Member, asked: &api::VmSpec, no_pull: bool) -> Result<
     let image = images::find(&state, &asked.image)?.image;
     let spec = resolve(asked, image.oci.as_ref().map(|oci| (image.id.as_str(), oci)))?;
     parse_signal(&spec.stop_signal).map_err(Error::invalid)?;
-    Ok(spec)
+    Ok(store::VmSpec { networks, ..spec })
 }

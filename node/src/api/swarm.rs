@@ -37,8 +37,10 @@ impl SwarmService for Api {
 
     async fn init_swarm(&self, request: Request<InitSwarmRequest>) -> Reply<InitSwarmResponse> {
         let (membership, request) = (self.0.clone(), request.into_inner());
-        let member =
-            to_the_end(async move { membership.init(&request.advertise_addr).await }).await?;
+        let member = to_the_end(async move {
+            membership.init(&request.advertise_addr, &request.address_pool).await
+        })
+        .await?;
         let join_token = Some(join_token(&member, &member.cluster.state())?);
         Ok(InitSwarmResponse { node_id: format_node_id(member.cluster.node_id), join_token }.into())
     }
@@ -91,6 +93,9 @@ fn swarm_info(member: &Member) -> SwarmInfo {
         address: member.address.to_string(),
         leader: status.leader.map(|id| state.node_name(id)).unwrap_or_default(),
         term: status.term,
+        address_pool: state.pool().0.to_string(),
+        mtu: crate::network::mtu(&state).into(),
+        network_problems: member.network.problems(),
         applied_index: cluster.raft.applied(),
         nodes: state.nodes().count() as u32,
         voters: status.voters.len() as u32,

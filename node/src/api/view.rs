@@ -1,9 +1,12 @@
 //! The state's records, as the public API shows them.
 
+use std::net::Ipv4Addr;
+
 use ignite_proto::api::{
     self, ImageInfo, NodeAvailability, NodeInfo, NodeRole, NodeStatus, ServiceInfo, VmInfo, VmState,
 };
 use ignite_proto::store::{Desired, Image, Node, Phase, Service, VmSpec};
+use ignite_swarm::ports::protocol_name;
 use ignite_swarm::{State, VmView, format_node_id};
 
 use crate::cluster::Cluster;
@@ -29,6 +32,7 @@ pub fn node(cluster: &Cluster, state: &State, node: &Node) -> NodeInfo {
         vms: load.vms as u32,
         joined_at: node.joined_at,
         release: process.release,
+        overlay_ip: Ipv4Addr::from(node.overlay_address).to_string(),
         is_self: node.id == cluster.node_id,
     }
 }
@@ -46,7 +50,12 @@ pub fn service(state: &State, service: &Service) -> ServiceInfo {
         running: count(|view| view.is_wanted() && view.is_running()),
         stopping: count(|view| view.is_removed() && !view.has_ended()),
         image_id: stored.image_id.clone(),
-        spec: Some(spec(stored)),
+        ip: Some(service.address)
+            .filter(|ip| *ip != 0)
+            .map(|ip| Ipv4Addr::from(ip).to_string())
+            .unwrap_or_default(),
+        ports: ports(&stored),
+        spec: Some(spec(state, stored)),
         created_at: service.created_at,
         updated_at: service.updated_at,
     }
@@ -81,15 +90,31 @@ pub fn vm(state: &State, view: &VmView) -> VmInfo {
         started_at: status.started_at,
         finished_at: status.finished_at,
         image_id: stored.image_id.clone(),
-        spec: Some(spec(stored.clone())),
+        spec: Some(spec(state, stored.clone())),
         wanted: vm.desired() == Desired::Running,
         moving_to: view.target().map(|id| state.node_name(id)).unwrap_or_default(),
-        ..VmInfo::default()
+        ip: view.address().map(|ip| ip.to_string()).unwrap_or_default(),
+        ports: ports(stored),
     }
 }
 
-fn spec(stored: VmSpec) -> api::VmSpec {
+fn ports(spec: &VmSpec) -> Vec<api::PortMapping> {
+    let ports = spec.ports.iter().map(|port| api::PortMapping {
+        published: port.published,
+        target: port.target,
+        protocol: protocol_name(port).into(),
+        host_ip: port.host_ip.clone(),
+        proxy_protocol: port.proxy_protocol,
+        host_mode: port.host_mode,
+    });
+    ports.collect()
+}
+
+fn spec(state: &State, stored: VmSpec) -> api::VmSpec {
+    let networks = stored.networks.iter().filter_map(|id| Some(state.network(*id)?.name.clone()));
     api::VmSpec {
+        networks: if stored.networks.is_empty() { vec!["none".into()] } else { networks.collect() },
+        ports: ports(&stored),
         image: stored.image,
         command: stored.argv,
         // `command` holds the whole command line, so this description would run the same again.

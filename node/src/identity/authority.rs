@@ -43,6 +43,7 @@ pub fn create_authority() -> Result<Cluster> {
         join_secret: super::Token::new_secret(),
         created_at: now_ms(),
         id,
+        ..Cluster::default()
     })
 }
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use ignite_proto::peer::{JoinRequest, admission_client::AdmissionClient};
 use ignite_proto::store::{Identity, InitCluster, Node, NodeProcess, request::Command};
+use ignite_swarm::address::{Pool, check_clear_of};
 use ignite_swarm::plan::MAX_VOTERS;
 use tokio::time::timeout;
 
@@ -32,12 +33,13 @@ struct Newcomer {
 impl Membership {
     async fn newcomer(&self, address: SocketAddr) -> Result<Newcomer> {
         let listener = address::listen(address).await?;
-        let process = self.host.new_process(listener.local_addr()?);
-        let key = NodeKey::generate()?;
+        let process = self.host.new_process(listener.local_addr()?).await?;
+        let (key, wireguard_key) = (NodeKey::generate()?, ignite_net::generate_key());
         let node = Node {
             id: key.id,
             name: self.host.name.clone(),
             public_key: key.public,
+            wireguard_key: ignite_net::public_key(&wireguard_key).to_vec().into(),
             process: Some(process.clone()),
             ..Node::default()
         };
@@ -46,6 +48,7 @@ impl Membership {
             node_id: key.id,
             address: process.address.clone(),
             key: key.private,
+            wireguard_key: wireguard_key.to_vec().into(),
             ..Identity::default()
         };
         Ok(Newcomer { listener, process, node, identity })
@@ -62,19 +65,22 @@ impl Membership {
         self.start(newcomer.identity, newcomer.process, newcomer.listener).await
     }
 
-    pub async fn init(self: &Arc<Self>, advertise: &str) -> Result<Arc<Member>> {
+    pub async fn init(self: &Arc<Self>, advertise: &str, pool: &str) -> Result<Arc<Member>> {
+        let pool = Pool::parse(pool)?;
         let _changing = self.lock_alone().await?;
         let address = address::advertised(advertise, address::BEYOND_THIS_NETWORK)?;
         let newcomer = self.newcomer(address).await?;
-        let founded = self.found(newcomer).await;
+        check_clear_of(pool.0, &newcomer.node).context("give another --default-addr-pool")?;
+        let founded = self.found(newcomer, pool).await;
         if founded.is_err() {
             self.clear().await?;
         }
         founded
     }
 
-    async fn found(self: &Arc<Self>, mut newcomer: Newcomer) -> Result<Arc<Member>> {
-        let (cluster, node) = (identity::create_authority()?, newcomer.node.clone());
+    async fn found(self: &Arc<Self>, mut newcomer: Newcomer, pool: Pool) -> Result<Arc<Member>> {
+        let (mut cluster, node) = (identity::create_authority()?, newcomer.node.clone());
+        cluster.address_pool = Some(pool.to_record());
         newcomer.identity.cluster_id = cluster.id.clone();
         newcomer.identity.ca_certificate = cluster.ca_certificate.clone();
         newcomer.identity.certificate = identity::issue(&cluster, node.id, &node.public_key)?;

@@ -42,7 +42,7 @@ impl Membership {
         if let Some(identity) = identity::load(&data.identity())? {
             let address = identity::address(&identity)?;
             let listener = address::listen(address).await?;
-            this.start(identity, this.host.new_process(address), listener).await?;
+            this.start(identity, this.host.new_process(address).await?, listener).await?;
         } else if data.raft().exists() {
             return Err(Error::conflict(format!(
                 "{} is missing; restore it, or delete {} and join again",

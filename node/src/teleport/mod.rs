@@ -4,6 +4,7 @@
 //! on both copies stay paused until the log has closed the teleport, one way or the other.
 
 mod adapter;
+mod luggage;
 mod source;
 mod target;
 

@@ -1,7 +1,6 @@
 //! The sending side of a teleport.
 
-use std::io;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ignite_proto::api::{
@@ -9,18 +8,19 @@ use ignite_proto::api::{
 };
 use ignite_proto::store::{BeginTeleport, EndTeleport, Teleport, request::Command};
 use ignite_swarm::{NodeId, VmView};
-use ignite_teleport::{Companion, Offer, Options, Progress, Report, Sender, Source};
+use ignite_teleport::{Offer, Options, Progress, Report, Sender, Source};
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 use tonic::Code;
 
+use super::luggage::Packer;
 use super::{Ticket, adapter};
 use crate::cluster::Cluster;
 use crate::error::{Context, Error, Result};
 use crate::identity::SERVER_NAME;
 use crate::stream::Sink;
 use crate::system::new_id;
-use crate::worker::{Instance, Output, Worker};
+use crate::worker::{Instance, Worker};
 
 const DEFAULT_MAX_BLACKOUT_MS: u32 = 10;
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(3600);
@@ -54,8 +54,7 @@ pub async fn depart(
     let Departure { request, target, progress, mut result } = departure;
     let (cluster, began) = (&worker.cluster, Instant::now());
     let ticket = Ticket { vm_id: view.vm.id.clone(), id: new_id() };
-    let log = LogSource { output: instance.output.clone(), position: Mutex::new(0) };
-    let source = adapter::source(instance.machine.clone(), Arc::new(log));
+    let source = adapter::source(instance.machine.clone(), Arc::new(Packer::new(instance)));
 
     let opened = match open(cluster, &ticket, target).await {
         Ok(opened) => opened,
@@ -233,29 +232,5 @@ async fn hand_over(
                 ),
             )
         }
-    }
-}
-
-/// The log, as chunks of a 64-bit little-endian position and the frames from there.
-struct LogSource {
-    output: Arc<Output>,
-    position: Mutex<u64>,
-}
-
-impl Companion for LogSource {
-    fn next_chunk(&self) -> io::Result<Vec<u8>> {
-        self.output.drain_console();
-        let mut position = self.position.lock().unwrap_or_else(PoisonError::into_inner);
-        let Some(frames) = self.output.log.read(*position)? else { return Ok(Vec::new()) };
-        *position = frames.end();
-        Ok([&frames.position.to_le_bytes()[..], &frames.bytes].concat())
-    }
-
-    fn freeze(&self) {
-        self.output.freeze();
-    }
-
-    fn thaw(&self) {
-        self.output.thaw();
     }
 }

@@ -1,17 +1,17 @@
 //! The receiving side of a teleport.
 
-use std::io;
 use std::sync::Arc;
 
 use ignite_swarm::VmView;
-use ignite_teleport::{CompanionSink, Connecting, Receiver};
+use ignite_teleport::{Connecting, Receiver};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
+use super::luggage::Unpacker;
 use super::{Ticket, adapter};
 use crate::error::{Error, Result, blocking};
 use crate::identity::Caller;
-use crate::log::{Frames, Log};
+use crate::log::Log;
 use crate::worker::{Prepared, Worker, destroy_machine};
 
 const MAX_HANDSHAKES: usize = 64;
@@ -111,7 +111,7 @@ pub async fn arrive(
     };
 
     let machine = prepared.machine.clone();
-    let target = adapter::target(machine.clone(), Arc::new(LogSink(prepared.log.clone())));
+    let target = adapter::target(machine.clone(), Arc::new(Unpacker::new(&prepared)));
     let received = tokio::select! {
         received = receiver.receive(target) => received.map_err(Error::from),
         () = aborted() => Err(Error::aborted("the teleport was called off")),
@@ -127,16 +127,4 @@ pub async fn arrive(
     }
     destroy_machine(prepared.machine).await;
     outcome.and_then(Result::err).map(Err)
-}
-
-struct LogSink(Arc<Log>);
-
-impl CompanionSink for LogSink {
-    fn append(&self, chunk: &[u8]) -> io::Result<()> {
-        let (position, bytes) = chunk.split_first_chunk().ok_or(io::ErrorKind::InvalidData)?;
-        self.0.append_frames(&Frames {
-            position: u64::from_le_bytes(*position),
-            bytes: bytes.to_vec(),
-        })
-    }
 }

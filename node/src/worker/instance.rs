@@ -13,6 +13,7 @@ use super::Prepared;
 use super::console::Console;
 use crate::error::{Result, blocking};
 use crate::log::Log;
+use crate::network::Attachment;
 use crate::system::now_ms;
 
 /// After SIGKILL, the agent has this long to flush the disk before the machine is destroyed.
@@ -36,6 +37,7 @@ impl Ending {
 pub struct Instance {
     pub machine: Arc<dyn Machine>,
     pub output: Arc<Output>,
+    pub network: Option<Arc<Attachment>>,
     pub(super) agent: Option<Agent>,
     pump: Option<AbortOnDropHandle<()>>,
 }
@@ -53,7 +55,7 @@ pub struct Output {
 impl Instance {
     /// Connects to the agent, if the VM has one, and carries on the run's log from where it is.
     pub async fn attach(prepared: Prepared, run: u64, has_agent: bool) -> Result<Self> {
-        let Prepared { machine, log, console } = prepared;
+        let Prepared { machine, log, network, console } = prepared;
         let output = Arc::new(Output {
             log,
             console,
@@ -61,7 +63,8 @@ impl Instance {
             taking: Mutex::default(),
             link_end: watch::Sender::new(None),
         });
-        let mut instance = Self { machine: machine.clone(), output, agent: None, pump: None };
+        let mut instance =
+            Self { machine: machine.clone(), output, network, agent: None, pump: None };
         if has_agent {
             let channel = match blocking(move || machine.connect_channel()).await {
                 Ok(channel) => channel,

@@ -28,12 +28,14 @@ use crate::error::{Error, Result, blocking};
 use crate::host::Host;
 use crate::images::Images;
 use crate::log::Log;
+use crate::network::Network;
 use crate::teleport::Departure;
 
 pub struct Worker {
     pub host: Arc<Host>,
     pub cluster: Arc<Cluster>,
     pub images: Arc<Images>,
+    network: Arc<Network>,
     pub endpoint: ignite_teleport::Endpoint,
     reports: Reports,
     vms: Mutex<HashMap<String, Arc<LocalVm>>>,
@@ -65,12 +67,14 @@ impl Worker {
         host: Arc<Host>,
         cluster: Arc<Cluster>,
         images: Arc<Images>,
+        network: Arc<Network>,
         endpoint: ignite_teleport::Endpoint,
     ) -> Arc<Self> {
         Arc::new(Self {
             host,
             cluster,
             images,
+            network,
             endpoint,
             reports: Reports::default(),
             vms: Mutex::default(),

@@ -3,6 +3,7 @@
 //! Every handler checks all that it needs before it writes, so a rejected command changes nothing.
 
 mod image;
+mod network;
 mod node;
 mod service;
 mod teleport;
@@ -103,6 +104,8 @@ impl Txn<'_> {
             Command::TagImage(tag) => self.apply_tag_image(tag),
             Command::RemoveImage(command) => self.apply_remove_image(command),
             Command::HoldImage(command) => self.apply_hold_image(command),
+            Command::CreateNetwork(network) => self.apply_create_network(network),
+            Command::RemoveNetwork(command) => self.apply_remove_network(command),
         }
     }
 }

@@ -15,7 +15,10 @@ impl Txn<'_> {
             return Err(Reject::AlreadyExists("the swarm exists already".into()));
         }
         self.put(Kind::Cluster(command.cluster.unwrap_or_default()));
-        self.put(Kind::Node(Node { joined_at: self.now, ..command.node.unwrap_or_default() }));
+        self.add_default_network();
+        let overlay_address = self.pool().node_addresses().next().unwrap_or(0);
+        let node = command.node.unwrap_or_default();
+        self.put(Kind::Node(Node { joined_at: self.now, overlay_address, ..node }));
         Ok(())
     }
 
@@ -53,7 +56,14 @@ impl Txn<'_> {
                 node.name
             )));
         }
-        self.put(Kind::Node(Node { joined_at: self.now, down: false, leaving: false, ..new }));
+        let (joined_at, overlay_address) = (self.now, self.plan_node_address(&new)?);
+        self.put(Kind::Node(Node {
+            joined_at,
+            overlay_address,
+            down: false,
+            leaving: false,
+            ..new
+        }));
         Ok(())
     }
 

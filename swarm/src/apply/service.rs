@@ -9,7 +9,6 @@ use super::Txn;
 use crate::lookup::split_replica_name;
 use crate::plan::check_room;
 use crate::record::Key;
-use crate::vm::spec_or_empty;
 use crate::{Reject, VmView};
 
 /// How many past VMs of a slot are kept, for their reasons and logs.
@@ -32,8 +31,17 @@ impl Txn<'_> {
                 "the name {name} is in use by the VM {vm}; choose another"
             )));
         }
-        self.check_images(spec_or_empty(service.spec.as_ref()))?;
-        self.put(Kind::Service(Service { created_at: self.now, updated_at: self.now, ..service }));
+        let mut spec = service.spec.clone().unwrap_or_default();
+        self.check_images(&spec)?;
+        spec.ports = self.plan_ports(&spec.ports)?;
+        let (address, spec, now) = (self.take_address(&spec)?, Some(spec), self.now);
+        self.put(Kind::Service(Service {
+            address,
+            spec,
+            created_at: now,
+            updated_at: now,
+            ..service
+        }));
         Ok(())
     }
 
@@ -116,8 +124,10 @@ impl Txn<'_> {
 
     fn place_vm(&mut self, step: PlaceVm) {
         let Some(view) = self.unplaced_vm(&step.vm_id) else { return };
-        if check_room(self, step.node_id, view.spec().memory_mib).is_ok() {
-            self.put(Kind::Vm(Vm { node_id: step.node_id, ..Vm::clone(&view.vm) }));
+        if check_room(self, step.node_id, view.spec().memory_mib).is_ok()
+            && let Ok(address) = self.take_address(view.spec())
+        {
+            self.put(Kind::Vm(Vm { node_id: step.node_id, address, ..Vm::clone(&view.vm) }));
             self.put(Kind::VmStatus(VmStatus {
                 phase: Phase::Starting.into(),
                 reason: String::new(),

@@ -28,14 +28,17 @@ impl Txn<'_> {
                 "the name {name} is in use by the service {service}; choose another"
             )));
         }
-        let spec = command.spec.unwrap_or_default();
+        let mut spec = command.spec.unwrap_or_default();
         self.check_images(&spec)?;
         let node_id = match command.node_id {
             0 => plan_placement(self, spec.memory_mib, "", |_| true)?,
             chosen => check_room(self, chosen, spec.memory_mib).map(|()| chosen)?,
         };
+        spec.ports = self.plan_ports(&spec.ports)?;
+        let address = self.take_address(&spec)?;
         self.begin_run(Vm {
             id: command.id,
+            address,
             name,
             spec: Some(spec),
             node_id,
@@ -75,6 +78,9 @@ impl Txn<'_> {
         // Its disk is on its node, so it can start nowhere else. If it runs, it has its room.
         let needed_mib = if view.has_ended() { view.spec().memory_mib } else { 0 };
         check_room(self, view.vm.node_id, needed_mib)?;
+        if view.vm.replica.is_none() && !view.holds_ports() {
+            self.plan_ports(&view.spec().ports)?;
+        }
         let grace_seconds = grace_seconds.unwrap_or(view.spec().stop_timeout_seconds);
         self.begin_run(Vm { grace_seconds, ..Vm::clone(&view.vm) });
         Ok(())

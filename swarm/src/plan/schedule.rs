@@ -11,7 +11,7 @@ use ignite_proto::store::{
 
 use super::placement::{Placer, no_room};
 use crate::vm::spec_or_empty;
-use crate::{State, VmView};
+use crate::{State, VmView, address};
 
 /// Bounds a log entry. What does not fit goes in the next plan.
 const MAX_STEPS: usize = 2048;
@@ -74,7 +74,10 @@ fn plan_service(
     placer: &mut Placer<'_>,
     schedule: &mut Schedule,
 ) {
-    let memory_mib = spec_or_empty(service.spec.as_ref()).memory_mib;
+    let spec = spec_or_empty(service.spec.as_ref());
+    let (memory_mib, network) =
+        (spec.memory_mib, spec.networks.first().and_then(|id| state.network(*id)));
+    let mut addresses = network.map_or(u64::MAX, |network| address::free(state, network));
     let mut queue = placer.queue(&service.id, |_| true);
     let mut no_room_reason = None;
     let mut place = |waiting: Waiting<'_>, schedule: &mut Schedule| {
@@ -83,7 +86,10 @@ fn plan_service(
         let is_plausible = replica.not_before <= now + MAX_BACK_OFF_MS;
         let why = if is_plausible && !schedule.is_due(replica.not_before, now) {
             &explain_back_off(state, &replica)
+        } else if let Some(network) = network.filter(|_| addresses == 0) {
+            &address::exhausted(network).to_string()
         } else if let Some(node_id) = queue.place(memory_mib) {
+            addresses -= 1;
             return schedule.push(Step::PlaceVm(PlaceVm { vm_id, node_id }));
         } else {
             &*no_room_reason.get_or_insert_with(|| no_room(state, memory_mib).to_string())

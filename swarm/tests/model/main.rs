@@ -2,6 +2,7 @@
 
 mod images;
 mod members;
+mod networks;
 mod properties;
 mod services;
 mod sim;

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 
 use ignite_proto::store::{control_vm::Action, request::Command, *};
 use ignite_swarm::State;
+use ignite_swarm::address::DEFAULT_NETWORK_ID;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -51,6 +52,11 @@ fn check(sim: &Sim) {
         assert_eq!(reserved, state.load(node.id).memory_mib);
         assert!(reserved <= NODE_MIB);
     }
+    let services = state.services().map(|service| service.address.into());
+    let held: Vec<_> = state.vms().filter_map(|view| view.address()).chain(services).collect();
+    assert_eq!(BTreeSet::from_iter(&held).len(), held.len(), "an address is held twice");
+    assert_eq!(state.addresses_used(DEFAULT_NETWORK_ID), held.len() as u64);
+    assert!(state.vms().all(|view| !view.is_running() || view.address().is_some()));
     let mut names = BTreeSet::new();
     for view in state.vms().filter(|view| view.is_wanted()) {
         assert!(names.insert(&view.vm.name), "{} is wanted twice", view.vm.name);

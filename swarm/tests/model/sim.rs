@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use ignite_proto::store::{control_vm::Action, request::Command, *};
+use ignite_swarm::address::{DEFAULT_NETWORK_ID, Pool};
 use ignite_swarm::plan::plan_schedule;
 use ignite_swarm::{FORMAT_VERSION, NodeId, Reject, State, VmView};
 
@@ -18,7 +19,8 @@ pub struct Sim {
 }
 
 pub fn spec(memory_mib: u64) -> Option<VmSpec> {
-    Some(VmSpec { image_id: IMAGE.into(), memory_mib, ..Default::default() })
+    let networks = vec![DEFAULT_NETWORK_ID];
+    Some(VmSpec { image_id: IMAGE.into(), memory_mib, networks, ..Default::default() })
 }
 
 pub fn node(id: NodeId) -> Node {
@@ -37,7 +39,9 @@ impl Sim {
     /// Nodes 1 to `nodes`, and one image.
     pub fn new(nodes: u64) -> Self {
         let mut sim = Self { now: 1_000_000, ..Self::default() };
-        let cluster = Some(Cluster { join_secret: "secret".into(), ..Default::default() });
+        let address_pool = Some(Pool::parse("").unwrap().to_record());
+        let cluster =
+            Some(Cluster { join_secret: "secret".into(), address_pool, ..Default::default() });
         sim.must(Command::InitCluster(InitCluster { cluster, node: Some(node(1)) }));
         (2..=nodes).for_each(|id| sim.join(node(id), "secret").unwrap());
         let oci = Some(OciImage::default());

@@ -1,0 +1,66 @@
+//! `ignite network`: which VMs can reach which.
+
+use anyhow::Result;
+use ignite_proto::api::{CreateNetworkRequest, DeleteNetworkRequest, ListNetworksRequest};
+
+use super::inspect::{Inspect, Kind};
+use super::{Globals, change_each};
+use crate::output::table::{Listed, Listing};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Create a network
+    Create {
+        /// Its addresses [default: a free part of the swarm's pool]
+        #[arg(long, value_name = "CIDR")]
+        subnet: Option<String>,
+        /// Let its VMs reach nothing outside the swarm
+        #[arg(long)]
+        internal: bool,
+        /// Accepted for Docker's sake: every network is an encrypted overlay
+        #[arg(short = 'd', long = "driver", value_parser = ["overlay", "bridge"], hide = true)]
+        _driver: Option<String>,
+        /// Accepted for Docker's sake: any VM may join any network
+        #[arg(long = "attachable", hide = true)]
+        _attachable: bool,
+        name: String,
+    },
+    /// List networks
+    #[command(visible_alias = "list")]
+    Ls(Listing),
+    /// Describe networks, and what is on them, in JSON
+    Inspect(Inspect),
+    /// Remove networks that nothing uses
+    #[command(visible_alias = "remove")]
+    Rm {
+        #[arg(required = true, value_name = "NETWORK")]
+        networks: Vec<String>,
+    },
+}
+
+impl Command {
+    pub async fn run(self, globals: &Globals) -> Result<()> {
+        match self {
+            Self::Create { subnet, internal, name, .. } => {
+                let request =
+                    CreateNetworkRequest { name, subnet: subnet.unwrap_or_default(), internal };
+                let made =
+                    globals.connect().await?.networks().create_network(request).await?.into_inner();
+                globals.format.print(made.json(), &made.id)
+            }
+            Self::Ls(listing) => {
+                let request = ListNetworksRequest { stale: listing.stale };
+                let listed = globals.connect().await?.networks().list_networks(request).await?;
+                listing.print(globals.format, &listed.into_inner().networks)
+            }
+            Self::Inspect(inspect) => inspect.only(Kind::Network, globals).await,
+            Self::Rm { networks } => {
+                change_each(globals, "Removing", &networks, async |client, network| {
+                    client.networks().delete_network(DeleteNetworkRequest { network }).await?;
+                    Ok(())
+                })
+                .await
+            }
+        }
+    }
+}
