@@ -54,7 +54,7 @@ pvh_start:
 
     push $0x13                      # SS
     push $stack_top - 8             # as after a call
-    push $2                         # RFLAGS: interrupts off
+    push $0x3002                    # RFLAGS: IOPL 3, interrupts off
     push $0x1b                      # CS
     push ${main}
     iretq
@@ -93,7 +93,8 @@ gdt_pointer:
 no_idt:
     .skip 10
 
-# Its I/O bitmap opens ports 0 to 0x3ff to ring 3.
+# Its I/O bitmap opens ports 0 to 0x3ff to ring 3, for a software KVM that drops IOPL. IOPL is for
+# KVM under QEMU, which stops heeding the bitmap once the registers have been restored.
 .balign 16
 tss:
     .skip 102

@@ -30,6 +30,7 @@ extern "C" fn main(start_info: u32, has_avx: u32) -> ! {
     let cold = argument(cmdline, b"probe.cold_mib=").unwrap_or(4).saturating_mul(MIB);
     let cycles = argument(cmdline, b"probe.cycles=").unwrap_or(400_000);
     let passes = argument(cmdline, b"probe.passes=").unwrap_or(u64::MAX);
+    let rewrites = argument(cmdline, b"probe.rewrite=") != Some(0);
 
     let room = test_end(start_info) - TEST_START;
     if hot == 0 || hot.saturating_add(cold) > room {
@@ -48,8 +49,10 @@ extern "C" fn main(start_info: u32, has_avx: u32) -> ! {
     for pass in 1..=passes {
         for page in 0..hot / PAGE {
             let started = now();
-            check(TEST_START + page * PAGE, pass - 1);
-            fill(TEST_START + page * PAGE, pass);
+            check(TEST_START + page * PAGE, if rewrites { pass - 1 } else { 0 });
+            if rewrites {
+                fill(TEST_START + page * PAGE, pass);
+            }
             if cold != 0 {
                 check(cold_start + cold_offset, 0);
                 cold_offset = (cold_offset + PAGE) % cold;

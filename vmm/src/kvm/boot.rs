@@ -19,8 +19,10 @@ const START_INFO_MAGIC: u32 = 0x336e_c578;
 const MEMORY_TYPE_RAM: u32 = 1;
 /// Linux's `COMMAND_LINE_SIZE`, less the final NUL.
 const MAX_CMDLINE: usize = 2047;
-/// A reboot or a panic writes to the reset port at once. No device needs bounce buffers.
-const BASE_CMDLINE: &str = "console=ttyS0 reboot=k panic=-1 swiotlb=noforce";
+/// Even the earliest panic is printed. It, or a reboot, then writes to the reset port at once.
+/// No device needs bounce buffers.
+const BASE_CMDLINE: &str =
+    "console=ttyS0 earlycon=uart8250,io,0x3f8 reboot=k panic=-1 swiotlb=noforce";
 
 pub fn cmdline(devices: usize, extra: &str) -> Result<String, Error> {
     let mut cmdline = BASE_CMDLINE.to_owned();

@@ -59,8 +59,8 @@ impl Cpuid {
                     entry.ecx &= !bits(&[7, 30]);
                     entry.edx &= !bits(&[20]);
                 }
-                // No performance counters.
-                (0xa | 0x8000_0022, _) => {
+                // No performance counters, and no details of SVM.
+                (0xa | 0x8000_000a | 0x8000_0022, _) => {
                     (entry.eax, entry.ebx, entry.ecx, entry.edx) = (0, 0, 0, 0)
                 }
                 (0x4000_0001, _) => entry.eax &= KVM_FEATURES,

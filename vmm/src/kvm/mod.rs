@@ -33,7 +33,7 @@ use self::machine::KvmMachine;
 use self::parts::Parts;
 use crate::{Engine, EngineKind, Error, Machine, MachineConfig};
 
-const REQUIRED: [Cap; 11] = [
+const REQUIRED: [Cap; 10] = [
     Cap::AdjustClock,
     Cap::Debugregs,
     Cap::ImmediateExit,
@@ -43,7 +43,6 @@ const REQUIRED: [Cap; 11] = [
     Cap::TscDeadlineTimer,
     Cap::UserMemory,
     Cap::VcpuEvents,
-    Cap::Xcrs,
     Cap::Xsave,
 ];
 

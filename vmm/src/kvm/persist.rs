@@ -6,8 +6,10 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use ignite_proto::vmm::{MachineState, SavedState};
 use kvm_bindings::{
-    KVM_IRQCHIP_IOAPIC, KVM_IRQCHIP_PIC_MASTER, KVM_IRQCHIP_PIC_SLAVE, kvm_clock_data, kvm_irqchip,
+    KVM_CLOCK_REALTIME, KVM_IRQCHIP_IOAPIC, KVM_IRQCHIP_PIC_MASTER, KVM_IRQCHIP_PIC_SLAVE,
+    kvm_clock_data, kvm_irqchip,
 };
+use kvm_ioctls::Cap;
 use prost::Message;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -30,12 +32,14 @@ pub fn save(parts: &Parts) -> Result<Vec<u8>, Error> {
         vm.fd.get_irqchip(&mut chip).map_err(Error::host("save an interrupt controller"))?;
         irqchips.push(encode(&chip));
     }
+    let clock = vm.fd.get_clock().map_err(Error::host("save the guest's clock"))?;
+    let has_both_clocks = clock.flags & KVM_CLOCK_REALTIME != 0;
     let machine = MachineState {
         memory_bytes: vm.ram.size,
         vcpus,
         irqchips,
-        clock_ns: vm.fd.get_clock().map_err(Error::host("save the guest's clock"))?.clock,
-        unix_time_ns: unix_time_ns(),
+        clock_ns: clock.clock,
+        unix_time_ns: if has_both_clocks { clock.realtime } else { unix_time_ns() },
         serial: Some(lock(&parts.bus.serial).save()),
         devices: parts.bus.devices.iter().map(|device| device.save()).collect(),
     };
@@ -62,8 +66,14 @@ pub fn restore(parts: &Parts, state: &[u8]) -> Result<(), Error> {
         let what = "interrupt controller";
         vm.fd.set_irqchip(&decode(what, chip)?).map_err(refused(what))?;
     }
-    let clock = saved.clock_ns.saturating_add(elapsed_ns());
-    vm.fd.set_clock(&kvm_clock_data { clock, ..Default::default() }).map_err(refused("clock"))?;
+    let mut clock = kvm_clock_data { clock: saved.clock_ns, ..Default::default() };
+    // Where KVM can add the time itself, no delay of this thread's comes between.
+    if vm.fd.check_extension_int(Cap::AdjustClock) as u32 & KVM_CLOCK_REALTIME != 0 {
+        (clock.flags, clock.realtime) = (KVM_CLOCK_REALTIME, saved.unix_time_ns);
+    } else {
+        clock.clock = clock.clock.saturating_add(elapsed_ns());
+    }
+    vm.fd.set_clock(&clock).map_err(refused("clock"))?;
 
     lock(&parts.bus.serial)
         .restore(saved.serial.as_ref().ok_or_else(|| damaged("serial port"))?)?;

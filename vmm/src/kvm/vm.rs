@@ -3,7 +3,10 @@
 use std::io;
 use std::sync::{Arc, Mutex};
 
-use kvm_bindings::{KVM_MEM_LOG_DIRTY_PAGES, kvm_userspace_memory_region};
+use kvm_bindings::{
+    KVM_CAP_PMU_CAPABILITY, KVM_MEM_LOG_DIRTY_PAGES, KVM_PMU_CAP_DISABLE, kvm_enable_cap,
+    kvm_userspace_memory_region,
+};
 use kvm_ioctls::{Kvm, VmFd};
 use vm_memory::GuestMemoryRegion;
 
@@ -41,6 +44,11 @@ impl Vm {
             .map_err(Error::host("create a KVM VM"))?;
         let vm = Self { fd, ram, tracking: Mutex::new(Tracking::Off) };
         vm.map_ram(0)?;
+        // CPUID cannot hide AMD's oldest performance counters. Before Linux 5.18 they stay.
+        let args = [KVM_PMU_CAP_DISABLE.into(), 0, 0, 0];
+        let no_counters =
+            kvm_enable_cap { cap: KVM_CAP_PMU_CAPABILITY, args, ..Default::default() };
+        let _ = vm.fd.enable_cap(&no_counters);
         vm.fd.set_tss_address(layout::KVM_TSS).map_err(Error::host("place KVM's TSS"))?;
         vm.fd.create_irq_chip().map_err(Error::host("create the interrupt controllers"))?;
         Ok(vm)

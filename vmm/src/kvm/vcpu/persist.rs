@@ -34,7 +34,7 @@ impl Vcpu {
             regs: encode(&fd.get_regs()?),
             sregs: encode(&fd.get_sregs()?),
             xsave: self.save_xsave()?,
-            xcrs: encode(&fd.get_xcrs()?),
+            xcrs: self.save_xcrs()?,
             debug_regs: encode(&fd.get_debug_regs()?),
             lapic,
             events: encode(&fd.get_vcpu_events()?),
@@ -59,7 +59,9 @@ impl Vcpu {
         fd.set_regs(&decode(what, &saved.regs)?).map_err(refused(what))?;
         // Holds the APIC's mode, so it comes before the APIC.
         fd.set_sregs(&decode(what, &saved.sregs)?).map_err(refused(what))?;
-        fd.set_xcrs(&decode(what, &saved.xcrs)?).map_err(refused(what))?;
+        if !saved.xcrs.is_empty() {
+            fd.set_xcrs(&decode(what, &saved.xcrs)?).map_err(refused(what))?;
+        }
         self.restore_xsave(&saved.xsave)?;
         fd.set_debug_regs(&decode(what, &saved.debug_regs)?).map_err(refused(what))?;
         // KVM ignores a timer deadline unless the APIC is already in that mode.
@@ -102,6 +104,12 @@ impl Vcpu {
             }
         }
         Ok(())
+    }
+
+    /// Empty on a processor without XSAVE.
+    fn save_xcrs(&self) -> io::Result<Bytes> {
+        let xcrs = self.fd.get_xcrs()?;
+        Ok(if xcrs.nr_xcrs == 0 { Bytes::new() } else { encode(&xcrs) })
     }
 
     /// A zeroed buffer of the size that KVM reads and writes, which AMX takes beyond 4 KiB.

@@ -1,1 +1,255 @@
-//! Tests.
+//! Drives devices as a guest's driver would, well and badly, with no KVM.
+
+mod net;
+
+use std::fs;
+use std::io::{Read, Write};
+use std::sync::Arc;
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use tempfile::NamedTempFile;
+use virtio_bindings::virtio_blk::*;
+use virtio_bindings::virtio_mmio::*;
+use virtio_queue::desc::split::Descriptor;
+use vm_memory::{Bytes, GuestAddress};
+
+use super::transport::Step;
+use super::*;
+use crate::kvm::dirty::PageSet;
+use crate::kvm::layout::PAGE;
+use crate::kvm::ram::Ram;
+use crate::{Disk, Extent};
+
+const RAM: u64 = 1 << 20;
+const DISK: usize = 64 << 10;
+const SIZE: u16 = 16;
+// Offsets within each queue's four pages.
+const TABLE: u64 = 0;
+const AVAILABLE: u64 = PAGE;
+const USED: u64 = 2 * PAGE;
+const HEADER: u64 = 0x1_0000;
+const STATUS: u64 = 0x1_1000;
+const DATA: u64 = 0x2_0000;
+const NEXT: u16 = 1;
+const WRITE: u16 = 2;
+
+fn ring(queue: u32, part: u64) -> u64 {
+    u64::from(queue) * 4 * PAGE + part
+}
+
+struct Driver {
+    ram: Ram,
+    transport: Transport,
+}
+
+impl Driver {
+    fn new(device: impl Device + 'static) -> Self {
+        let (ram, queues) = (Ram::new(RAM).unwrap(), device.identity().queues as u32);
+        let transport = Transport::new(Box::new(device), ram.memory.clone(), Arc::new(|| Ok(())));
+        let driver = Self { ram, transport: transport.unwrap() };
+        let set = |register, value| driver.set(register, value).unwrap();
+        set(VIRTIO_MMIO_DRIVER_FEATURES_SEL, 1);
+        set(VIRTIO_MMIO_DRIVER_FEATURES, 1);
+        for queue in 0..queues {
+            set(VIRTIO_MMIO_QUEUE_SEL, queue);
+            set(VIRTIO_MMIO_QUEUE_NUM, SIZE.into());
+            set(VIRTIO_MMIO_QUEUE_DESC_LOW, ring(queue, TABLE) as u32);
+            set(VIRTIO_MMIO_QUEUE_AVAIL_LOW, ring(queue, AVAILABLE) as u32);
+            set(VIRTIO_MMIO_QUEUE_USED_LOW, ring(queue, USED) as u32);
+            set(VIRTIO_MMIO_QUEUE_READY, 1);
+        }
+        set(VIRTIO_MMIO_STATUS, 0xf);
+        driver
+    }
+
+    fn with_disk(read_only: bool) -> (Self, NamedTempFile) {
+        let file = NamedTempFile::new().unwrap();
+        fs::write(&file, [7; DISK]).unwrap();
+        let disk = DiskFile::open(&Disk { path: file.path().to_owned(), read_only }).unwrap();
+        (Self::new(Block::new(Arc::new(disk))), file)
+    }
+
+    fn set(&self, register: u32, value: u32) -> Result<(), Fault> {
+        self.transport.write(register, &value.to_le_bytes())
+    }
+
+    fn index(&self, queue: u32, part: u64) -> u16 {
+        self.ram.memory.read_obj(GuestAddress(ring(queue, part) + 2)).unwrap()
+    }
+
+    /// Offers the chain that starts at the first descriptor.
+    fn offer(&self, queue: u32, descriptors: &[Descriptor]) {
+        for (address, descriptor) in (ring(queue, TABLE)..).step_by(16).zip(descriptors) {
+            self.ram.memory.write_obj(*descriptor, GuestAddress(address)).unwrap();
+        }
+        let next = self.index(queue, AVAILABLE).wrapping_add(1);
+        self.ram.write(ring(queue, AVAILABLE) + 2, &next.to_le_bytes()).unwrap();
+    }
+
+    /// Returns whether the device came to rest. A guest can keep it busy, but only step by step.
+    fn serve(&self) -> Result<bool, Fault> {
+        for _ in 0..200 {
+            if let Step::Idle(_) = self.transport.step()? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn offer_request(&self, kind: u32, sector: u64, len: u32) {
+        self.ram.memory.write_obj([kind.into(), sector], GuestAddress(HEADER)).unwrap();
+        let direction = if kind == VIRTIO_BLK_T_IN { WRITE } else { 0 };
+        let chain = [
+            Descriptor::new(HEADER, 16, NEXT, 1),
+            Descriptor::new(DATA, len, NEXT | direction, 2),
+            Descriptor::new(STATUS, 1, WRITE, 0),
+        ];
+        self.offer(0, &chain);
+    }
+
+    fn request(&self, kind: u32, sector: u64, len: u32) -> u32 {
+        self.offer_request(kind, sector, len);
+        assert!(self.serve().unwrap());
+        assert_eq!(self.index(0, USED), self.index(0, AVAILABLE));
+        self.ram.memory.read_obj::<u8>(GuestAddress(STATUS)).unwrap().into()
+    }
+
+    fn take_written(&self) -> Vec<Extent> {
+        let mut pages = PageSet::default();
+        self.ram.take_written(&mut pages);
+        pages.into_extents()
+    }
+}
+
+#[test]
+fn a_disk_read_marks_its_data_status_and_ring_dirty() {
+    let (driver, _file) = Driver::with_disk(true);
+    driver.offer_request(VIRTIO_BLK_T_IN, 1, 8192);
+    driver.take_written();
+    driver.serve().unwrap();
+    let expected = [(USED, PAGE), (STATUS, PAGE), (DATA, 8192)];
+    assert_eq!(driver.take_written(), expected.map(|(offset, len)| Extent { offset, len }));
+}
+
+#[test]
+fn bad_disk_requests_fail_and_change_nothing() {
+    let (driver, file) = Driver::with_disk(false);
+    for (sector, len) in [(128, 512), (127, 1024), (u64::MAX, 512), (1 << 55, 512), (0, 100)] {
+        assert_eq!(driver.request(VIRTIO_BLK_T_OUT, sector, len), VIRTIO_BLK_S_IOERR);
+        assert_eq!(driver.request(VIRTIO_BLK_T_IN, sector, len), VIRTIO_BLK_S_IOERR);
+    }
+    assert_eq!(driver.request(99, 0, 512), VIRTIO_BLK_S_UNSUPP);
+    assert_eq!(fs::read(&file).unwrap(), [7; DISK]);
+    assert_eq!(driver.request(VIRTIO_BLK_T_OUT, 127, 512), VIRTIO_BLK_S_OK);
+    assert_eq!(fs::read(&file).unwrap()[DISK - 513..][..2], [7, 0]);
+
+    let (driver, file) = Driver::with_disk(true);
+    assert_eq!(driver.request(VIRTIO_BLK_T_OUT, 0, 512), VIRTIO_BLK_S_IOERR);
+    // The host's own failures reach the guest in the same way.
+    file.as_file().set_len(0).unwrap();
+    assert_eq!(driver.request(VIRTIO_BLK_T_IN, 0, 512), VIRTIO_BLK_S_IOERR);
+}
+
+#[test]
+fn a_broken_queue_is_a_fault() {
+    let driver = Driver::new(Rng);
+    driver.offer(0, &[Descriptor::new(RAM - 1, 2, WRITE, 0)]);
+    assert!(driver.serve().is_err());
+
+    let driver = Driver::new(Rng);
+    driver.ram.write(ring(0, AVAILABLE) + 2, &(SIZE + 1).to_le_bytes()).unwrap();
+    assert!(driver.serve().is_err());
+
+    let driver = Driver::new(Rng);
+    driver.set(VIRTIO_MMIO_QUEUE_READY, 0).unwrap();
+    driver.set(VIRTIO_MMIO_QUEUE_USED_HIGH, 1).unwrap();
+    assert!(driver.set(VIRTIO_MMIO_QUEUE_READY, 1).is_err());
+}
+
+#[test]
+fn a_half_sent_write_carries_on_after_a_restore() {
+    let data: Vec<u8> = (0..800_000u32).map(|index| (index % 251) as u8).collect();
+    let channel = Channel::default();
+    let mut driver = Driver::new(Console::new(channel.clone()));
+    let mut socket = channel.connect().unwrap();
+    driver.ram.write(DATA, &data).unwrap();
+    driver.offer(1, &[Descriptor::new(DATA, data.len() as u32, 0, 0)]);
+    driver.transport.step().unwrap();
+    assert_eq!(driver.index(1, USED), 0);
+
+    let (saved, console) = (driver.transport.save(), Box::new(Console::new(channel)));
+    let memory = driver.ram.memory.clone();
+    driver.transport = Transport::new(console, memory, Arc::new(|| Ok(()))).unwrap();
+    driver.transport.restore(&saved).unwrap();
+    let (mut received, mut buffer) = (Vec::<u8>::new(), [0; 20_000]);
+    while received.len() < data.len() {
+        assert!(driver.serve().unwrap());
+        let len = socket.read(&mut buffer).unwrap();
+        received.extend(&buffer[..len]);
+    }
+    assert!(received == data);
+    assert_eq!(driver.index(1, USED), 1);
+}
+
+#[derive(Clone, Debug)]
+enum Move {
+    Offer(u32, Vec<Descriptor>),
+    Scribble(u64, Vec<u8>),
+    Write(u32, Vec<u8>),
+    Set(u32, u32),
+    Read(u32, usize),
+}
+
+fn moves() -> impl Strategy<Value = Vec<Move>> {
+    let address = prop_oneof![8 => 0..RAM, 2 => 0..8 * PAGE, 1 => any::<u64>()];
+    let len = prop_oneof![4 => 0..40u32, 4 => (0..20u32).prop_map(|n| n * 512), 1 => any::<u32>()];
+    let descriptor = (address, len, prop_oneof![6 => 0..4u16, 1 => any::<u16>()], 0..5u16)
+        .prop_map(|(address, len, flags, next)| Descriptor::new(address, len, flags, next));
+    let bytes = || prop::collection::vec(any::<u8>(), 0..9);
+    let in_a_ring = (0..8u64, 0..40u64).prop_map(|(page, offset)| page * PAGE + offset);
+    let one = prop_oneof![
+        6 => (0..2u32, prop::collection::vec(descriptor, 1..5)).prop_map(|(q, d)| Move::Offer(q, d)),
+        2 => (in_a_ring, bytes()).prop_map(|(at, bytes)| Move::Scribble(at, bytes)),
+        1 => (0..4096u32, bytes()).prop_map(|(at, bytes)| Move::Write(at, bytes)),
+        3 => (0..44u32, prop_oneof![0..17u32, any::<u32>()]).prop_map(|(r, v)| Move::Set(r * 4, v)),
+        1 => (0..300u32, 0..9usize).prop_map(|(at, len)| Move::Read(at, len)),
+    ];
+    prop::collection::vec(one, 1..40)
+}
+
+/// Carries on after faults, although the first would end a real machine.
+fn play(driver: &Driver, moves: &[Move]) {
+    for one in moves {
+        match one {
+            Move::Offer(queue, descriptors) => driver.offer(*queue, descriptors),
+            Move::Scribble(address, bytes) => driver.ram.write(*address, bytes).unwrap(),
+            Move::Write(offset, bytes) => drop(driver.transport.write(*offset, bytes)),
+            Move::Set(register, value) => drop(driver.set(*register, *value)),
+            Move::Read(offset, len) => driver.transport.read(*offset, &mut vec![0; *len]),
+        }
+        drop(driver.serve());
+    }
+    // Whatever state a guest can reach can also be moved.
+    let saved = driver.transport.save();
+    driver.transport.restore(&saved).unwrap();
+    assert_eq!(driver.transport.save(), saved);
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+    #[test]
+    fn no_driver_can_panic_a_device_or_grow_its_disk(moves in moves()) {
+        play(&Driver::new(Rng), &moves);
+
+        let channel = Channel::default();
+        let mut socket = channel.connect().unwrap();
+        socket.write_all(&[1; 3000]).unwrap();
+        play(&Driver::new(Console::new(channel)), &moves);
+
+        let (driver, file) = Driver::with_disk(false);
+        play(&driver, &moves);
+        prop_assert_eq!(file.as_file().metadata().unwrap().len(), DISK as u64);
+    }
+}
