@@ -8,12 +8,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ignite_vmm::agent::{Agent, AgentError, Event, Events, ExecEvent, ExecOutput, Process};
-use ignite_vmm::{Disk, Engine, Machine, MachineConfig, scratch};
+use ignite_vmm::{Disk, Engine, Machine, MachineConfig, Nic, scratch};
 use tempfile::TempDir;
+
+use super::tap::NETWORK;
 
 /// From Debian's `busybox-static`.
 const BUSYBOX: &str = "/bin/busybox";
-const DEADLINE: Duration = Duration::from_secs(180);
+pub const DEADLINE: Duration = Duration::from_secs(180);
 
 /// Fails a test whose guest does not get there.
 pub async fn soon<T>(future: impl Future<Output = T>) -> T {
@@ -74,6 +76,7 @@ impl Disks {
                 set_mode(path, mode);
             }
             symlink("/nowhere/hosts", root.join("etc/hosts")).unwrap();
+            symlink("../run/resolv.conf", root.join("etc/resolv.conf")).unwrap();
             symlink("/dev/stdout", root.join("access.log")).unwrap();
         })
     }
@@ -93,9 +96,9 @@ impl Disks {
         self.0.path().join(name)
     }
 
-    pub fn boot(&self) -> Guest {
+    pub fn config(&self, nic: Option<Nic>) -> MachineConfig {
         fs::write(self.path("initramfs"), ignite_guest::initramfs()).unwrap();
-        let config = MachineConfig {
+        MachineConfig {
             label: "agent".into(),
             vcpus: 1,
             memory_mib: 96,
@@ -106,13 +109,21 @@ impl Disks {
                 Disk { path: self.path("image"), read_only: true },
                 Disk { path: self.path("scratch"), read_only: false },
             ],
-            nic: None,
+            nic,
             console: Box::new(File::create(self.path("console")).unwrap()),
-        };
-        let machine = crate::engine().boot(config).unwrap();
+        }
+    }
+
+    pub fn boot(&self) -> Guest {
+        self.boot_with(None)
+    }
+
+    pub fn boot_with(&self, nic: Option<Nic>) -> Guest {
+        let has_nic = nic.is_some();
+        let machine = crate::engine().boot(self.config(nic)).unwrap();
         let (agent, events) = Agent::attach(machine.connect_channel().unwrap(), 0);
         let (console, log) = (self.path("console"), Outcome::default());
-        Guest { machine, agent, events, next_record: 0, log, console }
+        Guest { machine, agent, events, next_record: 0, log, has_nic, console }
     }
 }
 
@@ -149,12 +160,13 @@ pub struct Guest {
     pub next_record: u64,
     /// The workload's events so far.
     pub log: Outcome,
+    has_nic: bool,
     console: PathBuf,
 }
 
 impl Guest {
     pub async fn start(&self, process: Process) -> Result<(), AgentError> {
-        soon(self.agent.start("web.1".into(), None, process)).await
+        soon(self.agent.start("web.1".into(), self.has_nic.then_some(NETWORK), process)).await
     }
 
     /// Replaces the channel without warning, and goes on from the last record taken.

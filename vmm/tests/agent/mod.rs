@@ -3,6 +3,8 @@
 
 mod exec;
 mod guest;
+mod network;
+mod tap;
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -189,13 +191,15 @@ fn lossy(channel: std::os::unix::net::UnixStream) -> std::os::unix::net::UnixStr
 #[tokio::test]
 async fn an_image_with_no_shell_and_no_etc_runs_as_a_numeric_user_on_a_terminal() {
     let disks = Disks::bare();
-    let mut guest = disks.boot();
+    let mut guest = disks.boot_with(Some(tap::Namespace::new().add_tap("tap")));
     let cat = process(&["/busybox", "cat"]);
     guest.start(Process { user: "1234:99".into(), tty: true, stdin: true, ..cat }).await.unwrap();
     assert_eq!(guest.output(process(&["/busybox", "id"])).await, "uid=1234 gid=99 groups=99\n");
     let env = guest.output(Process { tty: true, ..process(&["/busybox", "env"]) }).await;
     let path = "PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
     assert_eq!(env, format!("HOME=/\r\nHOSTNAME=web.1\r\n{path}\r\nTERM=xterm\r\n"));
+    let resolvers = guest.output(process(&["/busybox", "cat", "/etc/resolv.conf"])).await;
+    assert!(resolvers.starts_with("nameserver 10.1.0.1\n"), "{resolvers}");
     assert_eq!(guest.refusal(sh("true")).await.exit_code(), Some(127));
     let named = guest.refusal(as_root(process(&["/busybox", "id"]))).await;
     assert!(named.to_string().contains("no user \"root\""), "{named}");
