@@ -48,8 +48,8 @@ impl DataDir {
                 )));
             }
         }
-        lock.set_len(0)?;
-        writeln!(lock, "{}", std::process::id())?;
+        // Only for the message above, so a full disk is no reason not to start.
+        let _ = lock.set_len(0).and_then(|()| writeln!(lock, "{}", std::process::id()));
         Ok(Self { root, _lock: lock })
     }
 

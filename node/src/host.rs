@@ -29,8 +29,12 @@ impl Host {
         let hostname = || rustix::system::uname().nodename().to_string_lossy().into_owned();
         let name = config.name.clone().unwrap_or_else(hostname);
         check_name("node", &name).context("give another --name")?;
-        write_atomically(&data.initramfs(), &ignite_guest::initramfs())
-            .context(format!("cannot write to {}", data.root().display()))?;
+        let initramfs = ignite_guest::initramfs();
+        // Left alone if it is current, so that a node can start on a full disk.
+        if std::fs::read(data.initramfs()).ok().as_ref() != Some(&initramfs) {
+            write_atomically(&data.initramfs(), &initramfs)
+                .context(format!("cannot write to {}", data.root().display()))?;
+        }
 
         let kernel = ignite_guest::kernel::locate()
             .inspect_err(|error| tracing::warn!("images cannot run yet: {error}"))

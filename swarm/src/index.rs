@@ -38,6 +38,8 @@ pub(crate) struct Index {
     pub unplaced: OrdMap<(String, u32), String>,
     /// Ended VMs that are to be removed by themselves.
     pub expiring: OrdSet<String>,
+    /// When a node failed to start a VM through its own fault, by node, time and VM.
+    pub faults: OrdSet<(NodeId, i64, String)>,
     pub image_users: OrdMap<String, u64>,
     /// Those of VMs and services.
     pub addresses: OrdSet<u32>,
@@ -121,6 +123,9 @@ impl Index {
     pub fn edit_vm(&mut self, edit: Edit, view: &VmView) {
         let vm = &view.vm;
         self.edit_images(edit, view.spec());
+        if view.is_nodes_fault() {
+            edit.set(&mut self.faults, &(vm.node_id, view.status.finished_at, vm.id.clone()));
+        }
         if view.holds_ports() {
             self.edit_ports(edit, view.spec(), &vm.name);
         }

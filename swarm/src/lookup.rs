@@ -7,6 +7,9 @@ use imbl::OrdMap;
 
 use crate::{Reject, State, VmView, format_node_id};
 
+/// A shorter word, such as `db`, is far more likely a missing name than the start of an id.
+const MIN_PREFIX: usize = 4;
+
 /// An image, and the tag by which it was found.
 pub struct NamedImage<'a> {
     pub image: &'a Image,
@@ -59,9 +62,8 @@ impl State {
         }
         let digits = name.strip_prefix("sha256:").unwrap_or(name);
         let prefix = format!("sha256:{digits}");
-        // A short word such as `db` is far more likely a missing name than the start of an id.
         let matches = with_prefix(&self.images, &prefix)
-            .filter(|image| digits.len() >= 4 && image.oci.is_some() && !image.discarded);
+            .filter(|image| digits.len() >= MIN_PREFIX && image.oci.is_some() && !image.discarded);
         Ok(NamedImage { image: unique("image", name, matches)?, tag: None })
     }
 }
@@ -83,7 +85,7 @@ fn unique<T>(kind: &str, name: &str, mut matches: impl Iterator<Item = T>) -> Re
     if name.is_empty() {
         return Err(Reject::Invalid(format!("no {kind} was named")));
     }
-    match (matches.next(), matches.next()) {
+    match (matches.next().filter(|_| name.len() >= MIN_PREFIX), matches.next()) {
         (Some(only), None) => Ok(only),
         (None, _) => Err(Reject::no_such(kind, name)),
         (Some(_), Some(_)) => Err(Reject::Invalid(format!(

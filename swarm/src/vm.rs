@@ -58,6 +58,16 @@ impl VmView {
         self.vm.desired() == Desired::Running && !self.has_ended()
     }
 
+    /// It could not start, and nothing of the operator's making had run: no guest, no custom kernel.
+    pub(crate) fn is_nodes_fault(&self) -> bool {
+        let status = &self.status;
+        status.phase() == Phase::Failed
+            && status.started_at == 0
+            && status.exit_code.is_none()
+            && self.vm.desired() == Desired::Running
+            && self.spec().kernel_id.is_empty()
+    }
+
     pub fn is_removed(&self) -> bool {
         self.vm.desired() == Desired::Removed
     }

@@ -12,6 +12,7 @@ use tonic::Request;
 use super::{Api, Reply, view};
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
+use crate::membership::LEAVE_TIMEOUT;
 
 /// As [`State::find_node`], and `self` is the node that answers.
 pub fn find<'a>(cluster: &Cluster, state: &'a State, name: &str) -> Result<&'a Node> {
@@ -52,10 +53,18 @@ async fn remove(cluster: &Cluster, request: DeleteNodeRequest) -> Result<()> {
         )));
     }
     cluster.propose(Command::RemoveNode(RemoveNode { node_id: node.id })).await?;
-    if node.id == cluster.node_id {
-        // The log stops coming before this node's removal is in it.
-        cluster.stop.cancelled().await;
-        return Ok(());
-    }
-    cluster.wait(|state| state.was_removed(node.id).then_some(())).await
+    let removed = async {
+        if node.id == cluster.node_id {
+            // The log stops coming before this node's removal is in it.
+            cluster.stop.cancelled().await;
+            return Ok(());
+        }
+        cluster.wait(|state| state.was_removed(node.id).then_some(())).await
+    };
+    tokio::time::timeout(LEAVE_TIMEOUT, removed).await.map_err(|_| {
+        Error::unavailable(format!(
+            "{} still votes; it goes once enough other nodes are up",
+            node.name
+        ))
+    })?
 }

@@ -10,7 +10,7 @@ use ignite_proto::api::{
 use ignite_proto::peer::{ReadLogRequest, SendInputRequest};
 use ignite_swarm::VmView;
 use tokio::sync::oneshot;
-use tonic::Streaming;
+use tonic::{Code, Streaming};
 
 use super::logs::Reader;
 use super::vm::{check_not_lost, find, running_on};
@@ -118,22 +118,26 @@ async fn relay_input(
         if let Some(attach_request::Request::Input(ProcessInput { input: Some(input) })) =
             request.request
         {
-            send_input(cluster, vm_id, input).await;
+            send_input(cluster, vm_id, input).await?;
         }
     }
     Ok(())
 }
 
-/// Input for a workload that has ended is dropped; the client hears of that with its output.
-async fn send_input(cluster: &Cluster, vm_id: &str, input: Input) {
+/// Input for a workload that has ended is dropped; the client hears of that with its output. A
+/// broken connection is an error, since the input may or may not have arrived.
+async fn send_input(cluster: &Cluster, vm_id: &str, input: Input) -> Result<()> {
     let request =
         SendInputRequest { vm_id: vm_id.into(), input: Some(ProcessInput { input: Some(input) }) };
     let mut state = cluster.state();
-    while let Some(node) = state.vm(vm_id).and_then(|view| running_on(&state, view).ok())
-        && let Ok(mut peer) = cluster.peers.client(node)
-        && peer.send_input(request.clone()).await.is_err_and(|status| status.code() == MOVED)
-        && let Ok(newer) = cluster.read().await
-    {
-        state = newer;
+    while let Some(node) = state.vm(vm_id).and_then(|view| running_on(&state, view).ok()) {
+        match cluster.peers.client(node)?.send_input(request.clone()).await.map_err(Error::from) {
+            Err(error) if error.code == MOVED => state = cluster.read().await?,
+            Err(error) if error.code == Code::Unavailable => {
+                return Err(error).context("input may have been lost");
+            }
+            _ => break,
+        }
     }
+    Ok(())
 }

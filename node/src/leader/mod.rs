@@ -16,6 +16,7 @@ use crate::error::{Error, Result};
 use crate::system::{new_id, now_ms};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
+const STEP_DOWN_TIMEOUT: Duration = Duration::from_secs(2);
 const CHECK_NODES_EVERY: Duration = Duration::from_millis(100);
 /// A follower this few entries behind counts as caught up, since a busy log never stands still.
 const CAUGHT_UP_LAG: u64 = 64;
@@ -41,6 +42,20 @@ pub async fn run(cluster: Arc<Cluster>, down_after: Option<Duration>) {
             () = lead => return,
             _ = statuses.wait_for(|status| status.leader != me || status.term != term) => {}
         }
+    }
+}
+
+/// Hands the leadership, if this node has it, to the voter that answered last.
+pub async fn step_down(cluster: &Cluster) {
+    let voters = cluster.raft.status().borrow().voters.clone();
+    let followers = cluster.raft.followers().unwrap_or_default().into_iter();
+    let heirs = followers.filter(|(id, _)| voters.contains(id));
+    if let Some((_, heir)) =
+        heirs.filter_map(|(id, follower)| Some((follower.silent_for?, id))).min()
+    {
+        // If this fails, the others hold an election.
+        let _ =
+            tokio::time::timeout(STEP_DOWN_TIMEOUT, cluster.raft.transfer_leadership(heir)).await;
     }
 }
 

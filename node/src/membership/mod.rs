@@ -12,11 +12,11 @@ use tokio::sync::{Mutex, MutexGuard, watch};
 
 use crate::error::{Context, Error, Result, blocking};
 use crate::host::Host;
-use crate::identity;
 use crate::member::Member;
+use crate::{identity, leader};
 
 /// How long a leaving node waits for the others to take its vote away.
-const LEAVE_TIMEOUT: Duration = Duration::from_secs(30);
+pub const LEAVE_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Membership {
     pub host: Arc<Host>,
@@ -141,6 +141,7 @@ impl Membership {
 
     pub async fn shutdown(&self) {
         if let Ok(member) = self.member() {
+            leader::step_down(&member.cluster).await;
             member.stop().await;
         }
     }
@@ -156,7 +157,7 @@ async fn depart(member: &Member, force: bool) -> Result<()> {
     cluster.propose(Command::RemoveNode(RemoveNode { node_id })).await?;
     tokio::time::timeout(LEAVE_TIMEOUT, removal::confirmed(cluster)).await.map_err(|_| {
         Error::unavailable(
-            "the other nodes have not confirmed the removal; try again, or use --force",
+            "the other nodes have not confirmed the removal; it goes on once enough of them are up",
         )
     })?
 }

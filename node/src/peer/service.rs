@@ -121,11 +121,18 @@ async fn teleport(
     member.cluster.wait(|state| state.vm(&request.vm).is_none_or(is_settled).then_some(())).await?;
 
     let target = u64::from_str_radix(&request.to, 16).unwrap_or(0);
-    let (result, outcome) = oneshot::channel();
+    let ((result, outcome), vm_id) = (oneshot::channel(), request.vm.clone());
     let departure = Departure { request, target, progress: sink.clone(), result };
     let busy = |_| Error::conflict("the VM is already teleporting");
     local.departures.try_send(departure).map_err(busy)?;
-    let done = outcome.await.map_err(|_| Error::conflict("the VM has just stopped or moved"))??;
+    // A supervisor whose VM has just ended does not look at its queue.
+    let has_ended = |view: &VmView| view.has_ended() && view.vm.node_id == member.cluster.node_id;
+    let outcome = tokio::select! {
+        biased;
+        outcome = outcome => outcome.ok(),
+        _ = member.cluster.watch(|state| state.vm(&vm_id).filter(|view| has_ended(view)).map(drop)) => None,
+    };
+    let done = outcome.ok_or_else(|| Error::conflict("the VM has just stopped or moved"))??;
     sink.send(MigrateVmEvent { event: Some(Event::Done(done)) }).await
 }
 

@@ -11,7 +11,7 @@ mod target;
 use ignite_proto::store::{EndTeleport, request::Command};
 use ignite_swarm::State;
 
-pub use self::source::{Departure, abandon, depart};
+pub use self::source::{Departed, Departure, abandon, depart};
 pub use self::target::{accept, arrive};
 
 /// Names one teleport.

@@ -44,50 +44,80 @@ struct Sent {
     target: NodeId,
 }
 
-/// Returns true if this node must not run the guest again. Otherwise the guest is running.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Departed {
+    /// The guest is running here.
+    Stayed,
+    /// This node must not run the guest again.
+    Left,
+}
+
+/// Fails only if the guest stays and cannot be resumed. The client hears of everything else.
 pub async fn depart(
     worker: &Worker,
     view: &VmView,
     instance: &Instance,
-    departure: Departure,
-) -> bool {
-    let Departure { request, target, progress, mut result } = departure;
+    mut departure: Departure,
+) -> Result<Departed> {
     let (cluster, began) = (&worker.cluster, Instant::now());
     let ticket = Ticket { vm_id: view.vm.id.clone(), id: new_id() };
     let source = adapter::source(instance.machine.clone(), Arc::new(Packer::new(instance)));
 
-    let opened = match open(cluster, &ticket, target).await {
+    let opened = match open(cluster, &ticket, departure.target).await {
         Ok(opened) => opened,
         Err(error) => {
-            let _ = result.send(Err(error));
-            return false;
+            let _ = departure.result.send(Err(error));
+            return Ok(Departed::Stayed);
         }
     };
-    let sending = send(worker, &ticket, opened, source.clone(), &request, &progress, &mut result);
-    let mut sent = match sending.await {
+    let mut sent = match send(worker, &ticket, opened, instance, &source, &mut departure).await {
         Ok(sent) => sent,
         Err(error) => {
-            // Closed before the client hears, so that it can try again at once. If this fails, the
-            // supervisor finds the teleport open and abandons it.
-            let _ = cluster.propose(ticket.abort()).await;
-            let _ = result.send(Err(error));
-            return false;
+            let stayed = stay(instance, &source).await;
+            // Closed before the client hears, so that it can try again at once. Without a quorum
+            // the supervisor finds the teleport open, and abandons it later.
+            if error.code != Code::Unavailable {
+                let _ = cluster.propose(ticket.abort()).await;
+            }
+            let _ = departure.result.send(Err(error));
+            return stayed;
         }
     };
 
-    let (has_left, outcome) = hand_over(cluster, &ticket, &mut sent, &source).await;
+    let mut client = Some(departure.result);
+    let mut answer = |outcome: Result<MigrateResult>| {
+        tracing::info!(?outcome, "teleporting {}", view.vm.name);
+        let _ = client.take().map(|client| client.send(outcome));
+    };
+    let in_doubt =
+        |cause| answer(Err(cause).context("the VM stays paused until the handover is decided"));
+    let Some(resumed) = hand_over(cluster, &ticket, &mut sent, in_doubt).await else {
+        let stayed = stay(instance, &source).await;
+        answer(Err(Error::aborted("the handover was not committed, so the VM stays where it is")));
+        return stayed;
+    };
     let state = cluster.state();
-    let outcome = outcome.map(|resumed_at| MigrateResult {
+    answer(resumed.map(|resumed_at| MigrateResult {
         from: state.node_name(cluster.node_id),
         to: state.node_name(sent.target),
         total_ms: (resumed_at - began).as_secs_f64() * 1e3,
         blackout_ms: (resumed_at - sent.report.paused_at).as_secs_f64() * 1e3,
         rounds: sent.report.rounds,
         bytes: sent.report.bytes,
-    });
-    tracing::info!(?outcome, "the teleport of {} has ended", view.vm.name);
-    let _ = result.send(outcome);
-    has_left
+    }));
+    Ok(Departed::Left)
+}
+
+/// Makes sure that the guest runs, unless its machine has ended by itself.
+async fn stay(instance: &Instance, source: &Source) -> Result<Departed> {
+    let mut resumed = source.resume().await;
+    if resumed.is_err() {
+        resumed = source.resume().await;
+    }
+    if instance.machine.exit().borrow().is_none() {
+        resumed.context("it could not be resumed after a failed teleport")?;
+    }
+    Ok(Departed::Stayed)
 }
 
 /// Closes a teleport that nothing is carrying out.
@@ -112,15 +142,13 @@ fn called_off() -> Error {
     Error::aborted("the teleport was called off: the VM was stopped, or one of its nodes went down")
 }
 
-/// After an error, the guest is running.
 async fn send(
     worker: &Worker,
     ticket: &Ticket,
     (open, epoch): (Teleport, u64),
-    source: Source,
-    request: &MigrateVmRequest,
-    progress: &Sink<MigrateVmEvent>,
-    client: &mut oneshot::Sender<Result<MigrateResult>>,
+    instance: &Instance,
+    source: &Source,
+    Departure { request, progress, result: client, .. }: &mut Departure,
 ) -> Result<Sent> {
     let (cluster, cancel) = (&worker.cluster, CancellationToken::new());
     let transfer = async {
@@ -134,7 +162,7 @@ async fn send(
             cancel.run_until_cancelled(worker.endpoint.offer(address, tls, SERVER_NAME, offer));
         let mut sender = offering.await.ok_or_else(called_off)??;
         let show = |now: Progress| progress.offer(progress_event(&now));
-        let report = sender.send(source, options(request), show, cancel.clone()).await?;
+        let report = sender.send(source.clone(), options(request), show, cancel.clone()).await?;
         let handover = EndTeleport {
             vm_id: ticket.vm_id.clone(),
             teleport_id: ticket.id.clone(),
@@ -153,9 +181,11 @@ async fn send(
     let mut transfer = std::pin::pin!(transfer);
     let cause = tokio::select! {
         sent = &mut transfer => return sent.context(doing),
-        closed = cluster.watch(|state| (!ticket.is_open(state)).then(called_off)) => {
-            closed.unwrap_or_else(|stopping| stopping)
+        // Also ends with the quorum, since the guest would otherwise be paused until that returns.
+        closed = cluster.wait(|state| (!ticket.is_open(state)).then(called_off)) => {
+            closed.unwrap_or_else(|cause| cause)
         }
+        _ = instance.ended() => Error::aborted("the VM has ended"),
         () = client.closed() => Error::new(Code::Cancelled, "the client has gone"),
         () = tokio::time::sleep(timeout) => Error::new(
             Code::DeadlineExceeded,
@@ -186,15 +216,20 @@ fn progress_event(now: &Progress) -> MigrateVmEvent {
     MigrateVmEvent { event: Some(Event::Progress(progress)) }
 }
 
-/// Returns whether this node must not run the guest again, and when it resumed on the target.
+/// `None` if the log decides that the VM stays. Otherwise this node must not run the guest again,
+/// and the result is when it resumed on the target.
 async fn hand_over(
     cluster: &Cluster,
     ticket: &Ticket,
     sent: &mut Sent,
-    source: &Source,
-) -> (bool, Result<Instant>) {
+    in_doubt: impl FnOnce(Error),
+) -> Option<Result<Instant>> {
     let deciding = async {
-        if cluster.propose(Command::EndTeleport(sent.handover.clone())).await.is_err() {
+        let proposed = cluster.propose(Command::EndTeleport(sent.handover.clone())).await;
+        if let Some(cause) = proposed.err().filter(|error| error.code == Code::Unavailable) {
+            in_doubt(cause);
+        }
+        if ticket.is_open(&cluster.state()) {
             // The handover may be in the log all the same. An abort behind it settles the matter.
             let _ = cluster.insist(ticket.abort()).await;
         }
@@ -213,24 +248,18 @@ async fn hand_over(
         () = &mut confirmed => deciding.await,
     };
     match is_still_ours {
-        Err(stopping) => (true, Err(stopping)),
-        Ok(true) => match source.resume().await {
-            Ok(()) => {
-                (false, Err(Error::aborted("the handover was not committed, so the VM stays")))
-            }
-            Err(error) => (false, Err(error).context("the VM stays, but cannot be resumed")),
-        },
+        Ok(true) => None,
         Ok(false) => {
             let _ = tokio::time::timeout(RESUME_TIMEOUT, &mut confirmed).await;
             let silent = Err(Error::unavailable("no answer in time"));
             let resumed =
                 confirmed.take_output().map_or(silent, |result| result.map_err(Error::from));
-            (
-                true,
+            Some(
                 resumed.context(
                     "the VM was handed over, but its new node has not confirmed that it runs",
                 ),
             )
         }
+        Err(stopping) => Some(Err(stopping)),
     }
 }

@@ -130,7 +130,8 @@ impl Worker {
         };
         let (engine, disk_bytes) = (self.host.engine.clone(), spec.disk_mib << 20);
         let machine = blocking(move || -> Result<_> {
-            if let Some(disk) = writable.filter(|disk| !disk.exists()) {
+            if let Some(disk) = writable.filter(|disk| is_arriving || !disk.exists()) {
+                super::space::check(&dir)?;
                 if is_arriving {
                     File::create(&disk)?.set_len(disk_bytes)?;
                 } else {

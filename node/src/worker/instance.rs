@@ -32,6 +32,15 @@ impl Ending {
     pub fn failed(reason: impl ToString) -> Self {
         Self::Failed { code: None, reason: reason.to_string() }
     }
+
+    /// A start that failed with no exit code is held against the node. One that failed inside the
+    /// guest is not the node's fault, so it gets Docker's code for a container that could not run.
+    pub(super) fn in_guest(self) -> Self {
+        match self {
+            Self::Failed { code: None, reason } => Self::Failed { code: Some(125), reason },
+            other => other,
+        }
+    }
 }
 
 pub struct Instance {
@@ -81,7 +90,7 @@ impl Instance {
     }
 
     /// Resolves when the workload or the machine ends, with all of its output in the log.
-    pub(super) async fn ended(&self) -> Ending {
+    pub async fn ended(&self) -> Ending {
         let mut exits = self.machine.exit();
         let mut link_ends = self.output.link_end.subscribe();
         let mut machine_exit = async || exits.wait_for(Option::is_some).await.ok()?.clone();

@@ -7,6 +7,7 @@ mod boot;
 mod console;
 mod instance;
 mod reports;
+mod space;
 mod supervisor;
 
 use std::collections::HashMap;
@@ -104,8 +105,10 @@ impl Worker {
         for entry in std::fs::read_dir(self.host.data.vms())? {
             let entry = entry?;
             let view = entry.file_name().to_str().and_then(|id| state.vm(id));
-            if view.is_none_or(|view| view.vm.node_id != self.cluster.node_id) {
-                remove_tree(&entry.path())?;
+            if view.is_none_or(|view| view.vm.node_id != self.cluster.node_id)
+                && let Err(error) = remove_tree(&entry.path())
+            {
+                tracing::warn!("cannot remove {}: {error}", entry.path().display());
             }
         }
         Ok(())
@@ -149,6 +152,11 @@ impl Worker {
         is_done
     }
 
+    /// The swarm has taken this node's VMs away, because the node is on its way out.
+    fn is_leaving(&self) -> bool {
+        self.cluster.state().node(self.cluster.node_id).is_none_or(|node| node.leaving)
+    }
+
     fn vm_dir(&self, id: &str) -> PathBuf {
         self.host.data.vms().join(id)
     }
@@ -168,6 +176,7 @@ impl Worker {
         self.supervisors.close();
         self.supervisors.wait().await;
         self.endpoint.close();
+        self.reports.flush(&self.cluster).await;
     }
 
     /// Waits until `take` finds what it needs of a VM that this node owns.

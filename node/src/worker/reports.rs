@@ -2,12 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use ignite_proto::store::{ReportVms, VmStatus, request::Command};
 use tokio::sync::Notify;
 
 use crate::cluster::Cluster;
 
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_BATCH: usize = 512;
 const MAX_REASON_CHARS: usize = 1024;
 
@@ -52,6 +54,15 @@ impl Reports {
             gone: std::iter::from_fn(|| unsent.gone.pop_first()).take(MAX_BATCH).collect(),
         };
         Some(report).filter(|report| !report.statuses.is_empty() || !report.gone.is_empty())
+    }
+
+    /// One short attempt, for a node that is stopping.
+    pub async fn flush(&self, cluster: &Cluster) {
+        if let Some(report) = self.take_batch(cluster) {
+            let _ =
+                tokio::time::timeout(FLUSH_TIMEOUT, cluster.propose(Command::ReportVms(report)))
+                    .await;
+        }
     }
 
     pub async fn deliver(&self, cluster: &Cluster) {

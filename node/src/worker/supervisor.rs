@@ -13,16 +13,16 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::boot::{disk_path, guest_network, hostname, workload};
 use super::instance::Ending;
-use super::{Instance, LocalVm, Offered, Prepared, Worker};
+use super::{Instance, LocalVm, Offered, Prepared, Worker, space};
 use crate::data_dir::{create_private_dir, remove_tree};
 use crate::error::{Context, Result, blocking};
 use crate::log::Log;
 use crate::system::now_ms;
-use crate::teleport::{self, Departure};
+use crate::teleport::{self, Departed, Departure};
 
 /// Generous, because an emulated guest on a busy host is slow.
 const BOOT_TIMEOUT: Duration = Duration::from_secs(180);
-/// The most grace that a workload gets when the daemon itself is stopping.
+/// The most grace that a workload gets when its node is stopping or leaving.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
 
 pub struct Supervisor {
@@ -92,8 +92,8 @@ impl Supervisor {
                 self.stay(tenure, view, log, arrived).await;
             }
             self.local.offered.send_replace(Offered::default());
-            if stop.is_cancelled() {
-                // Whether its files are still needed is settled at the node's next start.
+            if stop.is_cancelled() || self.worker.is_leaving() {
+                // What becomes of its files is settled at the node's next start, or as it leaves.
                 return;
             }
             let dir = self.worker.vm_dir(&self.id);
@@ -218,7 +218,7 @@ impl Supervisor {
             () = sleep(BOOT_TIMEOUT) => instance.explain("the guest did not start in time"),
         };
         instance.destroy().await;
-        Err(ending)
+        Err(ending.in_guest())
     }
 
     /// Looks after a running VM. Returns how it ended, or `None` if it has gone to another node.
@@ -227,20 +227,27 @@ impl Supervisor {
         self.local
             .offered
             .send_modify(|offered| offered.running = Some((run, instance.agent.clone())));
+        let disk = disk_path(&self.worker.vm_dir(&self.id));
+        let mut disk_is_full = std::pin::pin!(space::exhausted_by(&disk));
         let ending = loop {
             tokio::select! {
                 biased;
-                now = tenure.until_run_is_unwanted(run) => match now {
-                    Some(_) => break Some(self.stop(tenure, view, &instance).await),
-                    None => break None,
-                },
+                now = tenure.until_run_is_unwanted(run) => {
+                    if now.is_none() && !self.worker.is_leaving() {
+                        break None;
+                    }
+                    break Some(self.stop(tenure, view, &instance).await);
+                }
+                error = &mut disk_is_full => break Some(Ending::failed(error)),
                 () = cluster.stop.cancelled() => break Some(self.stop(tenure, view, &instance).await),
                 ending = instance.ended() => break Some(ending),
                 Some(departure) = self.departures.recv() => {
-                    let has_left = teleport::depart(&self.worker, view, &instance, departure).await;
+                    let departed = teleport::depart(&self.worker, view, &instance, departure).await;
                     self.worker.reconcile();
-                    if has_left {
-                        break None;
+                    match departed {
+                        Ok(Departed::Stayed) => {}
+                        Ok(Departed::Left) => break None,
+                        Err(error) => break Some(Ending::failed(error)),
                     }
                 }
                 // One that this task is not carrying out: its request failed, yet was committed.
@@ -277,7 +284,7 @@ impl Supervisor {
             }
         };
         let grace = async {
-            if stop.run_until_cancelled(by_record).await.is_none() {
+            if stop.run_until_cancelled(by_record).await.is_none() || self.worker.is_leaving() {
                 let seconds = view.spec().stop_timeout_seconds;
                 sleep_until(began + SHUTDOWN_GRACE.min(Duration::from_secs(seconds.into()))).await;
             }

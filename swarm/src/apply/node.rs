@@ -73,8 +73,9 @@ impl Txn<'_> {
             return Ok(());
         }
         for view in self.release_node(node.id) {
-            self.retire_replica(&view);
             if !view.has_ended() {
+                // So marked, a replica is replaced with no back-off, and the node is not blamed.
+                self.set_desired(&view, Desired::Stopped, None);
                 self.end_vm(&view, Phase::Failed, "its node restarted");
             }
         }

@@ -42,7 +42,7 @@ impl Txn<'_> {
         let service = view.vm.replica.as_ref().map_or("", |replica| &replica.service_id);
         let memory_mib = view.spec().memory_mib;
         let suits = |node| node != source && self.engine(node) == self.engine(source);
-        plan_placement(self, memory_mib, service, suits).map_err(|_| {
+        plan_placement(self, self.now, memory_mib, service, suits).map_err(|_| {
             Reject::NoRoom(format!(
                 "{} has nowhere to go: no other ready node has the {} engine and {memory_mib} MiB \
                  of memory free",

@@ -31,7 +31,7 @@ impl Txn<'_> {
         let mut spec = command.spec.unwrap_or_default();
         self.check_images(&spec)?;
         let node_id = match command.node_id {
-            0 => plan_placement(self, spec.memory_mib, "", |_| true)?,
+            0 => plan_placement(self, self.now, spec.memory_mib, "", |_| true)?,
             chosen => check_room(self, chosen, spec.memory_mib).map(|()| chosen)?,
         };
         spec.ports = self.plan_ports(&spec.ports)?;

@@ -62,10 +62,16 @@ pub fn plan_membership(state: &State, raft: &Membership) -> Option<MembershipSte
         let spare = voters.iter().copied().filter(|id| *id != raft.leader).min_by_key(is_fit)?;
         voters.remove(&spare);
     }
-    let live =
-        voters.iter().filter(|id| **id == raft.leader || raft.caught_up.contains(id)).count();
+    let is_live = |id: &NodeId| *id == raft.leader || raft.caught_up.contains(id);
+    let has_quorum = |voters: &BTreeSet<NodeId>| {
+        voters.iter().filter(|id| is_live(id)).count() > voters.len() / 2
+    };
+    if !has_quorum(&voters) && !raft.voters.iter().all(is_staying) {
+        // The quorum rests on a node that is leaving. The dead get their seats back if they return.
+        voters.retain(|id| is_live(id) || state.is_ready(*id));
+    }
     // A set that cannot form a quorum would stop the swarm for good.
-    if (voters != raft.voters || raft.joint) && live > voters.len() / 2 {
+    if (voters != raft.voters || raft.joint) && has_quorum(&voters) {
         return Some(MembershipStep::SetVoters(voters));
     }
 

@@ -1,22 +1,26 @@
 //! Chooses a node for a VM.
 //!
 //! Memory is reserved and vCPUs are not. Among the nodes with room, the one with the fewest
-//! replicas of the same service wins, then the one with the fewest VMs, then the lowest id.
+//! replicas of the same service wins, then the one with the fewest VMs, then the lowest id. A node that
+//! has just failed to start a VM comes last, or its emptiness would attract every one.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
 
 use crate::{Load, NodeId, Reject, State, format_node_id};
 
+const FAULT_REMEMBERED_MS: i64 = 5 * 60_000;
+
 /// Places one VM. `service_id` is empty for a standalone one.
 pub(crate) fn plan_placement(
     state: &State,
+    now: i64,
     memory_mib: u64,
     service_id: &str,
     suits: impl Fn(NodeId) -> bool,
 ) -> Result<NodeId, Reject> {
     check_fits_somewhere(state, memory_mib)?;
-    let mut placer = Placer::new(state);
+    let mut placer = Placer::new(state, now);
     placer.queue(service_id, suits).place(memory_mib).ok_or_else(|| no_room(state, memory_mib))
 }
 
@@ -60,19 +64,20 @@ pub(crate) fn check_room(state: &State, id: NodeId, memory_mib: u64) -> Result<(
 /// Places many VMs, counting each against the ones after it.
 pub(super) struct Placer<'a> {
     state: &'a State,
+    now: i64,
     added: BTreeMap<NodeId, Load>,
 }
 
 /// The nodes in order of preference for one service.
 pub(super) struct Queue<'a, 'p> {
     placer: &'p mut Placer<'a>,
-    /// Replicas of the service, all VMs, and the node.
-    nodes: BinaryHeap<Reverse<(u64, u64, NodeId)>>,
+    /// A recent fault, replicas of the service, all VMs, and the node.
+    nodes: BinaryHeap<Reverse<(bool, u64, u64, NodeId)>>,
 }
 
 impl<'a> Placer<'a> {
-    pub fn new(state: &'a State) -> Self {
-        Self { state, added: BTreeMap::new() }
+    pub fn new(state: &'a State, now: i64) -> Self {
+        Self { state, now, added: BTreeMap::new() }
     }
 
     pub fn queue(&mut self, service_id: &str, suits: impl Fn(NodeId) -> bool) -> Queue<'a, '_> {
@@ -85,7 +90,10 @@ impl<'a> Placer<'a> {
             .map(|id| {
                 let same = replicas.and_then(|replicas| replicas.wanted_on.get(&id));
                 let added = self.added.get(&id).map_or(0, |load| load.vms);
-                Reverse((same.copied().unwrap_or(0), state.load(id).vms + added, id))
+                let recent = (id, self.now - FAULT_REMEMBERED_MS, String::new())
+                    ..(id, i64::MAX, String::new());
+                let is_suspect = state.index.faults.range(recent).next().is_some();
+                Reverse((is_suspect, same.copied().unwrap_or(0), state.load(id).vms + added, id))
             })
             .collect();
         Queue { placer: self, nodes }
@@ -95,12 +103,12 @@ impl<'a> Placer<'a> {
 impl Queue<'_, '_> {
     /// A service's replicas are all one size, so a node without room is not tried again.
     pub fn place(&mut self, memory_mib: u64) -> Option<NodeId> {
-        while let Some(Reverse((same, vms, id))) = self.nodes.pop() {
+        while let Some(Reverse((is_suspect, same, vms, id))) = self.nodes.pop() {
             let added = self.placer.added.entry(id).or_default();
             if self.placer.state.free_mib(id) >= added.memory_mib + memory_mib {
                 added.memory_mib += memory_mib;
                 added.vms += 1;
-                self.nodes.push(Reverse((same + 1, vms + 1, id)));
+                self.nodes.push(Reverse((is_suspect, same + 1, vms + 1, id)));
                 return Some(id);
             }
         }

@@ -56,7 +56,7 @@ struct Waiting<'a> {
 
 pub fn plan_schedule(state: &State, now: i64, mut new_id: impl FnMut() -> String) -> Schedule {
     let mut schedule = Schedule::default();
-    let mut placer = Placer::new(state);
+    let mut placer = Placer::new(state, now);
     let unplaced = state.index.unplaced.keys().map(|(service, _)| service);
     let services: BTreeSet<&String> = state.index.short.iter().chain(unplaced).collect();
     for service in services.into_iter().filter_map(|id| state.service(id)) {

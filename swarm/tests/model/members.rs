@@ -59,6 +59,18 @@ fn a_leaving_leader_hands_over_and_its_id_is_never_used_again() {
 }
 
 #[test]
+fn a_node_can_leave_while_another_voter_is_down() {
+    let (mut sim, mut raft) = (Sim::new(3), first_node());
+    converge(&mut sim, &mut raft);
+    sim.set_down(3, true).unwrap();
+    sim.must(Command::RemoveNode(RemoveNode { node_id: 2 }));
+    assert_eq!(converge(&mut sim, &mut raft), [1]);
+    assert!(sim.state.was_removed(2));
+    sim.set_down(3, false).unwrap();
+    assert_eq!(converge(&mut sim, &mut raft), [1, 3]);
+}
+
+#[test]
 fn a_join_needs_the_current_secret_and_a_free_name() {
     let mut sim = Sim::new(1);
     sim.must(Command::RotateJoinSecret(RotateJoinSecret { secret: "new".into() }));

@@ -63,6 +63,23 @@ fn a_dead_nodes_replicas_move_at_once_and_its_own_vms_wait_for_it() {
 }
 
 #[test]
+fn a_node_that_cannot_start_vms_comes_last_for_a_while() {
+    let mut sim = Sim::new(2);
+    let web = sim.create_service("web", 2, 64).unwrap();
+    let steps = sim.plan();
+    sim.must(Command::Plan(Plan { steps }));
+    sim.report(&sim.vm("web.1"), Phase::Failed);
+    sim.settle();
+    sim.now += 500;
+    sim.settle();
+    assert_eq!(sim.spread(&web), [2, 2]);
+    sim.run("soon", 0, 64).unwrap();
+    sim.now += 300_000;
+    sim.run("later", 0, 64).unwrap();
+    assert_eq!(["soon", "later"].map(|name| sim.vm(name).vm.node_id), [2, 1]);
+}
+
+#[test]
 fn a_plan_applied_twice_or_after_a_scale_adds_nothing() {
     let mut sim = Sim::new(2);
     let service_id = sim.create_service("web", 3, 64).unwrap();

@@ -165,6 +165,7 @@ impl Sim {
         let mut status = VmStatus { phase: phase.into(), ..VmStatus::clone(&view.status) };
         match phase {
             Phase::Running => status.started_at = self.now,
+            Phase::Failed => status.finished_at = self.now,
             _ => (status.finished_at, status.exit_code) = (self.now, Some(1)),
         }
         self.report_from(view, vec![status], Vec::new());

@@ -105,6 +105,7 @@ fn an_ambiguous_prefix_is_an_error() {
     let (mut sim, db) = with_db();
     sim.run("other", 2, 64).unwrap();
     refused(sim.state.find_vm("0000"), "more than one");
+    refused(sim.state.find_network("def"), "no such network");
     assert_eq!(sim.vm(&db).vm.name, "db");
 }
 

@@ -1,0 +1,50 @@
+//! Keeps guests from filling the file system that the node's own state is on.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::time::Duration;
+
+use crate::error::{Error, Result};
+
+/// Kept for Raft: this much, or a twentieth of a small file system.
+const RESERVE_BYTES: u64 = 512 << 20;
+/// What a VM may still add once the reserve is touched, so that an idle one outlives another's flood.
+const SLACK_BYTES: u64 = 8 << 20;
+/// The next check comes before a guest that writes this fast could use up what is spare.
+const FASTEST_BYTES_PER_MS: u64 = 4 << 20;
+
+/// What is free beyond the reserve. A file system that will not say is given the benefit of doubt.
+fn spare_bytes(dir: &Path) -> u64 {
+    rustix::fs::statvfs(dir).map_or(u64::MAX, |stats| {
+        let [free, total] =
+            [stats.f_bavail, stats.f_blocks].map(|n| n.saturating_mul(stats.f_frsize));
+        free.saturating_sub(RESERVE_BYTES.min(total / 20))
+    })
+}
+
+fn nearly_full() -> Error {
+    Error::new(
+        tonic::Code::ResourceExhausted,
+        "its node's disk is nearly full; free some space there",
+    )
+}
+
+pub fn check(dir: &Path) -> Result<()> {
+    if spare_bytes(dir) == 0 { Err(nearly_full()) } else { Ok(()) }
+}
+
+/// Resolves if a VM's writable disk keeps growing while the file system is nearly full.
+pub async fn exhausted_by(disk: &Path) -> Error {
+    let mut allowed = None;
+    loop {
+        let (spare, used) =
+            (spare_bytes(disk), disk.metadata().map_or(0, |file| file.blocks() * 512));
+        if spare > 0 {
+            allowed = None;
+        } else if used > *allowed.get_or_insert(used + SLACK_BYTES) {
+            return nearly_full();
+        }
+        tokio::time::sleep(Duration::from_millis((spare / FASTEST_BYTES_PER_MS).clamp(50, 10_000)))
+            .await;
+    }
+}
