@@ -36,21 +36,22 @@ impl Image {
     }
 }
 
-/// How the image asks to be run. What it leaves unsaid is empty.
+/// How the image asks to be run. What it leaves unsaid is empty. Docker ignores the case of these
+/// keys, and hand-written images rely on that.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
 pub struct Defaults {
-    #[serde(deserialize_with = "nullable")]
+    #[serde(deserialize_with = "nullable", alias = "entrypoint")]
     pub entrypoint: Vec<String>,
-    #[serde(deserialize_with = "nullable")]
+    #[serde(deserialize_with = "nullable", alias = "cmd")]
     pub cmd: Vec<String>,
-    #[serde(deserialize_with = "nullable")]
+    #[serde(deserialize_with = "nullable", alias = "env")]
     pub env: Vec<String>,
-    #[serde(deserialize_with = "nullable", rename = "WorkingDir")]
+    #[serde(deserialize_with = "nullable", rename = "WorkingDir", alias = "workingDir")]
     pub workdir: String,
-    #[serde(deserialize_with = "nullable")]
+    #[serde(deserialize_with = "nullable", alias = "user")]
     pub user: String,
-    #[serde(deserialize_with = "nullable")]
+    #[serde(deserialize_with = "nullable", alias = "stopSignal")]
     pub stop_signal: String,
 }
 

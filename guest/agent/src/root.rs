@@ -14,9 +14,10 @@ use rustix::process::{chdir, chroot, fchdir};
 use crate::failure::{Context, Failure};
 
 const UPPER: &str = "/scratch/upper";
-/// Without `redirect_dir`, renaming one of the image's folders fails.
+/// Without `redirect_dir`, renaming one of the image's folders fails. Without `xino`, files and
+/// folders would seem to be on different devices.
 const OVERLAY: &CStr =
-    c"lowerdir=/image,upperdir=/scratch/upper,workdir=/scratch/work,redirect_dir=on";
+    c"lowerdir=/image,upperdir=/scratch/upper,workdir=/scratch/work,redirect_dir=on,xino=on";
 const INERT: MountFlags = MountFlags::NOSUID.union(MountFlags::NODEV).union(MountFlags::NOEXEC);
 
 /// The mounted root.
