@@ -36,7 +36,7 @@ lint:
 
 test: lint build
 	"$(ignite)" kernel build
-	scripts/images busybox configured no-shell redis
+	scripts/images busybox configured no-shell redis nginx postgres
 	$(CARGO) test --locked --workspace --no-fail-fast
 
 install:

@@ -8,6 +8,7 @@ mod control {
     mod dev;
     mod images;
     mod membership;
+    mod network;
 }
 
 const ENGINE: &str = "qemu";

@@ -23,6 +23,8 @@ pub struct Config {
     pub memory_mib: Option<u64>,
     /// Registries, besides those on loopback, that may be reached over plain HTTP.
     pub insecure_registries: Vec<String>,
+    /// Lists the resolvers that guests' outside names go to. By default, the host's own file.
+    pub resolv_conf: Option<PathBuf>,
     pub election_timeout: Option<Duration>,
     /// How long a node may be silent before this one, as leader, marks it down.
     pub down_after: Option<Duration>,

@@ -99,7 +99,7 @@ impl Member {
         });
 
         let images = Arc::new(Images::new(store, cluster.clone(), &host.config));
-        let network = Arc::new(Network::new(cluster.clone(), address, wireguard_key));
+        let network = Arc::new(Network::new(cluster.clone(), address, wireguard_key, &host.config));
         let worker =
             Worker::new(host.clone(), cluster.clone(), images.clone(), network.clone(), endpoint);
         let member = Arc::new(Self {

@@ -41,6 +41,9 @@ pub struct Daemon {
     /// A registry that may be reached over plain HTTP
     #[arg(long, env = "IGNITE_INSECURE_REGISTRY", value_name = "HOST:PORT", value_delimiter = ',')]
     insecure_registry: Vec<String>,
+    /// Lists the resolvers that guests' outside names go to [default: /etc/resolv.conf]
+    #[arg(long, env = "IGNITE_RESOLV_CONF", value_name = "FILE")]
+    resolv_conf: Option<PathBuf>,
     /// How long the leader may be silent before another is elected
     #[arg(long, env = "IGNITE_ELECTION_TIMEOUT", value_name = "TIME")]
     #[arg(value_parser = units::duration)]
@@ -71,6 +74,7 @@ impl Daemon {
             },
             memory_mib: self.memory,
             insecure_registries: self.insecure_registry,
+            resolv_conf: self.resolv_conf,
             election_timeout: self.election_timeout,
             down_after: self.down_after,
             snapshot_every: self.snapshot_every,

@@ -1,5 +1,6 @@
 //! `ignite dev`: the command line of the local swarm.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -49,6 +50,14 @@ enum Command {
         #[arg(required = true, value_name = "NODE")]
         nodes: Vec<String>,
     },
+    /// Run one of this machine's programs on a node's network, as to reach a published port
+    Exec {
+        /// The node, then the command
+        // One list, so that every word after the node is the program's, even one like our flags.
+        #[arg(value_names = ["NODE", "COMMAND"], num_args = 2.., required = true)]
+        #[arg(trailing_var_arg = true)]
+        words: Vec<OsString>,
+    },
     /// Stop the swarm and delete all that it made
     Down,
 }
@@ -78,6 +87,7 @@ impl Dev {
                 DevSwarm::open(&dir)?.start(&nodes, &globals.target).await?;
                 format.print(json!(nodes), &nodes.join("\n"))
             }
+            Command::Exec { words } => dev::exec(&dir, &words),
             Command::Down => {
                 let names = dev::down(&dir)?;
                 if names.is_empty() {
@@ -98,7 +108,7 @@ fn advice(dir: &std::path::Path) -> String {
         let quoted = dir.display().to_string().replace('\'', r"'\''");
         text += &format!("    export {}='{quoted}'\n", dev::DIR_VARIABLE);
     }
-    text + "    ignite node ls\n    ignite dev down"
+    text + "    ignite node ls\n    ignite dev exec node1 curl localhost:PORT\n    ignite dev down"
 }
 
 fn state(node: &Node) -> &'static str {

@@ -1,10 +1,12 @@
 //! `ignite doctor`: what this machine lacks, and the mend for each lack.
 
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 use anyhow::{Result, ensure};
 use ignite_node::{EngineKind, choose_engine, kernel};
+use rustix::thread::{CapabilitySet, capabilities};
 use serde_json::json;
 
 use super::Globals;
@@ -75,7 +77,10 @@ pub async fn run(globals: &Globals) -> Result<()> {
         Check::new("kvm", no_engine, kvm),
         Check::new("qemu", no_engine, qemu),
         Check::new("kernel", Status::Failed, guest_kernel),
-        Check::new("mke2fs", Status::Failed, mke2fs()),
+        Check::new("mke2fs", Status::Failed, program("mke2fs", "e2fsprogs")),
+        Check::new("nft", Status::Warning, program("nft", "nftables").map_err(for_network)),
+        Check::new("tun", Status::Warning, tun().map_err(for_network)),
+        Check::new("admin", Status::Warning, net_admin().map_err(for_network)),
         Check::new("udp", Status::Warning, udp_buffers()),
         Check::new("daemon", Status::Warning, daemon(globals).await),
     ];
@@ -94,11 +99,36 @@ pub async fn run(globals: &Globals) -> Result<()> {
     Ok(())
 }
 
-fn mke2fs() -> Result<String, String> {
+fn program(name: &str, package: &str) -> Result<String, String> {
     let path = env::var_os("PATH").unwrap_or_default();
     let folders = env::split_paths(&path).chain(["/usr/sbin", "/sbin"].map(PathBuf::from));
-    let found = folders.map(|folder| folder.join("mke2fs")).find(|program| program.is_file());
-    found.map(|program| program.display().to_string()).ok_or("missing; install e2fsprogs".into())
+    let found = folders.map(|folder| folder.join(name)).find(|program| program.is_file());
+    found.map(|program| program.display().to_string()).ok_or(format!("missing; install {package}"))
+}
+
+fn for_network(lack: String) -> String {
+    format!("{lack}; until then, only VMs with --network none can run")
+}
+
+fn tun() -> Result<String, String> {
+    match fs::File::options().read(true).write(true).open("/dev/net/tun") {
+        Ok(_) => Ok("/dev/net/tun opens".into()),
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+            Err(format!("cannot open /dev/net/tun: {error}; run the daemon as root"))
+        }
+        Err(error) => Err(format!(
+            "cannot open /dev/net/tun: {error}; run `modprobe tun`, or give this container the device"
+        )),
+    }
+}
+
+fn net_admin() -> Result<String, String> {
+    match capabilities(None) {
+        Ok(held) if held.effective.contains(CapabilitySet::NET_ADMIN) => {
+            Ok("this user has CAP_NET_ADMIN".into())
+        }
+        _ => Err("this user lacks CAP_NET_ADMIN; run the daemon as root".into()),
+    }
 }
 
 fn udp_buffers() -> Result<String, String> {

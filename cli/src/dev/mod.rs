@@ -3,6 +3,7 @@
 //! The record is written before anything that it describes is made, so `dev down` can undo a
 //! `dev up` that was killed at any point.
 
+mod exec;
 mod form;
 mod layout;
 mod network;
@@ -17,6 +18,7 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, bail, ensure};
 
+pub use self::exec::exec;
 pub use self::layout::Node;
 use self::layout::{Record, record_path, switch_netns};
 use self::process::Process;

@@ -44,6 +44,9 @@ impl Swarm {
         let (election, down) = if in_lab() { ("3s", "15s") } else { ("1s", "5s") };
         let timings = [("IGNITE_ELECTION_TIMEOUT", election), ("IGNITE_DOWN_AFTER", down)];
         let up = swarm.any(&format!("dev up --nodes {nodes} --engine {}", crate::ENGINE));
+        // Guests' outside names go no further than their node's loopback.
+        fs::write(swarm.file("resolv.conf"), "nameserver 127.0.0.1\n").unwrap();
+        let up = up.env("IGNITE_RESOLV_CONF", swarm.file("resolv.conf"));
         let settings = timings.iter().chain(&[("IGNITE_MEMORY", "1G")]).chain(settings);
         swarm.nodes = settings.fold(up, |up, (name, value)| up.env(name, value)).list();
         swarm

@@ -1,6 +1,7 @@
 //! What VMs do, as seen through the command line. Both engines must pass all of it.
 
 mod lifecycle;
+mod network;
 mod services;
 mod streams;
 mod teleport;

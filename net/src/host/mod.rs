@@ -113,6 +113,7 @@ impl Host {
     pub async fn maintain(
         &mut self,
         mut topology: watch::Receiver<Arc<Topology>>,
+        report: &watch::Sender<Option<String>>,
         stopping: &CancellationToken,
     ) {
         let mut complaint = None;
@@ -140,6 +141,7 @@ impl Host {
                 tracing::warn!(%error, "the host's network is not as it should be; still trying");
                 wait = RETRY_AFTER;
             }
+            report.send_replace(outcome.clone());
             complaint = outcome;
             hear_from = Instant::now() + NEWS_PAUSE;
         }

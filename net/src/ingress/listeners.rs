@@ -1,6 +1,6 @@
 //! Keeps one listener for each port of the topology, leaving alone those that have not changed.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,6 +24,23 @@ struct Key {
     host_ip: Option<IpAddr>,
     published: u16,
     protocol: Protocol,
+}
+
+/// The ports that ingress holds at some moment.
+#[derive(Default, PartialEq)]
+pub struct Served(HashSet<Key>);
+
+impl Served {
+    /// The topology without the other ports. This is the one to give the overlay, which lets guests
+    /// reach each port in it, whatever program is listening there.
+    pub fn restrict(&self, topology: &Arc<Topology>) -> Arc<Topology> {
+        let is_served = |port: &Port| self.0.contains(&Key::of(port));
+        let mut topology = topology.clone();
+        if !topology.ports.iter().all(is_served) {
+            Arc::make_mut(&mut topology).ports.retain(is_served);
+        }
+        topology
+    }
 }
 
 struct Listener {
@@ -59,6 +76,7 @@ impl Listeners {
         mut self,
         mut topology: watch::Receiver<Arc<Topology>>,
         report: watch::Sender<Vec<String>>,
+        served: watch::Sender<Served>,
     ) {
         loop {
             let current = topology.borrow_and_update().clone();
@@ -67,6 +85,10 @@ impl Listeners {
                 tracing::warn!("{problem}");
             }
             report.send_replace(problems);
+            let open = Served(self.open.keys().copied().collect());
+            if *served.borrow() != open {
+                served.send_replace(open);
+            }
             tokio::select! {
                 Ok(()) = topology.changed() => {}
                 // An address that the host lacks may yet arrive, as a floating one does.

@@ -24,11 +24,13 @@ use tokio::sync::watch;
 use crate::{Protocol, Topology};
 use limits::Limits;
 use listeners::Listeners;
+pub use listeners::Served;
 use workers::Threads;
 
 /// Serves every port of the topology, on threads of its own. Once dropped, its sockets are closed.
 pub struct Ingress {
     problems: watch::Receiver<Vec<String>>,
+    served: watch::Receiver<Served>,
     _threads: Option<Threads>,
 }
 
@@ -44,19 +46,24 @@ impl Ingress {
         limits: Limits,
     ) -> Ingress {
         let (report, problems) = watch::channel(Vec::new());
+        let (announce, served) = watch::channel(Served::default());
         match workers::start() {
             Ok((threads, workers)) => {
                 let listeners = Listeners::new(source, limits, workers.clone());
-                workers.first().spawn(listeners.follow(topology, report));
-                Ingress { problems, _threads: Some(threads) }
+                workers.first().spawn(listeners.follow(topology, report, announce));
+                Ingress { problems, served, _threads: Some(threads) }
             }
             Err(error) => {
                 let problem = format!("cannot start the threads for published ports: {error}");
                 tracing::error!("{problem}");
                 report.send_replace(vec![problem]);
-                Ingress { problems, _threads: None }
+                Ingress { problems, served, _threads: None }
             }
         }
+    }
+
+    pub fn served(&self) -> watch::Receiver<Served> {
+        self.served.clone()
     }
 
     /// A line for each port that should be served here and is not. They are retried every second.

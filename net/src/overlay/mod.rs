@@ -49,6 +49,7 @@ struct Shared {
     switch: Arc<Switch>,
     tunnels: Arc<Tunnels>,
     topology: watch::Sender<Arc<Topology>>,
+    problem: watch::Sender<Option<String>>,
     new_peer: Notify,
     stopping: CancellationToken,
     stopped: CancellationToken,
@@ -64,6 +65,7 @@ impl Overlay {
             switch: Arc::new(Switch::new(config.node, config.address, config.gateway)),
             tunnels: Arc::new(Tunnels::new(config.private_key)),
             topology: watch::Sender::default(),
+            problem: watch::Sender::default(),
             new_peer: Notify::new(),
             stopping: CancellationToken::new(),
             stopped: CancellationToken::new(),
@@ -86,6 +88,11 @@ impl Overlay {
     /// Takes effect in the switch at once. Routes, the MTU and the firewall follow shortly.
     pub fn apply(&self, topology: Arc<Topology>) {
         self.shared.apply(topology);
+    }
+
+    /// Why the host is not as the topology says, while that lasts.
+    pub fn problem(&self) -> Option<String> {
+        self.shared.problem.borrow().clone()
     }
 
     /// Makes a TAP device for the VM. It can talk to other VMs once the topology places it here, or
@@ -164,7 +171,7 @@ impl Shared {
             runtime: Handle::current(),
         })));
         tokio::join!(
-            host.maintain(topology, &self.stopping),
+            host.maintain(topology, &self.problem, &self.stopping),
             self.stopping.run_until_cancelled(self.run_timers(socket)),
         );
         drop(datapath);

@@ -6,9 +6,11 @@
 mod topology;
 
 use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ignite_net::ingress::Served;
 use ignite_net::{Dns, Ingress, Overlay, Tap, Topology};
 use ignite_proto::store::Port;
 use ignite_swarm::ports::protocol_name;
@@ -16,6 +18,7 @@ use ignite_swarm::{State, VmView};
 use tokio::sync::watch;
 
 pub use self::topology::mtu;
+use crate::Config;
 use crate::cluster::Cluster;
 use crate::error::{Context, Error, Result};
 
@@ -34,6 +37,7 @@ pub struct Network {
     cluster: Arc<Cluster>,
     listen: SocketAddr,
     private_key: [u8; 32],
+    resolv_conf: PathBuf,
     /// `None` until the first attempt to start has ended.
     running: watch::Sender<Option<Result<Arc<Running>>>>,
 }
@@ -64,11 +68,17 @@ impl Attachment {
 }
 
 impl Network {
-    pub fn new(cluster: Arc<Cluster>, node: SocketAddr, private_key: [u8; 32]) -> Self {
+    pub fn new(
+        cluster: Arc<Cluster>,
+        node: SocketAddr,
+        private_key: [u8; 32],
+        config: &Config,
+    ) -> Self {
         Self {
             cluster,
             listen: wireguard_address(node),
             private_key,
+            resolv_conf: config.resolv_conf.clone().unwrap_or_else(|| RESOLV_CONF.into()),
             running: watch::Sender::new(None),
         }
     }
@@ -84,7 +94,7 @@ impl Network {
                 Ok(running) => {
                     let running = Arc::new(running);
                     self.running.send_replace(Some(Ok(running.clone())));
-                    return self.follow(state, &running.overlay, &topologies).await;
+                    return self.follow(state, &running, &topologies).await;
                 }
                 Err(error) => {
                     if self.running.send_replace(Some(Err(error.clone()))).is_none() {
@@ -119,10 +129,10 @@ impl Network {
             address,
             dns_port: DNS_PORT,
         };
-        let first = topologies.borrow().clone();
+        let first = Served::default().restrict(&topologies.borrow());
         let overlay = Overlay::start(config, first).await?;
         let listen = SocketAddr::from((gateway, DNS_PORT));
-        let dns = Dns::start(listen, RESOLV_CONF.into(), topologies.subscribe());
+        let dns = Dns::start(listen, self.resolv_conf.clone(), topologies.subscribe());
         match dns.await {
             Ok(_dns) => Ok(Running {
                 overlay,
@@ -139,19 +149,30 @@ impl Network {
     async fn follow(
         &self,
         mut seen: Arc<State>,
-        overlay: &Overlay,
+        Running { overlay, ingress, .. }: &Running,
         topologies: &watch::Sender<Arc<Topology>>,
     ) {
+        let served = ingress.served();
         let changes = self.cluster.watch(|state| {
             if !state.has_same_topology(&seen) {
                 seen = state.clone();
                 let topology = Arc::new(topology::plan(state, self.cluster.node_id));
-                overlay.apply(topology.clone());
+                overlay.apply(served.borrow().restrict(&topology));
                 topologies.send_replace(topology);
             }
             None::<()>
         });
-        let _ = changes.await;
+        let bindings = async {
+            let mut served = ingress.served();
+            while served.changed().await.is_ok() {
+                overlay.apply(served.borrow().restrict(&topologies.borrow()));
+            }
+            std::future::pending().await
+        };
+        tokio::select! {
+            _ = changes => {}
+            () = bindings => {}
+        }
     }
 
     /// Call once the VMs have ended.
@@ -168,7 +189,9 @@ impl Network {
         let attempted =
             async { attempts.wait_for(Option::is_some).await.ok().and_then(|now| now.clone()) };
         let running = self.cluster.stop.run_until_cancelled(attempted).await.flatten();
-        let running = running.unwrap_or_else(|| Err(Error::stopping()))?;
+        let running = running.ok_or_else(Error::stopping)?.map_err(|error| {
+            Error::new(error.code, format!("{error}; until then, use --network none"))
+        })?;
         let state = self.cluster.state();
         let tap =
             running.overlay.attach(address, topology::is_internal(&state, view.spec())).await?;
@@ -177,7 +200,9 @@ impl Network {
 
     pub fn problems(&self) -> Vec<String> {
         match &*self.running.borrow() {
-            Some(Ok(running)) => running.ingress.problems(),
+            Some(Ok(running)) => {
+                running.overlay.problem().into_iter().chain(running.ingress.problems()).collect()
+            }
             Some(Err(error)) => vec![error.to_string()],
             None => Vec::new(),
         }

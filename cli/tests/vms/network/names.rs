@@ -1,0 +1,84 @@
+//! DNS as the first replica of the service `web` sees it.
+
+use std::collections::BTreeSet;
+use std::io::{Read, Write};
+use std::net::{Ipv4Addr, TcpListener, UdpSocket};
+use std::thread;
+
+use serde_json::Value;
+
+use super::{sh, within};
+use crate::harness::{Swarm, column, text};
+
+/// What the mock resolver says of every name.
+const ABROAD: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 7);
+
+pub fn check(swarm: &Swarm, replicas: &[Value]) {
+    let address = |name: &str| text(&swarm.inspect(name), "ip");
+    let gateway = text(&swarm.any("network inspect default").list()[0], "gateway");
+    mock_resolver(swarm, &text(&swarm.inspect("web.1"), "node"));
+
+    for (name, expected) in [
+        ("web", vec![address("web")]),
+        ("tasks.web", column(replicas, "ip")),
+        ("WEB.2", vec![address("web.2")]),
+        ("abroad.test", vec![ABROAD.to_string()]),
+    ] {
+        let expected = BTreeSet::from_iter(expected);
+        assert_eq!(over_udp(swarm, name), expected, "{name} over UDP");
+        assert_eq!(over_tcp(swarm, &gateway, name), expected, "{name} over TCP");
+    }
+    let reverse = sh(swarm, "web.1", &format!("nslookup {}", address("web.2")));
+    assert!(reverse.contains("name = web.2"), "{reverse}");
+}
+
+fn over_udp(swarm: &Swarm, name: &str) -> BTreeSet<String> {
+    let said = sh(swarm, "web.1", &format!("nslookup -type=a {name}"));
+    said.lines().filter_map(|line| line.strip_prefix("Address: ")).map(String::from).collect()
+}
+
+fn over_tcp(swarm: &Swarm, gateway: &str, name: &str) -> BTreeSet<String> {
+    let labels =
+        name.split('.').flat_map(|label| [label.len() as u8].into_iter().chain(label.bytes()));
+    let header = [0, 7, 1, 0, 0, 1, 0, 0, 0, 0, 0, 0];
+    let query = framed(header.into_iter().chain(labels).chain([0, 0, 1, 0, 1]).collect());
+    let ask = swarm.any("exec -i web.1").sh(&format!("nc {gateway} 53 | od -An -v -tu1"));
+    let said = ask.feed(query.clone()).stdout;
+    let reply: Vec<u8> = said.split_whitespace().map(|byte| byte.parse().unwrap()).collect();
+    // After the question, each A record takes 16 bytes and ends with the address.
+    let records = reply.get(query.len()..).unwrap_or_default().chunks(16);
+    records.map(|record| Ipv4Addr::from(*record.last_chunk::<4>().unwrap()).to_string()).collect()
+}
+
+fn framed(message: Vec<u8>) -> Vec<u8> {
+    [(message.len() as u16).to_be_bytes().to_vec(), message].concat()
+}
+
+/// Serves the node's loopback, where the harness points its resolver, until the tests end.
+fn mock_resolver(swarm: &Swarm, node: &str) {
+    let bind = || (UdpSocket::bind("127.0.0.1:53"), TcpListener::bind("127.0.0.1:53"));
+    let (udp, tcp) = within(swarm.detail(node, "netns"), bind);
+    let (udp, tcp) = (udp.unwrap(), tcp.unwrap());
+    thread::spawn(move || {
+        let mut query = [0; 512];
+        while let Ok((length, client)) = udp.recv_from(&mut query) {
+            udp.send_to(&answer(&query[..length]), client).unwrap();
+        }
+    });
+    thread::spawn(move || {
+        for mut client in tcp.incoming().flatten() {
+            let mut length = [0; 2];
+            client.read_exact(&mut length).unwrap();
+            let mut query = vec![0; u16::from_be_bytes(length).into()];
+            client.read_exact(&mut query).unwrap();
+            client.write_all(&framed(answer(&query))).unwrap();
+        }
+    });
+}
+
+fn answer(query: &[u8]) -> Vec<u8> {
+    let name_length = query[12..].iter().position(|byte| *byte == 0).unwrap() + 1;
+    let question = &query[12..12 + name_length + 4];
+    let header = [query[0], query[1], 0x81, 0x80, 0, 1, 0, 1, 0, 0, 0, 0];
+    [&header, question, &[0xc0, 12, 0, 1, 0, 1, 0, 0, 0, 60, 0, 4], &ABROAD.octets()].concat()
+}
