@@ -7,12 +7,14 @@ use std::thread;
 
 use rustix::net::sockopt::set_socket_recv_buffer_size_force;
 use rustix::net::{AddressFamily, RecvFlags, SocketType, eth, recv, socket};
+use serde_json::Value;
 
 use super::{Outside, await_taps, sh, within};
 use crate::harness::{Swarm, eventually, shared, text, when};
 use crate::vms::run;
 
 const SECRET: &str = "words-that-only-the-two-guests-may-read";
+const WIREGUARD_BYTES: u32 = 60;
 const TRANSFER_BYTES: usize = 10_000_000;
 /// Port 7 says hello, and port 9 sums what it is sent.
 const SERVER: &str = "nc -ll -p 7 -e echo hello & nc -ll -p 9 -e md5sum";
@@ -22,7 +24,9 @@ const SERVER: &str = "nc -ll -p 7 -e echo hello & nc -ll -p 9 -e md5sum";
 fn guests_reach_their_own_networks_and_the_outside() {
     let swarm = shared();
     let outside = Outside::of(&swarm);
-    set_underlay_mtu(&swarm, "node2", 1400);
+    // Restarting a node is slow on KVM under emulation, and tests nothing of the engine.
+    let underlay_mtu = if crate::ENGINE == "kvm" { 1500 } else { 1400 };
+    set_underlay_mtu(&swarm, "node2", underlay_mtu);
     swarm.any("network create public").ok();
     swarm.any("network create --internal --subnet 192.168.77.0/28 private").ok();
     // On node1, another program has the second of the ports that `both` publishes.
@@ -41,6 +45,8 @@ fn guests_reach_their_own_networks_and_the_outside() {
     check_networks(&swarm);
     check_node(&swarm);
     check_way_out(&swarm, &outside);
+    let mtu = sh(&swarm, "front", "cat /sys/class/net/eth0/mtu");
+    assert_eq!(mtu, (underlay_mtu - WIREGUARD_BYTES).to_string());
     check_link(&swarm, &outside);
     check_forgery(&swarm);
     let alone = "ls /sys/class/net; ip route";
@@ -55,13 +61,15 @@ fn guests_reach_their_own_networks_and_the_outside() {
 
 /// A node measures its link when it starts.
 fn set_underlay_mtu(swarm: &Swarm, node: &str, mtu: u32) {
+    let has_it = |info: &Value| info["swarm"]["mtu"] == mtu - WIREGUARD_BYTES;
+    if has_it(&swarm.on(node, "info").json()) {
+        return;
+    }
     swarm.any("dev kill").arg(node).ok();
     swarm.inside(node, "ip").args(&format!("link set eth0 mtu {mtu}")).ok();
     swarm.any("dev start").arg(node).ok();
     for node in swarm.names() {
-        eventually("the new MTU", || {
-            when(swarm.on(&node, "info").json(), |info| info["swarm"]["mtu"] == mtu - 60)
-        });
+        eventually("the new MTU", || when(swarm.on(&node, "info").json(), has_it));
     }
     swarm.await_members(node, 3, 3);
 }
@@ -138,7 +146,6 @@ fn check_way_out(swarm: &Swarm, outside: &Outside) {
 
 /// A large transfer fits the narrowest link, and nobody on the way can read it.
 fn check_link(swarm: &Swarm, outside: &Outside) {
-    assert_eq!(sh(swarm, "front", "cat /sys/class/net/eth0/mtu"), "1340");
     let capture = outside.enter(|| socket(AddressFamily::PACKET, SocketType::RAW, Some(eth::ALL)));
     let capture = capture.unwrap();
     set_socket_recv_buffer_size_force(&capture, 256 << 20).unwrap();
