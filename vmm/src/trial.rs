@@ -14,8 +14,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Engine, EngineKind, Error, Exit, KvmEngine, Machine, MachineConfig, QemuEngine};
 
-/// For each of the two steps. Where KVM works, they take milliseconds.
-const PATIENCE: Duration = Duration::from_secs(3);
+/// The code passes or fails at once on any KVM, unless the host has no CPU time to give it.
+const CODE_PATIENCE: Duration = Duration::from_secs(10);
+const BOOT_PATIENCE: Duration = Duration::from_secs(3);
 const MEMORY_VERSION: u32 = 1;
 const MAX_CONSOLE_BYTES: usize = 64 << 10;
 
@@ -107,7 +108,7 @@ fn try_kvm(kvm: &KvmEngine, kernel: Option<&Path>) -> Result<(Verdict, bool), Er
 
     let console = Console::default();
     let machine = kvm.boot_code(config(Path::new(""), &console), RING_0_CODE)?;
-    match wait(machine) {
+    match wait(machine, CODE_PATIENCE) {
         Some(Exit::Shutdown) if console.text() == "B" => {}
         None => return Ok((verdict(false, "KVM did not finish a trial guest in time"), false)),
         Some(_) => {
@@ -123,7 +124,7 @@ fn try_kvm(kvm: &KvmEngine, kernel: Option<&Path>) -> Result<(Verdict, bool), Er
     let Some(Ok(machine)) = kernel.map(|kernel| kvm.boot(config(kernel, &console))) else {
         return Ok((ring_0_only, true));
     };
-    Ok(match wait(machine) {
+    Ok(match wait(machine, BOOT_PATIENCE) {
         Some(Exit::Failed(why)) => (verdict(false, &format!("Linux failed on KVM: {why}")), false),
         _ if console.text().contains(END_OF_BOOT) => (verdict(true, "KVM booted Linux"), true),
         Some(_) => (verdict(false, "Linux crashed on KVM while it booted"), false),
@@ -147,8 +148,8 @@ fn config(kernel: &Path, console: &Console) -> MachineConfig {
 }
 
 /// Polls, because the caller may or may not be inside an async runtime.
-fn wait(machine: Arc<dyn Machine>) -> Option<Exit> {
-    let (exit, deadline) = (machine.exit(), Instant::now() + PATIENCE);
+fn wait(machine: Arc<dyn Machine>, patience: Duration) -> Option<Exit> {
+    let (exit, deadline) = (machine.exit(), Instant::now() + patience);
     while exit.borrow().is_none() && Instant::now() < deadline {
         thread::sleep(Duration::from_millis(2));
     }

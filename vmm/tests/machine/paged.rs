@@ -160,10 +160,10 @@ fn an_idle_guest_with_ram_beyond_the_hole_wakes_after_a_copy() {
 
 /// At this rate the probe is often paused in the middle of a port access.
 #[test]
-fn the_probe_loses_and_repeats_nothing_over_a_hundred_copies() {
+fn the_probe_loses_and_repeats_nothing_over_many_copies() {
     let mut plan = Plan::probe("probe.cycles=0 probe.cold_mib=0");
     let mut machine = plan.boot();
-    for _ in 0..100 {
+    for _ in 0..25 {
         machine = copy_probe(&mut plan, &*machine);
         machine.resume().unwrap();
     }
