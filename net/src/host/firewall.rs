@@ -6,7 +6,7 @@ use std::net::IpAddr;
 
 use super::program::run;
 use super::{GUEST_GROUP, INTERNAL_GROUP, SOURCE_CHECK_MARK, TUN_NAME};
-use crate::topology::{Port, Protocol};
+use crate::topology::{Protocol, Topology};
 use crate::{Config, Error};
 
 /// Declaring a table first lets the deletion succeed when there is none.
@@ -64,11 +64,11 @@ async fn nft(args: &[&str], input: &str) -> Result<String, Error> {
     run("nft", args, input).await?.ok_or(Error::NftMissing)
 }
 
-pub fn ruleset(config: &Config, ports: &[Port], guarded: &[Guarded]) -> String {
+pub fn ruleset(config: &Config, net: &Topology, guarded: &[Guarded]) -> String {
     let Config { gateway, address, dns_port, .. } = config;
     let guests = format!("{{ {GUEST_GROUP}, {INTERNAL_GROUP} }}");
     let (mut everywhere, mut bound) = (Vec::new(), Vec::new());
-    for port in ports {
+    for port in &net.ports {
         let protocol = if port.protocol == Protocol::Tcp { "tcp" } else { "udp" };
         let element = format!("{protocol} . {}", port.published);
         match port.host_ip {
@@ -79,6 +79,7 @@ pub fn ruleset(config: &Config, ports: &[Port], guarded: &[Guarded]) -> String {
         }
     }
     let (everywhere, bound) = (elements(everywhere), elements(bound));
+    let nodes = elements(net.peers.iter().map(|peer| peer.address.to_string()).collect());
     let mut guards = String::new();
     for Guarded { index, is_bridge } in guarded {
         // With br_netfilter, frames that a bridge merely switches come by here too.
@@ -90,6 +91,7 @@ pub fn ruleset(config: &Config, ports: &[Port], guarded: &[Guarded]) -> String {
         r#"table inet ignite {{
     set ports {{ type inet_proto . inet_service; {everywhere} }}
     set bound_ports {{ type ipv4_addr . inet_proto . inet_service; {bound} }}
+    set nodes {{ type ipv4_addr; {nodes} }}
 
     # Ahead of reassembly, so that a forged fragment cannot join another guest's datagram.
     chain sources {{
@@ -121,12 +123,15 @@ pub fn ruleset(config: &Config, ports: &[Port], guarded: &[Guarded]) -> String {
         iifname "{TUN_NAME}" goto to_node
     }}
     chain to_node {{
+        # An ICMP error about the node's own connections could shrink their path MTU.
+        ct state related ip daddr != {{ {gateway}, {address} }} drop
         ct state established,related accept
         ct state != new drop
         fib daddr type != local drop
         ct status dnat ip daddr {gateway} meta l4proto {{ tcp, udp }} th dport {dns_port} accept
         iifgroup {INTERNAL_GROUP} goto refuse
         ip daddr 169.254.0.0/16 goto refuse
+        iifname "{TUN_NAME}" ip saddr @nodes ip daddr {address} accept
         meta l4proto . th dport @ports accept
         ip daddr . meta l4proto . th dport @bound_ports accept
         goto refuse
@@ -160,6 +165,8 @@ pub fn ruleset(config: &Config, ports: &[Port], guarded: &[Guarded]) -> String {
 
     chain outbound {{
         type nat hook postrouting priority 90
+        # Never the guest's own source port, which could be one that the node listens on.
+        iifgroup {GUEST_GROUP} oifname != "{TUN_NAME}" meta l4proto {{ tcp, udp }} masquerade to :32768-60999 fully-random
         iifgroup {GUEST_GROUP} oifname != "{TUN_NAME}" masquerade
     }}
 }}

@@ -12,7 +12,6 @@ mod program;
 use std::collections::BTreeSet;
 use std::fs::File;
 use std::io;
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -93,6 +92,7 @@ impl Host {
         let binding = |port: &Port| (port.host_ip, port.published, port.protocol);
         old.ranges != new.ranges
             || old.mtu != new.mtu
+            || old.peers != new.peers
             || !old.ports.iter().map(binding).eq(new.ports.iter().map(binding))
     }
 
@@ -104,7 +104,11 @@ impl Host {
         device::configure_tun(&self.netlink, self.tun_index, addresses, device_mtu(topology))
             .await
             .map_err(Error::host("set up the TUN device"))?;
-        self.reconcile_routes(topology).await?;
+        match self.reconcile_routes(topology).await {
+            // One network's clash with this host must not stop the others. `maintain` reports it.
+            Err(Error::RangeInUse(range)) if !range.contains(&self.config.gateway) => {}
+            routed => routed?,
+        }
         docker::set_accepts(Backend::Nft, true).await?;
         docker::set_accepts(Backend::Legacy, true).await
     }
@@ -182,9 +186,10 @@ impl Host {
                 guarded.push(Guarded { index, is_bridge });
             }
         }
-        let ruleset = firewall::ruleset(&self.config, &net.ports, &guarded);
+        let ruleset = firewall::ruleset(&self.config, net, &guarded);
         self.firewall.load(ruleset, is_suspect).await?;
-        let opened = names.iter().try_for_each(|name| forwarding::open(name));
+        let opened =
+            names.iter().try_for_each(|name| forwarding::open(name)).and(forwarding::mend_ours());
         opened.map_err(Error::host("turn on forwarding under /proc/sys/net/ipv4/conf"))
     }
 
@@ -210,11 +215,11 @@ impl Host {
     async fn add_range(&mut self, range: Ipv4Net) -> Result<(), Error> {
         let is_ours = self.ranges.contains(&range);
         if !is_ours {
-            let all = self.netlink.addresses().await.map_err(Error::host("list the addresses"))?;
+            let all = self.netlink.subnets().await.map_err(Error::host("list the addresses"))?;
             let ours = [self.config.gateway, self.config.address];
-            let clashes =
-                |ip| matches!(ip, IpAddr::V4(ip) if range.contains(&ip) && !ours.contains(&ip));
-            if all.into_iter().any(|(ip, _)| clashes(ip)) {
+            let overlaps =
+                |own: &Ipv4Net| range.contains(&own.addr()) || own.contains(&range.addr());
+            if all.iter().any(|own| overlaps(own) && !ours.contains(&own.addr())) {
                 return Err(Error::RangeInUse(range));
             }
         }

@@ -80,9 +80,19 @@ impl Netlink {
     }
 
     /// Every address of the host, with the index of its device.
-    pub async fn addresses(&self) -> io::Result<Vec<(IpAddr, u32)>> {
+    async fn addresses(&self) -> io::Result<Vec<(IpAddr, u32)>> {
         let all: Vec<_> = self.0.address().get().execute().try_collect().await.map_err(to_io)?;
         Ok(all.iter().filter_map(|entry| Some((local(entry)?, entry.header.index))).collect())
+    }
+
+    /// The IPv4 networks that the host is directly on, each with the host's address there.
+    pub async fn subnets(&self) -> io::Result<Vec<Ipv4Net>> {
+        let all: Vec<_> = self.0.address().get().execute().try_collect().await.map_err(to_io)?;
+        let subnet = |entry| match local(entry)? {
+            IpAddr::V4(ip) => Ipv4Net::new(ip, entry.header.prefix_len).ok(),
+            IpAddr::V6(_) => None,
+        };
+        Ok(all.iter().filter_map(subnet).collect())
     }
 
     /// The MTU of the device that has `address`.

@@ -227,6 +227,7 @@ impl Flows {
             return true;
         }
         if self.full_at == Some(now) {
+            // A sweep that freed little is not repeated for every packet.
             return false;
         }
         self.by_alias.retain(|_, flow| flow.expires > now && can_reach(net, self.vm, flow.backend));
@@ -245,8 +246,8 @@ impl Flows {
         self.aliases.retain(|_, alias| self.by_alias.contains_key(alias));
         self.turns.retain(|service, _| net.services.contains_key(service));
         self.sweep_len = (self.by_alias.len() * 2).clamp(FIRST_SWEEP_LEN, MAX_FLOWS);
-        self.full_at = (self.by_alias.len() == MAX_FLOWS).then_some(now);
-        self.full_at.is_none()
+        self.full_at = (self.by_alias.len() > MAX_FLOWS - MAX_FLOWS / 8).then_some(now);
+        self.by_alias.len() < MAX_FLOWS
     }
 }
 

@@ -104,6 +104,19 @@ fn a_guest_reaches_only_dns_and_published_ports_on_nodes() {
 }
 
 #[test]
+fn a_node_reaches_another_on_the_overlay_and_its_guest_cannot_pose_as_it() {
+    let mut swarm = Swarm::start(2);
+    let guest = swarm.guest(0, &[1]);
+    let (own, other) = (&swarm.nodes[0], &swarm.nodes[1]);
+    let (from, to) = (own.config.address, other.config.address);
+    wait_until(|| other.host.sh("nft list set inet ignite nodes").contains(&from.to_string()));
+    exchange(&own.host.join(to, &other.host.listen((ANY, 22))), 100_000);
+
+    guest.sh(&format!("ip address add {from}/32 dev lo"));
+    assert!(!arrives(&guest.udp((from, 0)), (to, 9), &other.host.udp((ANY, 9))));
+}
+
+#[test]
 fn a_guest_cannot_send_its_host_ipv6() {
     let mut swarm = Swarm::start(1);
     let guest = swarm.guest(0, &[1]);

@@ -102,13 +102,16 @@ fn a_start_that_cannot_work_says_why_and_changes_nothing() {
     let taken = host.udp(swarm.nodes[0].config.listen);
     assert!(matches!(swarm.start_node(0), Err(Error::Listen { .. })));
     drop(taken);
-    swarm.topology.ranges.push("192.0.0.0/16".parse().unwrap());
+    // A pool, since it holds the gateway, and one that covers the host's own address.
+    swarm.topology.ranges.push("0.0.0.0/0".parse().unwrap());
     // A child of another test may hold the socket until its exec.
     wait_until(|| matches!(swarm.start_node(0), Err(Error::RangeInUse(_))));
     assert_eq!(state(&swarm.nodes[0].host), before);
 
-    swarm.topology.ranges.pop();
+    // Another network's clash, even with a part of the host's subnet, stops only that network.
+    *swarm.topology.ranges.last_mut().unwrap() = "192.0.2.128/25".parse().unwrap();
     wait_until(|| swarm.start_node(0).is_ok());
+    assert!(!state(&swarm.nodes[0].host).contains("192.0.2.128/25"));
     let host = &swarm.nodes[0].host;
     let running = state(host);
     assert!(matches!(host.enter(start_here), Err(Error::AlreadyRunning)));
