@@ -31,6 +31,7 @@ extern "C" fn main(start_info: u32, has_avx: u32) -> ! {
     let cycles = argument(cmdline, b"probe.cycles=").unwrap_or(400_000);
     let passes = argument(cmdline, b"probe.passes=").unwrap_or(u64::MAX);
     let rewrites = argument(cmdline, b"probe.rewrite=") != Some(0);
+    let has_avx = if argument(cmdline, b"probe.vector=") == Some(0) { 0 } else { has_avx };
 
     let room = test_end(start_info) - TEST_START;
     if hot == 0 || hot.saturating_add(cold) > room {
