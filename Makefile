@@ -2,7 +2,7 @@
 
 PREFIX ?= /usr/local
 CARGO ?= cargo
-# Of `make install`: release, or dev for the unoptimised build that the demo and the tests share.
+# Of `make install` and `make bench`: release, or dev for the build that the demo and the tests share.
 PROFILE ?= release
 
 cache := $(or $(IGNITE_CACHE_DIR),$(or $(XDG_CACHE_HOME),$(HOME)/.cache)/ignite)
@@ -13,9 +13,10 @@ export PATH := $(or $(CARGO_HOME),$(HOME)/.cargo)/bin:$(PATH)
 
 ignite := $(CARGO_TARGET_DIR)/debug/ignite
 installed := $(CARGO_TARGET_DIR)/$(if $(filter dev,$(PROFILE)),debug,$(PROFILE))/ignite
+chaos := $(if $(filter 0,$(shell id -u)),,sudo) env IGNITE_CACHE_DIR="$(cache)" "$(installed)-chaos"
 root := $(DESTDIR)$(patsubst ~/%,$(HOME)/%,$(PREFIX))
 
-.PHONY: build demo lint test install
+.PHONY: build demo lint test bench install
 .NOTPARALLEL:
 
 build:
@@ -34,10 +35,20 @@ lint:
 	shellcheck .ci/run scripts/*
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 
-test: lint build
-	"$(ignite)" kernel build
+# The end-to-end suites drive the build that ships.
+test: export IGNITE_TEST_BINARY := $(CARGO_TARGET_DIR)/release/ignite
+test: lint
+	$(CARGO) build --locked --workspace --release
+	"$(IGNITE_TEST_BINARY)" kernel build
 	scripts/images busybox configured no-shell redis nginx postgres
 	$(CARGO) test --locked --workspace --no-fail-fast
+
+bench:
+	@scripts/setup bench
+	$(CARGO) build --locked --workspace --profile $(PROFILE)
+	"$(installed)" kernel build
+	$(chaos) bench teleport --engine $(if $(wildcard /dev/kvm),kvm,qemu)
+	$(chaos) bench net
 
 install:
 	@scripts/setup run

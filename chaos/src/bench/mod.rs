@@ -1,0 +1,9 @@
+//! Benchmarks. Each measures its peers in the same run, in turns with Ignite, and reports medians.
+
+pub mod net;
+pub mod teleport;
+
+/// The order of `count` contenders in one round. It rotates, so that none always runs first.
+fn order(round: usize, count: usize) -> impl Iterator<Item = usize> {
+    (0..count).map(move |place| (round + place) % count)
+}

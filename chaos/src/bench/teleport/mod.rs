@@ -1,0 +1,274 @@
+//! `bench teleport`: one guest, moved between the same two namespaces by Ignite and by QEMU.
+//!
+//! The sides take turns. A turn boots a guest, moves it back and forth and ends it, so only one
+//! guest exists at a time.
+
+mod guest;
+mod ignite;
+mod memory;
+mod plot;
+mod qemu;
+mod qmp;
+
+use std::fs;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use self::guest::{BUSYBOX, Guest};
+use self::ignite::Ignite;
+use self::qemu::{QEMU, Qemu, Tuning};
+use crate::process::require;
+use crate::report::{Comparison, Report, Target, figure, median, note, table};
+use crate::swarm::{Engine, IP, NFT, Node, Site, Swarm};
+use crate::{passes, units};
+
+const MOVES_A_TURN: usize = 3;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// How many moves each side makes
+    #[arg(long, default_value_t = 9, value_name = "N")]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=1000))]
+    moves: u16,
+    /// The guest's memory
+    #[arg(long, default_value = "512M", value_name = "SIZE", value_parser = units::guest_memory)]
+    memory: u64,
+    /// Have the guest only read its memory
+    #[arg(long)]
+    idle: bool,
+    /// The link's MTU
+    #[arg(long, default_value_t = 65_000, value_parser = clap::value_parser!(u16).range(1500..))]
+    mtu: u16,
+    /// The share of packets that the link loses, each way
+    #[arg(long, default_value = "0", value_name = "PERCENT", value_parser = units::loss_percent)]
+    loss: f64,
+    /// Move a Linux guest from this BusyBox image archive, in place of the probe
+    #[arg(long, value_name = "IMAGE_ARCHIVE")]
+    linux: Option<PathBuf>,
+    /// What runs the guest; with qemu, the peers are emulated too
+    #[arg(long, value_enum, default_value_t = Engine::Kvm)]
+    engine: Engine,
+    /// Move to and from the leader, in place of between two followers
+    #[arg(long)]
+    with_leader: bool,
+    /// Leave QEMU out
+    #[arg(long)]
+    no_peers: bool,
+    /// The longest that one move may take
+    #[arg(long, default_value = "5m", value_name = "TIME", value_parser = units::seconds)]
+    timeout: u64,
+    /// Also draw the result
+    #[arg(long, value_name = "FILE.svg")]
+    plot: Option<PathBuf>,
+}
+
+/// One move.
+#[derive(Default, Serialize)]
+struct Sample {
+    from: String,
+    to: String,
+    total_ms: f64,
+    blackout_ms: f64,
+    rounds: u64,
+    bytes: u64,
+    #[serde(flatten)]
+    daemons: Option<ignite::Daemons>,
+}
+
+/// Something that runs the guest, and can move it.
+trait Mover {
+    /// `None` if the move did not end in time.
+    async fn move_guest(&mut self, from: &Node, to: &Node) -> Result<Option<Sample>>;
+
+    /// The end of what the guest has printed. Fails if it no longer runs.
+    async fn output(&mut self) -> Result<String>;
+}
+
+/// One contender's moves.
+struct Side {
+    name: &'static str,
+    label: &'static str,
+    /// `None` is Ignite.
+    tuning: Option<Tuning>,
+    samples: Vec<Sample>,
+    unfinished: usize,
+}
+
+impl Side {
+    fn new(name: &'static str, label: &'static str, tuning: Option<Tuning>) -> Self {
+        Self { name, label, tuning, samples: Vec::new(), unfinished: 0 }
+    }
+
+    fn median(&self, measure: fn(&Sample) -> f64) -> Option<f64> {
+        median(self.samples.iter().map(measure))
+    }
+
+    /// Moves a guest that has just been booted on the first of `ends`, and checks it each time.
+    async fn take_turn(
+        &mut self,
+        mover: &mut impl Mover,
+        guest: &Guest,
+        [mut from, mut to]: [&Node; 2],
+        moves: usize,
+    ) -> Result<()> {
+        passes::watch(0, async || mover.output().await).await?;
+        for left in (0..moves).rev() {
+            let Some(sample) = mover.move_guest(from, to).await? else {
+                note(&format!("{}: a move did not finish", self.label));
+                self.unfinished += 1;
+                break;
+            };
+            // Memory that is never rewritten keeps any damage, so one sweep speaks for every move.
+            let whole = if left == 0 { guest.passes_a_sweep() } else { 1 };
+            passes::watch(whole, async || mover.output().await).await?;
+            let [total, blackout] = [sample.total_ms, sample.blackout_ms].map(Some).map(figure);
+            note(&format!("{}: to {} in {total} ms, blackout {blackout} ms", self.label, to.name));
+            self.samples.push(sample);
+            (from, to) = (to, from);
+        }
+        Ok(())
+    }
+
+    fn json(&self) -> Value {
+        json!({
+            "total_ms": self.median(|sample| sample.total_ms),
+            "blackout_ms": self.median(|sample| sample.blackout_ms),
+            "unfinished": self.unfinished,
+            "samples": self.samples,
+        })
+    }
+
+    fn row(&self) -> Vec<String> {
+        vec![
+            self.label.to_owned(),
+            self.samples.len().to_string(),
+            self.unfinished.to_string(),
+            figure(self.median(|sample| sample.total_ms)),
+            figure(self.median(|sample| sample.blackout_ms)),
+            figure(self.median(|sample| sample.bytes as f64 / f64::from(1 << 20))),
+        ]
+    }
+}
+
+impl Options {
+    pub async fn run(self, site: &Site) -> Result<Report> {
+        let mut tools = vec![IP, NFT];
+        tools.extend((!self.no_peers || self.engine == Engine::Qemu).then_some(QEMU));
+        tools.extend((!self.no_peers && self.linux.is_some()).then_some(BUSYBOX));
+        require(&tools)?;
+        if let Some(archive) = &self.linux {
+            ensure!(archive.is_file(), "there is no image archive {}", archive.display());
+            ensure!(self.memory >= 96, "a Linux guest needs a --memory of at least 96M");
+        }
+        if let Some(plot) = &self.plot {
+            let is_placed = std::path::absolute(plot)?.parent().is_some_and(|dir| dir.is_dir());
+            ensure!(is_placed && !plot.is_dir(), "cannot write a file at {}", plot.display());
+        }
+        let swarm = Swarm::up(site, self.engine).await?;
+        swarm.explain(self.measure(&swarm).await)
+    }
+
+    async fn measure(&self, swarm: &Swarm) -> Result<Report> {
+        swarm.shape(self.mtu, self.loss).await?;
+        let guest = Guest::prepare(swarm, self).await?;
+        let leader = swarm.leader().await?;
+        let mut nodes: Vec<_> = swarm.nodes.iter().collect();
+        nodes.sort_by_key(|node| (node.name == leader) != self.with_leader);
+        let mut ends = [nodes[0], nodes[1]];
+        let idle_kib = memory::idle_kib(&swarm.nodes)?;
+        let limit = Duration::from_secs(self.timeout);
+
+        let mut sides = vec![Side::new("ignite", "Ignite", None)];
+        let mut build = swarm.describe_build().await?;
+        if !self.no_peers {
+            sides.push(Side::new("qemu_default", "QEMU, defaults", Some(Tuning::Default)));
+            sides.push(Side::new("qemu_tuned", "QEMU, tuned", Some(Tuning::Tuned)));
+            build["qemu"] = QEMU.version("--version").await?.into();
+        }
+        let all_moves = usize::from(self.moves);
+        for round in 0..all_moves.div_ceil(MOVES_A_TURN) {
+            let moves = (all_moves - round * MOVES_A_TURN).min(MOVES_A_TURN);
+            for index in super::order(round, sides.len()) {
+                let side = &mut sides[index];
+                let label = side.label;
+                let turn = async {
+                    if let Some(tuning) = side.tuning {
+                        let mut qemu = Qemu::boot(swarm, &guest, ends[0], tuning, limit).await?;
+                        return side.take_turn(&mut qemu, &guest, ends, moves).await;
+                    }
+                    let mut ignite = Ignite::boot(swarm, &guest, ends[0], &idle_kib, limit).await?;
+                    side.take_turn(&mut ignite, &guest, ends, moves).await?;
+                    ignite.remove().await
+                };
+                turn.await.context(label)?;
+            }
+            ends.reverse();
+        }
+
+        if let Some(path) = &self.plot {
+            // The figures took minutes, and are worth having without their picture.
+            if let Err(error) = fs::write(path, plot::draw(&self.caption(&guest), &sides)) {
+                note(&format!("Cannot write {}: {error}", path.display()));
+            }
+        }
+        Ok(self.report(build, &guest, &sides))
+    }
+
+    fn caption(&self, guest: &Guest) -> String {
+        format!(
+            "Moving {} {} guest of {} MiB, {} in use; MTU {}, {}% loss",
+            if self.idle { "an idle" } else { "a" },
+            guest.kind(),
+            self.memory,
+            guest.shape.random_mib(),
+            self.mtu,
+            self.loss
+        )
+    }
+
+    fn report(&self, build: Value, guest: &Guest, sides: &[Side]) -> Report {
+        let mut results: Value = sides.iter().map(|side| (side.name, side.json())).collect();
+        let peak = |end: fn(&ignite::Daemons) -> f64| {
+            let daemons = sides[0].samples.iter().filter_map(|sample| sample.daemons.as_ref());
+            daemons.map(end).reduce(f64::max)
+        };
+        let (source, target) = (peak(|at| at.source_extra_mib), peak(|at| at.target_extra_mib));
+        results["ignite"]["source_extra_mib"] = json!(source);
+        results["ignite"]["target_extra_mib"] = json!(target);
+        let headings = ["SIDE", "MOVES", "UNFINISHED", "TOTAL MS", "BLACKOUT MS", "SENT MIB"];
+        let text = format!(
+            "{}\n\nThe daemons' extra peak memory: source {} MiB, target {} MiB",
+            table(&headings, sides.iter().map(Side::row)),
+            figure(source),
+            figure(target)
+        );
+
+        let compare = |name, measure: fn(&Sample) -> f64, peer: &Side, bound| {
+            let theirs = (peer.name, peer.median(measure));
+            Comparison::new(name, sides[0].median(measure), theirs, Target::AtMost(bound))
+        };
+        let comparisons = match sides {
+            [_, default, tuned] => vec![
+                compare("total_ms", |sample| sample.total_ms, tuned, 1.5),
+                compare("blackout_ms", |sample| sample.blackout_ms, default, 0.33),
+            ],
+            _ => Vec::new(),
+        };
+        let parameters = json!({
+            "guest": guest.kind(),
+            "memory_mib": self.memory,
+            "random_mib": guest.shape.random_mib(),
+            "window_mib": guest.shape.hot_mib,
+            "dirty_mib_per_second": guest.dirty_mib_per_second(),
+            "moves": self.moves,
+            "mtu": self.mtu,
+            "loss_percent": self.loss,
+            "with_leader": self.with_leader,
+        });
+        Report { name: "bench teleport", build, parameters, results, text, comparisons }
+    }
+}

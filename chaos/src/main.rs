@@ -1,0 +1,99 @@
+//! `ignite-chaos`: benchmarks and soak tests that drive real `ignite` processes from outside.
+//!
+//! All traffic stays in the network namespaces of a swarm made for the run. Whatever a run starts
+//! is owned by a value that ends it when dropped, so a failure or a signal leaves nothing behind.
+
+mod bench;
+mod host;
+mod passes;
+mod process;
+mod report;
+mod soak;
+mod swarm;
+mod units;
+mod vm;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::report::{Format, note};
+use crate::swarm::Site;
+
+/// Measures and stresses Ignite, on swarms that it makes on this machine
+#[derive(Parser)]
+#[command(version)]
+struct Cli {
+    #[command(flatten)]
+    site: Site,
+    /// How to print the result
+    #[arg(long, global = true, value_enum, default_value_t = Format::Table)]
+    format: Format,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Measure Ignite beside its peers
+    #[command(subcommand)]
+    Bench(Bench),
+    /// Repeat one operation under load, and check that nothing is harmed
+    #[command(subcommand)]
+    Soak(Soak),
+    /// The node's ingress alone, as a child of `bench net`
+    #[command(hide = true)]
+    Proxy(bench::net::Proxy),
+}
+
+#[derive(Subcommand)]
+enum Bench {
+    /// Teleports, beside QEMU's live migration
+    Teleport(bench::teleport::Options),
+    /// The overlay beside wireguard-go, and ingress beside HAProxy
+    Net(bench::net::Options),
+}
+
+#[derive(Subcommand)]
+enum Soak {
+    /// Teleports of a Linux guest under disk and network load
+    Teleport(soak::Options),
+}
+
+impl Cli {
+    async fn run(self) -> Result<()> {
+        let machine = host::describe();
+        let report = match self.command {
+            Command::Bench(Bench::Teleport(options)) => options.run(&self.site).await?,
+            Command::Bench(Bench::Net(options)) => options.run(&self.site).await?,
+            Command::Soak(Soak::Teleport(options)) => options.run(&self.site).await?,
+            Command::Proxy(proxy) => return proxy.serve().await,
+        };
+        Ok(writeln!(io::stdout(), "{}", report.render(machine, self.format))?)
+    }
+
+    async fn run_until_signalled(self) -> Result<ExitCode> {
+        let kinds = [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()];
+        let [interrupt, terminate, hangup] = kinds.map(signal);
+        let (mut interrupt, mut terminate, mut hangup) = (interrupt?, terminate?, hangup?);
+        let kind = tokio::select! {
+            result = self.run() => return result.map(|()| ExitCode::SUCCESS),
+            _ = interrupt.recv() => kinds[0],
+            _ = terminate.recv() => kinds[1],
+            _ = hangup.recv() => kinds[2],
+        };
+        Ok(ExitCode::from(128 + kind.as_raw_value() as u8))
+    }
+}
+
+// One thread, because a child's parent-death signal follows the thread that started it.
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    Cli::parse().run_until_signalled().await.unwrap_or_else(|error| {
+        note(&format!("ignite-chaos: {error:#}"));
+        ExitCode::FAILURE
+    })
+}

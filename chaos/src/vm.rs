@@ -1,0 +1,92 @@
+//! One VM of the swarm under test, through the public API.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use ignite_proto::api::migrate_vm_event::Event;
+use ignite_proto::api::vm_service_client::VmServiceClient;
+use ignite_proto::api::{
+    DeleteVmRequest, GetVmRequest, LogOptions, MigrateResult, MigrateVmRequest, StreamLogsRequest,
+    VmInfo, VmState,
+};
+use tokio::time::timeout;
+use tonic::transport::Channel;
+
+use crate::host::patience;
+use crate::process::last_lines;
+use crate::swarm::Node;
+
+const LOG_LINES: u32 = 20;
+
+pub struct Vm {
+    /// As it was when found. It is known by id, so a replacement cannot pass for it.
+    pub info: VmInfo,
+    /// The node that runs it.
+    client: VmServiceClient<Channel>,
+}
+
+impl Vm {
+    pub async fn find(nodes: &[Node], name: &str) -> Result<Self> {
+        let mut any = VmServiceClient::new(nodes[0].channel().await?);
+        let info = any.get_vm(GetVmRequest { vm: name.into(), stale: false }).await?.into_inner();
+        let node = nodes.iter().find(|node| node.name == info.node);
+        let node = node.with_context(|| format!("{name} is on no node: {}", info.reason))?;
+        Ok(Self { info, client: VmServiceClient::new(node.channel().await?) })
+    }
+
+    /// Moves it as `how` says, which must set a timeout, and returns once it runs on `to`.
+    pub async fn teleport(&mut self, to: &Node, how: MigrateVmRequest) -> Result<Moved> {
+        let target = VmServiceClient::new(to.channel().await?);
+        let limit = Duration::from_millis(how.timeout_ms);
+        let request = MigrateVmRequest { vm: self.info.id.clone(), to: to.name.clone(), ..how };
+        let start = Instant::now();
+        let moving = async {
+            let mut events = self.client.migrate_vm(request).await?.into_inner();
+            while let Some(message) = events.message().await? {
+                if let Some(Event::Done(result)) = message.event {
+                    return Ok(Moved { elapsed: start.elapsed(), result });
+                }
+            }
+            bail!("the node gave no result")
+        };
+        let moved = timeout(limit + patience(), moving).await.context("the node fell silent");
+        let moved = moved.flatten().with_context(|| format!("cannot teleport to {}", to.name))?;
+        self.client = target;
+        let now = self.get().await?;
+        ensure!(now.node == to.name, "the VM is on {} and not on {}", now.node, to.name);
+        Ok(moved)
+    }
+
+    /// The end of its log. Fails unless it is running.
+    pub async fn output(&mut self) -> Result<String> {
+        let now = self.get().await?;
+        let options = Some(LogOptions { tail: Some(LOG_LINES), ..Default::default() });
+        let request = StreamLogsRequest { vm: now.id.clone(), options };
+        let mut entries = self.client.stream_logs(request).await?.into_inner();
+        let mut bytes = Vec::new();
+        while let Some(entry) = timeout(patience(), entries.message()).await?? {
+            bytes.extend_from_slice(&entry.data);
+        }
+        let text = String::from_utf8_lossy(&bytes).into_owned();
+        let (state, reason) = (now.status(), &now.reason);
+        ensure!(state == VmState::Running, "the VM is {state:?}. {reason}{}", last_lines(&text));
+        Ok(text)
+    }
+
+    pub async fn remove(mut self) -> Result<()> {
+        let request = DeleteVmRequest { vm: self.info.id, force: true, no_wait: false };
+        self.client.delete_vm(request).await?;
+        Ok(())
+    }
+
+    async fn get(&mut self) -> Result<VmInfo> {
+        let request = GetVmRequest { vm: self.info.id.clone(), stale: false };
+        Ok(self.client.get_vm(request).await?.into_inner())
+    }
+}
+
+pub struct Moved {
+    /// From the request to its answer, on our own clock.
+    pub elapsed: Duration,
+    pub result: MigrateResult,
+}
