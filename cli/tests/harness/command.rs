@@ -16,7 +16,11 @@ use serde_json::Value;
 
 use super::{eventually, in_lab, when};
 
-pub const IGNITE: &str = env!("CARGO_BIN_EXE_ignite");
+/// `make test` names the release build, without which whole nodes crawl under emulation.
+pub const IGNITE: &str = match option_env!("IGNITE_TEST_BINARY") {
+    Some(path) => path,
+    None => env!("CARGO_BIN_EXE_ignite"),
+};
 
 /// `ignite` with these words, cut off from the user's own daemon, dev swarm and credentials.
 pub fn ignite(words: &str) -> Command {
