@@ -100,7 +100,7 @@ impl Vm {
             (&channel).write_all(b"\n").unwrap();
             let answer = answers.next().and_then(Result::ok).unwrap_or_default();
             let Some(done) = answer.strip_prefix("intact ").and_then(|n| n.parse().ok()) else {
-                panic!("the guest answered {answer:?}\n{}", self.console.text());
+                panic!("the guest answered {answer:?}");
             };
             assert!(done >= turns, "the guest went back from turn {turns} to {done}");
             if done > *first.get_or_insert(done) {
@@ -119,7 +119,7 @@ impl Vm {
 
     fn assert_alive(&self, deadline: Instant) {
         let exit = self.machine.exit().borrow().clone();
-        assert!(exit.is_none() && Instant::now() < deadline, "{exit:?}\n{}", self.console.text());
+        assert!(exit.is_none() && Instant::now() < deadline, "the guest stopped or hung");
     }
 
     /// Both must be paused.
@@ -139,6 +139,15 @@ impl Vm {
                 theirs.read(Region::Ram, offset, &mut piece).unwrap();
                 assert!(copy == piece, "RAM differs after {offset:#x}");
             }
+        }
+    }
+}
+
+impl Drop for Vm {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let exit = self.machine.exit().borrow().clone();
+            eprintln!("--- exit: {exit:?}, console: ---\n{}", self.console.text());
         }
     }
 }
