@@ -2,7 +2,7 @@
 
 PREFIX ?= /usr/local
 CARGO ?= cargo
-# Of `make install` and `make bench`: release, or dev for the build that the demo and the tests share.
+# Of `make install` and `make bench`: release, or dev for the unoptimised build that the demo uses.
 PROFILE ?= release
 
 cache := $(or $(IGNITE_CACHE_DIR),$(or $(XDG_CACHE_HOME),$(HOME)/.cache)/ignite)
@@ -33,7 +33,7 @@ lint:
 	@scripts/setup test
 	cargo fmt --all --check
 	shellcheck .ci/run scripts/*
-	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+	$(CARGO) clippy --locked --workspace --all-targets --test kvm_swarm -- -D warnings
 
 # The end-to-end suites drive the build that ships.
 test: export IGNITE_TEST_BINARY := $(CARGO_TARGET_DIR)/release/ignite
@@ -41,7 +41,7 @@ test: lint
 	$(CARGO) build --locked --workspace --release
 	"$(IGNITE_TEST_BINARY)" kernel build
 	scripts/images busybox configured no-shell redis nginx postgres
-	$(CARGO) test --locked --workspace --no-fail-fast
+	CARGO="$(CARGO)" scripts/test
 
 bench:
 	@scripts/setup bench

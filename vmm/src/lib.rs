@@ -4,9 +4,9 @@ pub mod agent;
 mod error;
 mod kvm;
 mod machine;
+mod qemu;
 pub mod scratch;
 mod trial;
-mod qemu;
 
 pub use error::Error;
 pub use kvm::KvmEngine;

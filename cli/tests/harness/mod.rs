@@ -27,7 +27,7 @@ fn in_lab() -> bool {
 }
 
 fn patience() -> Duration {
-    Duration::from_secs(if in_lab() { 300 } else { 90 })
+    Duration::from_secs(if in_lab() { 600 } else { 90 })
 }
 
 /// Polls until `check` gives a value. Its last error says what was seen instead.

@@ -41,7 +41,7 @@ impl Swarm {
             .unwrap();
         let mut swarm = Self { scratch, nodes: Vec::new(), janitor };
         // Generous, so that a loaded machine causes no failover that a test did not ask for.
-        let (election, down) = if in_lab() { ("10s", "30s") } else { ("1s", "5s") };
+        let (election, down) = if in_lab() { ("6s", "20s") } else { ("1s", "5s") };
         let timings = [("IGNITE_ELECTION_TIMEOUT", election), ("IGNITE_DOWN_AFTER", down)];
         let up = swarm.any(&format!("dev up --nodes {nodes} --engine {}", crate::ENGINE));
         // Guests' outside names go no further than their node's loopback.
