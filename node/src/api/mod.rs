@@ -1,5 +1,6 @@
 //! The public API, `ignite.v1`, on the local socket.
 
+mod authority;
 mod image;
 mod logs;
 mod network;
@@ -14,6 +15,7 @@ mod vm;
 
 use std::sync::Arc;
 
+use futures_util::TryStreamExt;
 use ignite_proto::api::{
     image_service_server::ImageServiceServer, network_service_server::NetworkServiceServer,
     node_service_server::NodeServiceServer, service_service_server::ServiceServiceServer,
@@ -69,7 +71,7 @@ pub async fn serve(listener: UnixListener, membership: Arc<Membership>) -> Resul
         .add_service(VmServiceServer::new(api.clone()))
         .add_service(NetworkServiceServer::new(api.clone()))
         .add_service(ImageServiceServer::new(api))
-        .serve_with_incoming(UnixListenerStream::new(listener))
+        .serve_with_incoming(UnixListenerStream::new(listener).map_ok(authority::Client::new))
         .await?;
     Ok(())
 }
