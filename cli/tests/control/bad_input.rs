@@ -1,6 +1,6 @@
 //! A request that cannot be met names its cause, and changes nothing.
 
-use crate::harness::{BUSYBOX, Swarm, shared, take_turn};
+use crate::harness::{BUSYBOX, IGNITE, Swarm, shared, take_turn};
 
 #[test]
 fn only_the_current_token_joins() {
@@ -72,8 +72,7 @@ fn a_vm_too_big_for_any_node_is_refused() {
 fn a_second_daemon_cannot_take_a_folder_or_a_socket() {
     let swarm = shared();
     let daemon = |data_dir: &str, socket: &str| {
-        let daemon =
-            swarm.inside("node1", env!("CARGO_BIN_EXE_ignite")).args("daemon --engine qemu");
+        let daemon = swarm.inside("node1", IGNITE).args("daemon --engine qemu");
         daemon.arg("--data-dir").arg(data_dir).arg("--socket").arg(socket)
     };
     let [free_dir, free_socket] =

@@ -6,7 +6,7 @@ use std::os::unix::net::UnixListener;
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::harness::{BUSYBOX, Command, ignite, shared};
+use crate::harness::{BUSYBOX, Command, IGNITE, ignite, shared};
 
 #[test]
 fn a_missing_daemon_is_named_with_its_mend() {
@@ -59,7 +59,7 @@ fn the_socket_is_for_its_owner_and_group() {
 
     // A copy that another user can run, in a folder that they can enter.
     let copy = swarm.file("ignite");
-    fs::copy(env!("CARGO_BIN_EXE_ignite"), &copy).unwrap();
+    fs::copy(IGNITE, &copy).unwrap();
     fs::set_permissions(swarm.file("."), Permissions::from_mode(0o755)).unwrap();
     let as_nobody = |group: u32| {
         let setpriv = Command::new("setpriv").args("--reuid 65534 --clear-groups --regid");

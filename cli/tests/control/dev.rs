@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::harness::{Command, Swarm, column, ignite, session_of, take_turn};
+use crate::harness::{Command, IGNITE, Swarm, column, ignite, session_of, take_turn};
 
 fn is_mounted(path: &std::path::Path) -> bool {
     fs::read_to_string("/proc/self/mountinfo").unwrap().contains(path.to_str().unwrap())
@@ -22,8 +22,7 @@ fn a_dev_swarm_comes_and_goes_without_a_trace() {
     // With no host named, commands find a live node. The machine's own daemon is hidden from them.
     let unaimed = || {
         let hide = r#"mount -t tmpfs none /run && exec "$0" node inspect self"#;
-        let unshare =
-            Command::new("unshare").arg("--mount").sh(hide).arg(env!("CARGO_BIN_EXE_ignite"));
+        let unshare = Command::new("unshare").arg("--mount").sh(hide).arg(IGNITE);
         unshare.env("IGNITE_HOST", "").env("IGNITE_DEV_DIR", swarm.file("swarm")).ok()
     };
     assert!(unaimed().contains(r#""name": "node1""#));

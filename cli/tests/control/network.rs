@@ -3,10 +3,9 @@
 use std::fs;
 
 use crate::harness::{
-    BUSYBOX, Command, Swarm, column, eventually, ignite, image, shared, take_turn, text, when,
+    BUSYBOX, Command, IGNITE, Swarm, column, eventually, ignite, image, shared, take_turn, text,
+    when,
 };
-
-const IGNITE: &str = env!("CARGO_BIN_EXE_ignite");
 
 #[test]
 fn networks_are_made_listed_and_removed() {

@@ -14,7 +14,7 @@ use std::{env, fmt, fs, thread};
 
 use serde_json::Value;
 
-pub use self::command::{Command, Output, Running, ignite};
+pub use self::command::{Command, IGNITE, Output, Running, ignite};
 pub use self::registry::Registry;
 pub use self::swarm::{Shared, Swarm, shared, take_turn};
 

@@ -3,7 +3,7 @@
 use rustix::process::Signal;
 
 use super::{IDLE, run};
-use crate::harness::{Command, eventually, shared, when};
+use crate::harness::{Command, IGNITE, eventually, shared, when};
 
 #[test]
 fn exec_carries_streams_and_codes() {
@@ -24,7 +24,7 @@ fn exec_carries_streams_and_codes() {
     assert_eq!(exec("-i box true").spawn().wait().code, 0);
 
     let pipeline = r#"set -o pipefail; "$0" -H "$1" exec box yes | head -n 1"#;
-    let closed = Command::new("bash").arg("-c").arg(pipeline).arg(env!("CARGO_BIN_EXE_ignite"));
+    let closed = Command::new("bash").arg("-c").arg(pipeline).arg(IGNITE);
     let closed = closed.arg(swarm.detail("node2", "host")).output();
     assert_eq!((closed.code, &*closed.stdout, &*closed.stderr), (141, "y\n", ""));
     eventually("the command to end with its client", || {
