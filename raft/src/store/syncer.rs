@@ -12,14 +12,29 @@ pub(crate) type SyncFn = Box<dyn Fn(&Db) -> io::Result<()> + Send>;
 
 type Waiter = Box<dyn FnOnce(io::Result<()>) + Send>;
 
-/// The thread ends when the last clone is dropped.
+/// Dropping the last clone waits for the thread. Left to close the database by itself, it could
+/// still be at that while the process exits and destroys RocksDB's globals.
 #[derive(Clone)]
-pub(crate) struct Syncer(mpsc::Sender<Waiter>);
+pub(crate) struct Syncer {
+    /// Declared first, and so dropped before the thread is waited for.
+    waiters: mpsc::Sender<Waiter>,
+    _thread: Arc<JoinOnDrop>,
+}
+
+struct JoinOnDrop(Option<thread::JoinHandle<()>>);
+
+impl Drop for JoinOnDrop {
+    fn drop(&mut self) {
+        if let Some(thread) = self.0.take() {
+            let _ = thread.join();
+        }
+    }
+}
 
 impl Syncer {
     pub fn start(db: Arc<Db>, sync: SyncFn) -> io::Result<Self> {
         let (sender, waiters) = mpsc::channel::<Waiter>();
-        thread::Builder::new().name("raft-sync".into()).spawn(move || {
+        let thread = thread::Builder::new().name("raft-sync".into()).spawn(move || {
             let mut outcome = Ok(());
             while let Ok(first) = waiters.recv() {
                 // Gathered before the sync starts: it may not cover later writes.
@@ -32,12 +47,12 @@ impl Syncer {
                 }
             }
         })?;
-        Ok(Self(sender))
+        Ok(Self { waiters: sender, _thread: Arc::new(JoinOnDrop(Some(thread))) })
     }
 
     /// Calls `done` once all earlier writes are durable. Callbacks run in the order given.
     pub(super) fn after_sync(&self, done: impl FnOnce(io::Result<()>) + Send + 'static) {
-        if let Err(mpsc::SendError(done)) = self.0.send(Box::new(done)) {
+        if let Err(mpsc::SendError(done)) = self.waiters.send(Box::new(done)) {
             done(Err(thread_ended()));
         }
     }

@@ -87,7 +87,10 @@ pub struct Node {
 impl Drop for Node {
     fn drop(&mut self) {
         self.disk.set(|disk| disk.held = false);
-        self.runtime.take().unwrap().shutdown_background();
+        // Waited for, on a thread that may block, so that the database is closed before the
+        // process exits.
+        let runtime = self.runtime.take();
+        std::thread::spawn(move || drop(runtime)).join().unwrap();
     }
 }
 
