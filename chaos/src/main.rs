@@ -5,13 +5,17 @@
 
 mod bench;
 mod host;
+mod image;
+mod lan;
 mod passes;
 mod process;
 mod report;
+mod site;
 mod soak;
 mod swarm;
 mod units;
 mod vm;
+mod witness;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -21,7 +25,7 @@ use clap::{Parser, Subcommand};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::report::{Format, note};
-use crate::swarm::Site;
+use crate::site::Site;
 
 /// Measures and stresses Ignite, on swarms that it makes on this machine
 #[derive(Parser)]
@@ -60,7 +64,9 @@ enum Bench {
 #[derive(Subcommand)]
 enum Soak {
     /// Teleports of a Linux guest under disk and network load
-    Teleport(soak::Options),
+    Teleport(soak::teleport::Options),
+    /// Teleports whose source, target or leader is killed, frozen or cut off in each phase
+    Handover(soak::handover::Options),
 }
 
 impl Cli {
@@ -70,6 +76,7 @@ impl Cli {
             Command::Bench(Bench::Teleport(options)) => options.run(&self.site).await?,
             Command::Bench(Bench::Net(options)) => options.run(&self.site).await?,
             Command::Soak(Soak::Teleport(options)) => options.run(&self.site).await?,
+            Command::Soak(Soak::Handover(options)) => options.run(&self.site).await?,
             Command::Proxy(proxy) => return proxy.serve().await,
         };
         Ok(writeln!(io::stdout(), "{}", report.render(machine, self.format))?)

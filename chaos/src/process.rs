@@ -16,7 +16,8 @@ use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
 use crate::host::patience;
 
-const POLL: Duration = Duration::from_millis(20);
+const POLL: Duration = Duration::from_millis(4);
+const MAX_POLL: Duration = Duration::from_millis(500);
 const GRACE: Duration = Duration::from_secs(10);
 const LAST_LINES: usize = 12;
 
@@ -74,13 +75,14 @@ pub fn require(tools: &[Tool]) -> Result<()> {
 pub struct Job {
     command: Command,
     netns: Option<PathBuf>,
+    log: Option<PathBuf>,
 }
 
 impl Job {
     pub fn new(program: &Path, words: &str) -> Self {
         let mut command = Command::new(program);
         command.args(words.split_whitespace()).stdin(Stdio::null());
-        Self { command, netns: None }
+        Self { command, netns: None, log: None }
     }
 
     pub fn arg(mut self, word: impl AsRef<OsStr>) -> Self {
@@ -102,12 +104,19 @@ impl Job {
         Self { netns: Some(netns.to_owned()), ..self }
     }
 
+    /// Appends its standard error to this file.
+    pub fn log_to(self, log: &Path) -> Self {
+        Self { log: Some(log.to_owned()), ..self }
+    }
+
     pub fn spawn(mut self) -> Result<Process> {
         let program = Path::new(self.command.get_program());
         let name = program.file_name().unwrap_or_default().to_string_lossy().into_owned();
         let netns = self.netns.map(File::open).transpose().context("cannot open a namespace")?;
         // Files, unlike pipes, need no reader while a measurement runs.
-        let (stdout, stderr) = (tempfile::tempfile()?, tempfile::tempfile()?);
+        let append = |log| File::options().read(true).append(true).create(true).open(log);
+        let (stdout, stderr) =
+            (tempfile::tempfile()?, self.log.map_or_else(tempfile::tempfile, append)?);
         // In a group of its own, a Ctrl-C reaches it only through us, and in order.
         self.command.stdout(stdout.try_clone()?).stderr(stderr.try_clone()?).process_group(0);
         // SAFETY: between fork and exec the closure only makes system calls: it takes no lock and
@@ -146,8 +155,19 @@ impl Process {
                 Some(status) if status.success() => return Ok(contents(&self.stdout)),
                 Some(status) => return Err(self.failure(&format!("failed ({status})"))),
                 None if start.elapsed() > limit => return Err(self.failure("did not finish")),
-                None => tokio::time::sleep(POLL).await,
+                None => tokio::time::sleep((start.elapsed() / 10).clamp(POLL, MAX_POLL)).await,
             }
+        }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// Does nothing once it has ended, when its id may be another's.
+    pub fn signal(&mut self, signal: Signal) {
+        if matches!(self.child.try_wait(), Ok(None)) {
+            let _ = kill_process(Pid::from_child(&self.child), signal);
         }
     }
 
@@ -181,9 +201,7 @@ impl Drop for Process {
     fn drop(&mut self) {
         let start = Instant::now();
         // Asked first, so that it ends its own workers and removes its own sockets.
-        if matches!(self.child.try_wait(), Ok(None)) {
-            let _ = kill_process(Pid::from_child(&self.child), Signal::TERM);
-        }
+        self.signal(Signal::TERM);
         while matches!(self.child.try_wait(), Ok(None)) && start.elapsed() < GRACE {
             thread::sleep(POLL);
         }
@@ -204,7 +222,7 @@ pub async fn eventually<T>(
             Err(seen) if start.elapsed() > patience() => {
                 bail!("gave up waiting for {what}: {seen}")
             }
-            Err(_) => tokio::time::sleep((start.elapsed() / 10).max(POLL)).await,
+            Err(_) => tokio::time::sleep((start.elapsed() / 10).clamp(POLL, MAX_POLL)).await,
         }
     }
 }

@@ -27,16 +27,15 @@ pub struct Vm {
 
 impl Vm {
     pub async fn find(nodes: &[Node], name: &str) -> Result<Self> {
-        let mut any = VmServiceClient::new(nodes[0].channel().await?);
+        let mut any = nodes[0].vms();
         let info = any.get_vm(GetVmRequest { vm: name.into(), stale: false }).await?.into_inner();
         let node = nodes.iter().find(|node| node.name == info.node);
         let node = node.with_context(|| format!("{name} is on no node: {}", info.reason))?;
-        Ok(Self { info, client: VmServiceClient::new(node.channel().await?) })
+        Ok(Self { info, client: node.vms() })
     }
 
     /// Moves it as `how` says, which must set a timeout, and returns once it runs on `to`.
     pub async fn teleport(&mut self, to: &Node, how: MigrateVmRequest) -> Result<Moved> {
-        let target = VmServiceClient::new(to.channel().await?);
         let limit = Duration::from_millis(how.timeout_ms);
         let request = MigrateVmRequest { vm: self.info.id.clone(), to: to.name.clone(), ..how };
         let start = Instant::now();
@@ -51,7 +50,7 @@ impl Vm {
         };
         let moved = timeout(limit + patience(), moving).await.context("the node fell silent");
         let moved = moved.flatten().with_context(|| format!("cannot teleport to {}", to.name))?;
-        self.client = target;
+        self.client = to.vms();
         let now = self.get().await?;
         ensure!(now.node == to.name, "the VM is on {} and not on {}", now.node, to.name);
         Ok(moved)

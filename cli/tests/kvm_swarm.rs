@@ -2,6 +2,7 @@
 //! run Linux.
 
 pub mod harness;
+mod processors;
 mod vms;
 
 const ENGINE: &str = "kvm";

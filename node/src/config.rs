@@ -25,6 +25,14 @@ pub struct Config {
     pub insecure_registries: Vec<String>,
     /// Lists the resolvers that guests' outside names go to. By default, the host's own file.
     pub resolv_conf: Option<PathBuf>,
+    /// Processor features that guests are not given, by their names in `/proc/cpuinfo`.
+    pub hidden_cpu_features: Vec<String>,
+    /// By default, one for every four cores, up to four.
+    pub teleport_connections: Option<usize>,
+    /// Send a teleport's datagrams one by one, for drivers that fail at segmentation offload.
+    pub no_udp_offload: bool,
+    /// See `breakpoints.rs`.
+    pub breakpoints: Option<PathBuf>,
     pub election_timeout: Option<Duration>,
     /// How long a node may be silent before this one, as leader, marks it down.
     pub down_after: Option<Duration>,

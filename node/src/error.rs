@@ -12,12 +12,19 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[error("{message}")]
 pub struct Error {
     pub code: Code,
+    /// Raft had no quorum for the request, which is in no log and never will be.
+    pub changed_nothing: bool,
     message: String,
 }
 
 impl Error {
     pub fn new(code: Code, message: impl Display) -> Self {
-        Self { code, message: message.to_string() }
+        Self { code, changed_nothing: false, message: message.to_string() }
+    }
+
+    /// Puts what was being done in front of the cause.
+    pub fn after(self, doing: impl Display) -> Self {
+        Self::new(self.code, format!("{doing}: {self}"))
     }
 
     pub fn invalid(message: impl Display) -> Self {
@@ -50,14 +57,13 @@ impl Error {
 }
 
 pub trait Context<T> {
-    /// Puts what was being done in front of the cause.
+    /// As [`Error::after`].
     fn context(self, doing: impl Display) -> Result<T>;
 }
 
 impl<T, E: Into<Error>> Context<T> for Result<T, E> {
     fn context(self, doing: impl Display) -> Result<T> {
-        self.map_err(Into::into)
-            .map_err(|cause| Error::new(cause.code, format!("{doing}: {cause}")))
+        self.map_err(|cause| cause.into().after(doing))
     }
 }
 
@@ -113,6 +119,7 @@ impl From<Reject> for Error {
             Reject::Conflict(_) => Code::FailedPrecondition,
             Reject::NoRoom(_) => Code::ResourceExhausted,
             Reject::Denied(_) => Code::PermissionDenied,
+            Reject::Stale(_) => Code::Aborted,
         };
         Self::new(code, reject)
     }
@@ -136,6 +143,9 @@ impl From<ignite_raft::Error> for Error {
     fn from(error: ignite_raft::Error) -> Self {
         match error {
             ignite_raft::Error::TooLarge { .. } => Self::invalid(error),
+            ignite_raft::Error::NoQuorum { .. } => {
+                Self { changed_nothing: true, ..Self::unavailable(error) }
+            }
             _ => Self::unavailable(error),
         }
     }

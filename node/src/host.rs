@@ -4,12 +4,14 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use ignite_proto::store::NodeProcess;
+use ignite_proto::vmm::CpuModel;
 use ignite_swarm::spec::check_name;
 use ignite_vmm::Engine;
 
 use crate::Config;
+use crate::breakpoints::Breakpoints;
 use crate::data_dir::{DataDir, write_atomically};
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
 use crate::system::new_id;
 
 pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
@@ -20,7 +22,10 @@ pub struct Host {
     pub data: DataDir,
     pub engine: Arc<dyn Engine>,
     pub engine_reason: String,
+    /// What it offers to guests. `None` if it is emulated.
+    pub cpu: Option<CpuModel>,
     pub cpus: u32,
+    pub breakpoints: Breakpoints,
     pub memory_mib: u64,
 }
 
@@ -42,7 +47,19 @@ impl Host {
         let choice =
             ignite_vmm::choose_engine(config.engine, kernel.as_deref(), &data.engine_trial())?;
         tracing::info!("using the {} engine: {}", choice.engine.kind(), choice.reason);
+        let hide = |cpu: CpuModel, name: &String| {
+            let unknown =
+                || Error::invalid(format!("cannot hide {name:?}: no such processor feature"));
+            cpu.without(name).ok_or_else(unknown)
+        };
+        let offered = choice.engine.cpu();
+        let cpu = config
+            .hidden_cpu_features
+            .iter()
+            .try_fold(offered.clone().unwrap_or_default(), hide)?;
         Ok(Self {
+            cpu: offered.and(Some(cpu)),
+            breakpoints: Breakpoints(config.breakpoints.clone()),
             name,
             data,
             engine: choice.engine,
@@ -60,6 +77,7 @@ impl Host {
             id: new_id(),
             address: address.to_string(),
             engine: self.engine.kind().to_string(),
+            cpu: self.cpu.clone(),
             cpus: self.cpus,
             memory_mib: self.memory_mib,
             release: RELEASE.into(),

@@ -6,6 +6,7 @@
 //! through [`peer`].
 
 mod api;
+mod breakpoints;
 mod cluster;
 mod config;
 mod daemon;
@@ -29,6 +30,7 @@ mod worker;
 pub use config::{Config, DEFAULT_PORT};
 pub use daemon::run;
 pub use ignite_guest::kernel;
+pub use ignite_teleport::MAX_CONNECTIONS as MAX_TELEPORT_CONNECTIONS;
 pub use ignite_vmm::{EngineKind, choose_engine};
 
 /// What a client needs of registries: image names, and the credentials to pull them with.

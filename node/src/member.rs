@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use ignite_proto::store::{Identity, NodeProcess, StartNode, request::Command};
 use ignite_raft::{Raft, Timing};
+use ignite_teleport::Tuning;
 use tokio::runtime::{Handle, Runtime};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -69,7 +70,11 @@ impl Member {
         let tls = Tls::new(&identity)?;
         let damaged = |_| Error::internal("this node's stored WireGuard key is damaged");
         let wireguard_key = identity.wireguard_key[..].try_into().map_err(damaged)?;
-        let endpoint = ignite_teleport::Endpoint::bind(address, tls.server()?)
+        let tuning = Tuning {
+            connections: host.config.teleport_connections.unwrap_or(Tuning::default().connections),
+            offload: !host.config.no_udp_offload,
+        };
+        let endpoint = ignite_teleport::Endpoint::bind(address, tls.server()?, tuning)
             .context(format!("cannot listen on UDP {address}"))?;
         let store = ignite_image::Store::open(host.data.images())?;
         let roster = Arc::new(Roster::new(identity.roster.unwrap_or_default()));
@@ -140,7 +145,12 @@ impl Member {
             Ok(_) => tracing::info!("ready, at {}", self.address),
             Err(error) => return tracing::warn!("cannot take work: {error}"),
         }
-        tokio::join!(self.worker.run(), self.images.keep(), teleport::accept(&self.worker));
+        tokio::join!(
+            self.worker.run(),
+            self.images.keep(),
+            teleport::accept(&self.worker),
+            teleport::drain::run(cluster)
+        );
     }
 
     /// Stops the VMs and closes the store. Safe to call more than once.

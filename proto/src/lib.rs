@@ -3,6 +3,7 @@
 //! Each package carries its version in its name. Within a version, fields are added and never
 //! renumbered, reused or given a new meaning.
 
+pub mod cpu;
 pub mod flow;
 pub mod frame;
 pub mod link;

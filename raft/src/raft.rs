@@ -12,6 +12,7 @@ use tokio::time::timeout;
 use tonic::service::Routes;
 
 use crate::net::{self, Network, Peers};
+use crate::requests::Confirmed;
 use crate::store::{Db, LogStore, MachineStore, SyncFn, Syncer};
 use crate::types::Core;
 use crate::{Config, Dialer, Error, Follower, NodeId, StateMachine, Status, status};
@@ -22,6 +23,7 @@ pub struct Raft {
     pub(crate) config: Arc<Config>,
     pub(crate) core: Core,
     pub(crate) peers: Arc<Peers>,
+    pub(crate) confirmed: Arc<Confirmed>,
     /// Weak, so that clones which outlive `shutdown` do not keep the database open.
     pub(crate) db: Weak<Db>,
     db_open: watch::Receiver<()>,
@@ -85,8 +87,8 @@ impl Raft {
             }
         };
 
-        let status = watch::Sender::default();
-        let raft = Self { config, core, peers, db: weak_db, db_open, published, status };
+        let (status, confirmed) = Default::default();
+        let raft = Self { config, core, peers, confirmed, db: weak_db, db_open, published, status };
         raft.refresh_status();
         runtime.spawn(raft.follow_status());
         // openraft counts towards the next compaction from here, so a node that restarts often

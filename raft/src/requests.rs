@@ -2,9 +2,12 @@
 //!
 //! A write takes two steps. The leader first confirms its quorum, which changes nothing, and only
 //! then is it handed the command. So a write that fails for want of a quorum is in no log, and
-//! cannot surface when the quorum returns.
+//! cannot surface when the quorum returns. The first step is skipped if the leader has shown its
+//! quorum a moment ago, as it has all the time while writes are frequent.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
 
 use bytes::Bytes;
 use ignite_proto::raft as pb;
@@ -19,6 +22,24 @@ use crate::types::{Command, LeaderId, LogId, Types};
 use crate::{Error, NodeId, Raft, Status};
 
 pub const MAX_COMMAND_BYTES: usize = 4 << 20;
+
+/// How long a sign of the leader's quorum spares a write from asking for another.
+const FRESH: Duration = Duration::from_millis(20);
+
+/// The last sign of a leader's quorum: the leader, its term, and when the request was made.
+#[derive(Default)]
+pub(crate) struct Confirmed(Mutex<Option<(NodeId, u64, Instant)>>);
+
+impl Confirmed {
+    fn note(&self, leader: NodeId, term: u64, asked: Instant) {
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = Some((leader, term, asked));
+    }
+
+    fn fresh_term(&self, leader: NodeId) -> Option<u64> {
+        let (known, term, asked) = (*self.0.lock().unwrap_or_else(PoisonError::into_inner))?;
+        (known == leader && asked.elapsed() < FRESH).then_some(term)
+    }
+}
 
 /// A command that has been committed and applied.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -124,8 +145,14 @@ impl Raft {
         check_size(&command)?;
         let (deadline, doubt, command) = (self.deadline(), &Doubt::default(), &command);
         let attempt = |leader| async move {
-            let term = self.confirm(leader).await?.leader_id.term;
-            doubt.risk(self.append(leader, term, command.clone())).await
+            let term = match self.confirmed.fresh_term(leader) {
+                Some(term) => term,
+                None => self.confirm(leader).await?.leader_id.term,
+            };
+            let asked = Instant::now();
+            let applied = doubt.risk(self.append(leader, term, command.clone())).await?;
+            self.confirmed.note(leader, term, asked);
+            Ok(applied)
         };
         let applied = self.persist(reach, deadline, doubt, attempt).await?;
         // It is committed, whether or not this node gets to see it: it may have been removed.
@@ -211,6 +238,13 @@ impl Raft {
 
     /// Has `leader` confirm its quorum, and returns its read point.
     async fn confirm(&self, leader: NodeId) -> Result<LogId, Setback> {
+        let asked = Instant::now();
+        let point = self.ask_read_point(leader).await?;
+        self.confirmed.note(leader, point.leader_id.term, asked);
+        Ok(point)
+    }
+
+    async fn ask_read_point(&self, leader: NodeId) -> Result<LogId, Setback> {
         use pb::read_index_response::Outcome;
         if leader == self.config.node_id {
             return self.confirm_here().await;

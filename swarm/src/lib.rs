@@ -6,12 +6,14 @@
 
 pub mod address;
 mod apply;
+pub mod handover;
 mod index;
 mod lookup;
 pub mod plan;
 pub mod ports;
 mod record;
 mod reject;
+pub mod settings;
 pub mod spec;
 mod state;
 mod vm;

@@ -18,6 +18,9 @@ pub enum Reject {
     NoRoom(String),
     #[error("{0}")]
     Denied(String),
+    /// The request was for a version that has been replaced.
+    #[error("{0}")]
+    Stale(String),
 }
 
 impl Reject {
@@ -36,6 +39,7 @@ impl From<Reject> for Rejection {
             Reject::Conflict(message) => (Code::Conflict, message),
             Reject::NoRoom(message) => (Code::NoRoom, message),
             Reject::Denied(message) => (Code::Denied, message),
+            Reject::Stale(message) => (Code::Stale, message),
         };
         Self { code: code.into(), message }
     }
@@ -50,6 +54,7 @@ impl From<Rejection> for Reject {
             Code::Conflict | Code::Unspecified => Self::Conflict,
             Code::NoRoom => Self::NoRoom,
             Code::Denied => Self::Denied,
+            Code::Stale => Self::Stale,
         };
         make(rejection.message)
     }

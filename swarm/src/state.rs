@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use ignite_proto::store::{
-    Cluster, Image, Network, Node, NodeProcess, Receipt, Service, VmStatus, record::Kind,
+    Availability, Cluster, Image, Network, Node, NodeProcess, Receipt, Service, VmStatus,
+    record::Kind,
 };
 use imbl::{OrdMap, OrdSet};
 use prost::bytes::Bytes;
@@ -92,6 +93,14 @@ impl State {
     /// The node is up and staying.
     pub fn is_ready(&self, id: NodeId) -> bool {
         self.node(id).is_some_and(|node| !node.down && !node.leaving)
+    }
+
+    pub fn takes_vms(&self, id: NodeId) -> bool {
+        self.is_ready(id) && self.node(id).is_some_and(|n| n.availability() == Availability::Active)
+    }
+
+    pub fn is_draining(&self, id: NodeId) -> bool {
+        self.node(id).is_some_and(|node| node.availability() == Availability::Drain)
     }
 
     pub fn was_removed(&self, id: NodeId) -> bool {

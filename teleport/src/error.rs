@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 /// Whatever a VM's engine has to say.
 pub type VmError = Box<dyn std::error::Error + Send + Sync>;
@@ -24,6 +25,14 @@ pub enum Error {
     Protocol(String),
     #[error("gave up waiting for {0}")]
     Timeout(&'static str),
+    #[error(
+        "even held back by 99%, the guest leaves about {} ms of copying for its pause; allow a \
+         longer --max-blackout, or more bandwidth",
+        .0.as_millis()
+    )]
+    TooBusy(Duration),
+    #[error("verification failed: the target's copy of {0} differs from the source's")]
+    Differs(String),
     #[error("the teleport was cancelled")]
     Cancelled,
     #[error("{0}")]

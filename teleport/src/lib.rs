@@ -5,22 +5,25 @@
 //! paused copy of the guest. Which of the two runs is for the caller to settle: this crate never
 //! starts the target's copy, and restarts the source's only if the move has failed.
 
+mod compression;
 mod convergence;
 mod endpoint;
 mod error;
 mod gate;
+mod helpers;
 mod lanes;
 mod meter;
 mod pages;
 mod receive;
 mod send;
+mod socket;
 mod vm;
 mod wire;
 
-pub use endpoint::{Connecting, Endpoint, Offer};
+pub use endpoint::{Connecting, Endpoint, MAX_CONNECTIONS, Offer, Tuning};
 pub use error::{Error, VmError};
 pub use receive::{Receiver, Target};
-pub use send::{Options, Progress, Report, Sender, Source};
+pub use send::{Observer, Options, Progress, Report, Sender, Source};
 pub use vm::{
     Companion, CompanionSink, Contents, Departure, Extent, Guest, Paged, Region, Streamed,
 };

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-/// The most that is admitted at once.
+/// The most that is admitted at once under a limit.
 pub(crate) const SLICE: usize = 64 << 10;
 /// Unused time that may be made up for, since timers are coarser than a slice.
 const BURST: Duration = Duration::from_millis(10);
@@ -22,6 +22,10 @@ impl Meter {
 
     pub fn bytes(&self) -> u64 {
         self.bytes.load(Ordering::Relaxed)
+    }
+
+    pub fn slice(&self) -> usize {
+        if self.bytes_per_second.is_some() { SLICE } else { usize::MAX }
     }
 
     /// Waits until `len` more bytes may be sent.

@@ -1,17 +1,19 @@
 //! Packs dirty pages into messages, and checks such messages. No I/O.
 
+use std::collections::VecDeque;
 use std::iter;
 
-use ignite_proto::teleport::{self as proto, Pages, Run};
+use ignite_proto::teleport::{self as proto, Run};
 
 use crate::{Error, Extent, Region};
 
 const PAGE: usize = 4096;
-/// The most that one message covers, zero pages included.
-const BATCH: u64 = 1 << 20;
-const MAX_RUNS: usize = BATCH as usize / PAGE;
+/// The most that one message covers, zero pages included. It stays in a core's cache from being
+/// read until it is encrypted.
+pub(crate) const BATCH: usize = 256 << 10;
+const MAX_RUNS: usize = BATCH / PAGE;
 
-static ZEROES: [u8; BATCH as usize] = [0; BATCH as usize];
+static ZEROES: [u8; BATCH] = [0; BATCH];
 
 pub(crate) fn describe(regions: &[(Region, u64)]) -> Vec<proto::Region> {
     let describe = |&(region, size): &(Region, u64)| match region {
@@ -42,20 +44,40 @@ pub(crate) fn total(extents: &[Extent]) -> u64 {
     extents.iter().map(|extent| extent.len).sum()
 }
 
-/// Cuts `extents` into groups that each fit one message.
+/// Takes as much as fits one message off the front of `extents`.
+pub(crate) fn next_batch(extents: &mut VecDeque<Extent>) -> Option<Vec<Extent>> {
+    let (mut batch, mut room) = (Vec::new(), BATCH as u64);
+    while let Some(next) = extents.front_mut().filter(|_| room > 0) {
+        let len = next.len.min(room);
+        batch.push(Extent { offset: next.offset, len });
+        *next = Extent { offset: next.offset + len, len: next.len - len };
+        room -= len;
+        extents.pop_front_if(|extent| extent.len == 0);
+    }
+    (!batch.is_empty()).then_some(batch)
+}
+
 pub(crate) fn batches(extents: Vec<Extent>) -> impl Iterator<Item = Vec<Extent>> {
-    let mut extents = extents.into_iter().peekable();
-    iter::from_fn(move || {
-        let (mut batch, mut room) = (Vec::new(), BATCH);
-        while let Some(next) = extents.peek_mut().filter(|_| room > 0) {
-            let len = next.len.min(room);
-            batch.push(Extent { offset: next.offset, len });
-            *next = Extent { offset: next.offset + len, len: next.len - len };
-            room -= len;
-            extents.next_if(|extent| extent.len == 0);
+    let mut extents = VecDeque::from(extents);
+    iter::from_fn(move || next_batch(&mut extents))
+}
+
+/// What is in `extents` and not in `holes`. Both are in ascending order, and so is the result.
+pub(crate) fn subtract(extents: VecDeque<Extent>, holes: &[Extent]) -> VecDeque<Extent> {
+    let (mut kept, mut holes) = (VecDeque::new(), holes.iter().peekable());
+    for Extent { mut offset, len } in extents {
+        let end = offset + len;
+        while offset < end {
+            while holes.next_if(|hole| hole.offset + hole.len <= offset).is_some() {}
+            let hole =
+                holes.peek().map_or((end, end), |hole| (hole.offset, hole.offset + hole.len));
+            if hole.0 > offset {
+                kept.push_back(Extent { offset, len: hole.0.min(end) - offset });
+            }
+            offset = hole.1;
         }
-        (!batch.is_empty()).then_some(batch)
-    })
+    }
+    kept
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -66,13 +88,14 @@ pub(crate) enum ZeroPages {
     Announce,
 }
 
+/// Reads a batch into `data`, which must hold [`BATCH`] bytes. Returns its runs, and how much of
+/// `data` their contents take.
 pub(crate) fn pack<E>(
-    region: u32,
     batch: &[Extent],
     zero_pages: ZeroPages,
+    data: &mut [u8],
     mut read: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
-) -> Result<Pages, E> {
-    let mut data = vec![0; total(batch) as usize];
+) -> Result<(Vec<Run>, usize), E> {
     let mut runs: Vec<Run> = Vec::new();
     let mut kept = 0;
     for extent in batch {
@@ -83,7 +106,9 @@ pub(crate) fn pack<E>(
             let len = PAGE.min(end - at);
             let zero = data[at..at + len] == ZEROES[..len];
             if !zero {
-                data.copy_within(at..at + len, kept);
+                if at != kept {
+                    data.copy_within(at..at + len, kept);
+                }
                 kept += len;
             } else if zero_pages == ZeroPages::Skip {
                 continue;
@@ -95,28 +120,39 @@ pub(crate) fn pack<E>(
             }
         }
     }
-    data.truncate(kept);
-    Ok(Pages { region, runs, data: data.into() })
+    Ok((runs, kept))
 }
 
-/// The writes that `pages` asks for, if all of them lie within a region of `size` bytes.
-pub(crate) fn unpack(pages: &Pages, size: u64) -> Result<Vec<(u64, &[u8])>, Error> {
+/// Checks that `runs` lie within a region of `size` bytes, and returns the length of their contents.
+pub(crate) fn check(runs: &[Run], size: u64) -> Result<usize, Error> {
     let bad = |problem: &str| Error::Protocol(format!("it sent {problem}"));
-    if pages.runs.len() > MAX_RUNS {
+    if runs.len() > MAX_RUNS {
         return Err(bad("too many runs of pages at once"));
     }
-    let (mut data, mut room) = (&pages.data[..], BATCH);
-    let mut writes = Vec::with_capacity(pages.runs.len());
-    for run in &pages.runs {
+    let mut room = BATCH as u64;
+    for run in runs {
         if run.offset.checked_add(run.len).is_none_or(|end| end > size) {
             return Err(bad("pages that lie outside the VM"));
         }
         room = room.checked_sub(run.len).ok_or_else(|| bad("too many pages at once"))?;
-        let len = run.len as usize;
-        let bytes = if run.zero { Some(&ZEROES[..len]) } else { data.split_off(..len) };
-        writes.push((run.offset, bytes.ok_or_else(|| bad("pages without their contents"))?));
     }
-    if data.is_empty() { Ok(writes) } else { Err(bad("contents that belong to no page")) }
+    Ok(runs.iter().filter(|run| !run.zero).map(|run| run.len as usize).sum())
+}
+
+/// The contents of a checked run of zero pages.
+pub(crate) fn zeroes(run: &Run) -> &'static [u8] {
+    &ZEROES[..run.len as usize]
+}
+
+/// The writes that checked runs ask for. `data` must have the length that [`check`] gave.
+pub(crate) fn unpack<'a>(
+    runs: &'a [Run],
+    mut data: &'a [u8],
+) -> impl Iterator<Item = (u64, &'a [u8])> {
+    runs.iter().map(move |run| {
+        let bytes = if run.zero { Some(zeroes(run)) } else { data.split_off(..run.len as usize) };
+        (run.offset, bytes.unwrap_or_default())
+    })
 }
 
 #[cfg(test)]
@@ -139,14 +175,15 @@ mod tests {
     }
 
     fn copy(source: &[u8], target: &mut [u8], dirty: Vec<Extent>, zero_pages: ZeroPages) -> usize {
-        let mut sent = 0;
+        let (mut sent, mut data) = (0, vec![0xaa; BATCH]);
         for batch in batches(normalize(dirty, SIZE as u64)) {
-            let Ok(pages) = pack(0, &batch, zero_pages, |offset, buffer| {
+            let Ok((runs, len)) = pack(&batch, zero_pages, &mut data, |offset, buffer| {
                 buffer.copy_from_slice(&source[offset as usize..][..buffer.len()]);
                 Ok::<_, Infallible>(())
             });
-            sent += pages.data.len();
-            for (offset, bytes) in unpack(&pages, SIZE as u64).unwrap() {
+            sent += len;
+            assert_eq!(check(&runs, SIZE as u64).unwrap(), len);
+            for (offset, bytes) in unpack(&runs, &data[..len]) {
                 target[offset as usize..][..bytes.len()].copy_from_slice(bytes);
             }
         }
@@ -189,16 +226,24 @@ mod tests {
         }
 
         #[test]
+        fn subtracting_leaves_exactly_the_other_pages(all in extents(), holes in extents()) {
+            let [all, holes] = [all, holes].map(|extents| normalize(extents, 600 * PAGE as u64));
+            let pages = |extents: &[Extent]| -> Vec<u64> {
+                extents.iter().flat_map(|e| (e.offset..e.offset + e.len).step_by(PAGE)).collect()
+            };
+            let (mut expected, gone) = (pages(&all), pages(&holes));
+            expected.retain(|page| gone.binary_search(page).is_err());
+            prop_assert_eq!(pages(subtract(all.into(), &holes).make_contiguous()), expected);
+        }
+
+        #[test]
         fn no_message_can_write_outside_its_region(
             runs in vec((prop_oneof![0..9000u64, Just(u64::MAX)], 0..9000u64, any::<bool>()), 0..3),
-            surplus in 0..2u64,
         ) {
             let runs: Vec<_> =
                 runs.into_iter().map(|(offset, len, zero)| Run { offset, len, zero }).collect();
-            let len = runs.iter().filter(|run| !run.zero).map(|run| run.len).sum::<u64>() + surplus;
             let inside = runs.iter().all(|run| run.offset.saturating_add(run.len) <= 8192);
-            let pages = Pages { region: 0, runs, data: vec![1; len as usize].into() };
-            prop_assert_eq!(unpack(&pages, 8192).is_ok(), inside && surplus == 0);
+            prop_assert_eq!(check(&runs, 8192).is_ok(), inside);
         }
     }
 }

@@ -1,4 +1,5 @@
-//! What a teleport needs of a VM. Every method may block, and is called on a blocking thread.
+//! What a teleport needs of a VM. Methods may block unless they say otherwise, and are called on a
+//! blocking thread.
 
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
@@ -20,6 +21,15 @@ pub trait Guest: Send + Sync {
 pub enum Contents {
     Paged(Arc<dyn Paged>),
     Streamed(Arc<dyn Streamed>),
+}
+
+impl Contents {
+    pub(crate) fn fingerprints(&self) -> Result<Vec<u64>, VmError> {
+        match self {
+            Self::Paged(vm) => vm.fingerprints(),
+            Self::Streamed(vm) => vm.fingerprints(),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -50,6 +60,12 @@ pub trait Paged: Send + Sync {
     /// RAM and each writable disk, with their sizes in bytes. This one must not block.
     fn regions(&self) -> Vec<(Region, u64)>;
 
+    /// For the target's [`Paged::admit`].
+    fn describe(&self) -> Result<Vec<u8>, VmError>;
+
+    /// Refuses a guest that could not be restored here, and names what is missing.
+    fn admit(&self, description: &[u8]) -> Result<(), VmError>;
+
     /// The first [`Paged::take_dirty`] of each region then covers all that may differ from zero.
     fn start_tracking(&self) -> Result<(), VmError>;
 
@@ -59,6 +75,7 @@ pub trait Paged: Send + Sync {
     /// What was written since the last call.
     fn take_dirty(&self, region: Region) -> Result<Vec<Extent>, VmError>;
 
+    /// For RAM, this and [`Paged::write`] must not block.
     fn read(&self, region: Region, offset: u64, buffer: &mut [u8]) -> Result<(), VmError>;
 
     fn write(&self, region: Region, offset: u64, data: &[u8]) -> Result<(), VmError>;
@@ -70,6 +87,9 @@ pub trait Paged: Send + Sync {
 
     /// The VM stays paused.
     fn restore(&self, state: &[u8]) -> Result<(), VmError>;
+
+    /// A hash of a paused VM's RAM, then one of each writable disk.
+    fn fingerprints(&self) -> Result<Vec<u64>, VmError>;
 }
 
 /// A VM that copies itself over *lanes*: two-way byte streams, each joined to the target's lane of
@@ -78,7 +98,8 @@ pub trait Streamed: Send + Sync {
     /// For the target's [`Streamed::open_arrival`].
     fn describe(&self) -> Result<Vec<u8>, VmError>;
 
-    /// The VM pauses itself once it expects to send the rest within `max_blackout`.
+    /// The VM throttles itself as needed, and pauses once it expects to send the rest within
+    /// `max_blackout`.
     fn open_departure(&self, max_blackout: Duration) -> Result<Vec<UnixStream>, VmError>;
 
     /// Takes the next step, if one is due.
@@ -93,6 +114,9 @@ pub trait Streamed: Send + Sync {
     fn advance_arrival(&self) -> Result<bool, VmError>;
 
     fn sync_disks(&self) -> Result<(), VmError>;
+
+    /// As [`Paged::fingerprints`].
+    fn fingerprints(&self) -> Result<Vec<u64>, VmError>;
 }
 
 /// How far a [`Streamed`] VM has got with leaving.
@@ -101,6 +125,7 @@ pub struct Departure {
     /// Counts the passes over memory.
     pub round: u32,
     pub bytes_left: u64,
+    pub throttle_percent: u32,
     pub paused_at: Option<Instant>,
     /// Everything has been written to the lanes.
     pub sent: bool,

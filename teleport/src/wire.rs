@@ -20,9 +20,13 @@
 //!                                   <-   RESUMED
 //! ```
 //!
-//! One ordered stream means that a page's later copy always lands last. A streamed VM sends no
-//! `Pages` or `EndRound`: after `READY` the source opens a stream for each lane, which carries a
-//! `Lane` message and then the engine's own bytes, both ways.
+//! The contents of `Pages` follow the message bare, so that neither side copies them into or out of
+//! a protobuf. One ordered stream means that a page's later copy always lands last. Further
+//! connections may carry `Pages` of RAM in the first round, in which no page is sent twice. Each ends
+//! with an `EndRound` of its own, and is answered before the first connection sends its `EndRound`.
+//!
+//! A streamed VM sends no `Pages` or `EndRound`: after `READY` the source opens a stream for each
+//! lane, which carries a `Lane` message and then the engine's own bytes, both ways.
 //!
 //! Either side gives up by closing the connection, with its reason. The target first says `FAILED`,
 //! because a close is not sent again to a peer that is only listening. QUIC authenticates every
@@ -40,7 +44,7 @@ use quinn::{
 use tokio::time::timeout;
 
 use crate::Error;
-use crate::meter::{Meter, SLICE};
+use crate::meter::Meter;
 
 /// Carries no version, so that a mismatch gets a better answer than a failed TLS handshake.
 pub(crate) const ALPN: &[u8] = b"ignite-teleport";
@@ -71,13 +75,27 @@ pub(crate) struct Link {
 
 impl Link {
     pub async fn send_step(&mut self, kind: step::Kind, meter: &Meter) -> Result<(), Error> {
-        let mut frame = frame(&Step { kind: Some(kind) }, MAX_STEP)?;
-        while !frame.is_empty() {
-            let slice = frame.split_to(frame.len().min(SLICE));
+        self.send_bare(frame(&Step { kind: Some(kind) }, MAX_STEP)?, meter).await
+    }
+
+    pub async fn send_bare(&mut self, mut bytes: Bytes, meter: &Meter) -> Result<(), Error> {
+        while !bytes.is_empty() {
+            let slice = bytes.split_to(bytes.len().min(meter.slice()));
             meter.admit(slice.len()).await;
             write(&mut self.send, slice).await?;
         }
         Ok(())
+    }
+
+    pub async fn read_bare(&mut self, len: usize) -> Result<Vec<u8>, Error> {
+        let mut bytes = vec![0; len];
+        read(&mut self.recv, &mut bytes).await.map(|()| bytes)
+    }
+
+    /// Between one and `most` bytes, still in the packet that brought them.
+    pub async fn read_some(&mut self, most: usize) -> Result<Bytes, Error> {
+        let chunk = self.recv.read_chunk(most, true).await.map_err(unreadable)?;
+        chunk.map(|chunk| chunk.bytes).ok_or_else(hung_up)
     }
 
     pub async fn next_step(&mut self) -> Result<step::Kind, Error> {
@@ -86,29 +104,37 @@ impl Link {
     }
 
     pub async fn reply(&mut self, stage: Stage) -> Result<(), Error> {
-        write_message(&mut self.send, &Reply { reached: stage.into(), reason: String::new() }).await
+        self.reply_with(stage, Reply::default()).await
+    }
+
+    pub async fn reply_with(&mut self, stage: Stage, details: Reply) -> Result<(), Error> {
+        write_message(&mut self.send, &Reply { reached: stage.into(), ..details }).await
     }
 
     /// Waits for as long as the target lives.
-    pub async fn await_stage(&mut self, stage: Stage) -> Result<(), Error> {
+    pub async fn await_stage(&mut self, stage: Stage) -> Result<Reply, Error> {
         let reply: Reply = read_message(&mut self.recv, MAX_SMALL).await?;
         match reply.reached() {
-            reached if reached == stage => Ok(()),
+            reached if reached == stage => Ok(reply),
             Stage::Refused => Err(Error::Refused(tidy(&reply.reason))),
             Stage::Failed => Err(Error::Peer(tidy(&reply.reason))),
             other => Err(Error::Protocol(format!("it answered {other:?} in place of {stage:?}"))),
         }
     }
 
-    pub async fn expect(&mut self, stage: Stage, what: &'static str) -> Result<(), Error> {
+    pub async fn expect(&mut self, stage: Stage, what: &'static str) -> Result<Reply, Error> {
         timeout(STALL, self.await_stage(stage)).await.map_err(|_| Error::Timeout(what))?
     }
 
     /// The target's last message. The connection is closed after it.
     pub async fn conclude(&mut self, stage: Stage, reason: &str) {
-        let reply = Reply { reached: stage.into(), reason: tidy(reason) };
+        self.conclude_with(stage, Reply { reason: tidy(reason), ..Reply::default() }).await;
+    }
+
+    pub async fn conclude_with(&mut self, stage: Stage, details: Reply) {
+        let reason = details.reason.clone();
         let deliver = async {
-            if write_message(&mut self.send, &reply).await.is_ok() && self.send.finish().is_ok() {
+            if self.reply_with(stage, details).await.is_ok() && self.send.finish().is_ok() {
                 let _ = self.send.stopped().await;
             }
         };
@@ -118,7 +144,7 @@ impl Link {
             Stage::Failed => CLOSE_FAILED,
             _ => VarInt::default(),
         };
-        self.connection.close(code, reply.reason.as_bytes());
+        self.connection.close(code, reason.as_bytes());
     }
 
     /// The source's way of giving up.
@@ -171,10 +197,20 @@ async fn write(stream: &mut SendStream, bytes: Bytes) -> Result<(), Error> {
 
 async fn read(stream: &mut RecvStream, buffer: &mut [u8]) -> Result<(), Error> {
     stream.read_exact(buffer).await.map_err(|error| match error {
-        ReadExactError::ReadError(ReadError::ConnectionLost(error)) => closed(error),
-        ReadExactError::ReadError(error) => Error::Lost(error.to_string()),
-        ReadExactError::FinishedEarly(_) => Error::Lost("it hung up".into()),
+        ReadExactError::ReadError(error) => unreadable(error),
+        ReadExactError::FinishedEarly(_) => hung_up(),
     })
+}
+
+fn unreadable(error: ReadError) -> Error {
+    match error {
+        ReadError::ConnectionLost(error) => closed(error),
+        other => Error::Lost(other.to_string()),
+    }
+}
+
+fn hung_up() -> Error {
+    Error::Lost("it hung up".into())
 }
 
 /// Why the connection ended, in the peer's words if it gave any.
@@ -185,7 +221,7 @@ pub(crate) fn closed(error: ConnectionError) -> Error {
             match close.error_code {
                 CLOSE_REFUSED => Error::Refused(reason),
                 CLOSE_FAILED => Error::Peer(reason),
-                _ if reason.is_empty() => Error::Lost("it hung up".into()),
+                _ if reason.is_empty() => hung_up(),
                 _ => Error::Lost(reason),
             }
         }

@@ -2,6 +2,7 @@
 
 pub mod agent;
 mod error;
+mod fingerprint;
 mod kvm;
 mod machine;
 mod qemu;

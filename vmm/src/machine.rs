@@ -9,6 +9,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use ignite_proto::vmm::CpuModel;
 use tokio::sync::watch;
 
 use crate::Error;
@@ -32,6 +33,8 @@ pub struct MachineConfig {
     /// Names the machine's threads and log lines.
     pub label: String,
     pub vcpus: u32,
+    /// The guest is promised no more than this, so that it can move to lesser processors.
+    pub cpu: Option<CpuModel>,
     pub memory_mib: u64,
     /// An uncompressed ELF kernel with a PVH entry point.
     pub kernel: PathBuf,
@@ -75,6 +78,9 @@ pub enum Exit {
 
 pub trait Engine: Send + Sync {
     fn kind(&self) -> EngineKind;
+
+    /// What this host's processor can offer a guest. `None` if it is emulated.
+    fn cpu(&self) -> Option<CpuModel>;
 
     /// Builds a machine and starts its guest.
     fn boot(&self, config: MachineConfig) -> Result<Arc<dyn Machine>, Error>;
@@ -131,6 +137,12 @@ pub trait Paged: Send + Sync {
     /// RAM and each writable disk, with their sizes in bytes.
     fn regions(&self) -> Vec<(Region, u64)>;
 
+    /// What [`Paged::admit`] needs to tell whether this machine's guest would fit.
+    fn describe(&self) -> Result<Vec<u8>, Error>;
+
+    /// Refuses a guest that could not be restored into this prepared machine, and says why.
+    fn admit(&self, description: &[u8]) -> Result<(), Error>;
+
     /// Starts recording writes. The first [`Paged::take_dirty`] of each region then covers all
     /// that may differ from zero, so a failed attempt can forget no page.
     fn start_tracking(&self) -> Result<(), Error>;
@@ -152,6 +164,9 @@ pub trait Paged: Send + Sync {
 
     /// Loads what [`Paged::save`] returned into a prepared machine, which stays paused.
     fn restore(&self, state: &[u8]) -> Result<(), Error>;
+
+    /// A hash of a paused machine's RAM, then one of each writable disk.
+    fn fingerprints(&self) -> Result<Vec<u64>, Error>;
 }
 
 /// A machine that copies itself, over *lanes*: two-way byte streams that the caller carries, each
@@ -160,8 +175,9 @@ pub trait Streamed: Send + Sync {
     /// What [`Streamed::open_arrival`] needs to tell whether this machine's guest would fit.
     fn describe(&self) -> Result<Vec<u8>, Error>;
 
-    /// Nothing flows until [`Streamed::advance_departure`]. The machine pauses itself once it
-    /// expects to send the rest within `max_blackout`; [`Machine::pause`] hastens that.
+    /// Nothing flows until [`Streamed::advance_departure`]. The machine throttles itself as
+    /// needed, and pauses once it expects to send the rest within `max_blackout`.
+    /// [`Machine::pause`] hastens that.
     fn open_departure(&self, max_blackout: Duration) -> Result<Vec<UnixStream>, Error>;
 
     /// Takes the next step, if one is due. Call it often, while the lanes are being carried.
@@ -177,6 +193,9 @@ pub trait Streamed: Send + Sync {
     fn advance_arrival(&self) -> Result<bool, Error>;
 
     fn sync_disks(&self) -> Result<(), Error>;
+
+    /// As [`Paged::fingerprints`].
+    fn fingerprints(&self) -> Result<Vec<u64>, Error>;
 }
 
 /// How far a [`Streamed`] machine has got with leaving.
@@ -185,6 +204,7 @@ pub struct Departure {
     /// Counts the passes over memory. It is 0 during the first pass over the disks.
     pub round: u32,
     pub bytes_left: u64,
+    pub throttle_percent: u32,
     pub paused_at: Option<Instant>,
     /// Everything has been written to the lanes.
     pub sent: bool,

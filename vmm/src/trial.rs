@@ -136,6 +136,7 @@ fn try_kvm(kvm: &KvmEngine, kernel: Option<&Path>) -> Result<(Verdict, bool), Er
 fn config(kernel: &Path, console: &Console) -> MachineConfig {
     MachineConfig {
         label: "trial".into(),
+        cpu: None,
         vcpus: 1,
         memory_mib: 128,
         kernel: kernel.to_owned(),

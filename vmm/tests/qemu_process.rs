@@ -15,6 +15,7 @@ use tempfile::NamedTempFile;
 fn boot(kernel: &Path) -> Result<Arc<dyn Machine>, Error> {
     QemuEngine::new()?.boot(MachineConfig {
         label: kernel.display().to_string(),
+        cpu: None,
         vcpus: 1,
         memory_mib: 32,
         kernel: kernel.to_owned(),

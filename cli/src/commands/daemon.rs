@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
-use ignite_node::{Config, EngineKind};
+use clap::builder::BoolishValueParser;
+use ignite_node::{Config, EngineKind, MAX_TELEPORT_CONNECTIONS};
 use tracing::Level;
 
 use crate::client::DEFAULT_SOCKET;
@@ -44,6 +45,19 @@ pub struct Daemon {
     /// Lists the resolvers that guests' outside names go to [default: /etc/resolv.conf]
     #[arg(long, env = "IGNITE_RESOLV_CONF", value_name = "FILE")]
     resolv_conf: Option<PathBuf>,
+    /// A processor feature to keep from guests, so that they can move to hosts that lack it
+    #[arg(long, env = "IGNITE_HIDE_CPU_FEATURE", value_name = "NAME", value_delimiter = ',')]
+    hide_cpu_feature: Vec<String>,
+    /// How many connections may share a teleport [default: one for four cores, up to 4]
+    #[arg(long, env = "IGNITE_TELEPORT_CONNECTIONS", value_name = "N")]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..=MAX_TELEPORT_CONNECTIONS as i64))]
+    teleport_connections: Option<u8>,
+    /// Send a teleport's datagrams one by one, for drivers that fail at segmentation offload
+    #[arg(long, env = "IGNITE_NO_UDP_OFFLOAD", value_parser = BoolishValueParser::new())]
+    no_udp_offload: bool,
+    /// For ignite-chaos, which stops the node at chosen moments through files in this folder
+    #[arg(long, env = "IGNITE_BREAKPOINTS", value_name = "DIR", hide = true)]
+    breakpoints: Option<PathBuf>,
     /// How long the leader may be silent before another is elected
     #[arg(long, env = "IGNITE_ELECTION_TIMEOUT", value_name = "TIME")]
     #[arg(value_parser = units::duration)]
@@ -75,6 +89,10 @@ impl Daemon {
             memory_mib: self.memory,
             insecure_registries: self.insecure_registry,
             resolv_conf: self.resolv_conf,
+            hidden_cpu_features: self.hide_cpu_feature,
+            teleport_connections: self.teleport_connections.map(usize::from),
+            no_udp_offload: self.no_udp_offload,
+            breakpoints: self.breakpoints,
             election_timeout: self.election_timeout,
             down_after: self.down_after,
             snapshot_every: self.snapshot_every,

@@ -1,13 +1,15 @@
 //! `ignite node`: the swarm's members.
 
 use anyhow::Result;
-use ignite_proto::api::{DeleteNodeRequest, ListNodesRequest};
+use ignite_proto::api::{
+    DeleteNodeRequest, DrainNodeRequest, ListNodesRequest, NodeAvailability, UpdateNodeRequest,
+};
 
 use super::inspect::{Inspect, Kind};
-use super::{Globals, change_each};
+use super::{Globals, change_each, moves};
 use crate::client::Client;
 use crate::output::Format;
-use crate::output::table::Listing;
+use crate::output::table::{Listed, Listing};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -16,6 +18,15 @@ pub enum Command {
     Ls(Listing),
     /// Describe nodes in JSON; `self` is the one that answers
     Inspect(Inspect),
+    /// Change a node's availability or labels
+    Update(Update),
+    /// Teleport every VM off a node, and give it no more
+    Drain {
+        /// Return once the drain has begun
+        #[arg(short, long)]
+        detach: bool,
+        node: String,
+    },
     /// Remove nodes for good
     #[command(visible_alias = "remove")]
     Rm {
@@ -27,11 +38,81 @@ pub enum Command {
     },
 }
 
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Availability {
+    /// It takes VMs
+    Active,
+    /// It keeps its VMs, and is given no more
+    Pause,
+    /// It also teleports its VMs away
+    Drain,
+}
+
+#[derive(clap::Args)]
+pub struct Update {
+    #[arg(long, value_enum)]
+    availability: Option<Availability>,
+    /// Add or replace a label
+    #[arg(long, value_name = "KEY[=VALUE]")]
+    label_add: Vec<String>,
+    /// Remove a label, if the node has it
+    #[arg(long, value_name = "KEY")]
+    label_rm: Vec<String>,
+    /// Fail unless this is still the node's `spec_version`
+    #[arg(long, value_name = "N")]
+    if_version: Option<u64>,
+    /// Do not wait for a drain
+    #[arg(short, long)]
+    detach: bool,
+    node: String,
+}
+
+impl Update {
+    async fn run(self, globals: &Globals) -> Result<()> {
+        let label = |text: &String| {
+            let (key, value) = text.split_once('=').unwrap_or((text, ""));
+            (key.to_owned(), value.to_owned())
+        };
+        let availability = match self.availability {
+            None => NodeAvailability::Unspecified,
+            Some(Availability::Active) => NodeAvailability::Active,
+            Some(Availability::Pause) => NodeAvailability::Pause,
+            Some(Availability::Drain) => NodeAvailability::Drain,
+        };
+        let request = UpdateNodeRequest {
+            node: self.node.clone(),
+            availability: availability.into(),
+            add_labels: self.label_add.iter().map(label).collect(),
+            remove_labels: self.label_rm,
+            if_version: self.if_version,
+        };
+        let client = globals.connect().await?;
+        let node = client.nodes().update_node(request).await?.into_inner();
+        let mut outcome = Ok(());
+        if self.availability == Some(Availability::Drain) && !self.detach {
+            let events =
+                client.nodes().drain_node(DrainNodeRequest { node: node.id.clone() }).await?;
+            outcome = moves::check(&moves::collect("Draining", events.into_inner()).await?);
+        }
+        globals.format.print(node.json(), &self.node).and(outcome)
+    }
+}
+
 impl Command {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         match self {
             Self::Ls(listing) => list(&globals.connect().await?, globals.format, &listing).await,
             Self::Inspect(inspect) => inspect.only(Kind::Node, globals).await,
+            Self::Update(update) => update.run(globals).await,
+            Self::Drain { detach, node } => {
+                let mut nodes = globals.connect().await?.nodes();
+                let events = nodes.drain_node(DrainNodeRequest { node: node.clone() }).await?;
+                if detach {
+                    return globals.format.print(serde_json::json!([]), &node);
+                }
+                let moved = moves::collect("Draining", events.into_inner()).await?;
+                moves::print(globals.format, &moved, "moved", "The node has no VMs.")
+            }
             Self::Rm { force, nodes } => {
                 change_each(globals, "Removing", &nodes, async |client, node| {
                     client.nodes().delete_node(DeleteNodeRequest { node, force }).await?;

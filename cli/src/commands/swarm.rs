@@ -3,10 +3,11 @@
 use anyhow::Result;
 use ignite_proto::api::{
     GetJoinTokenRequest, InitSwarmRequest, JoinSwarmRequest, JoinToken, LeaveSwarmRequest,
+    RebalanceSwarmRequest,
 };
 use serde_json::json;
 
-use super::{Globals, node};
+use super::{Globals, moves, node, settings};
 use crate::output::progress::during;
 use crate::output::table::Listing;
 
@@ -49,6 +50,14 @@ pub enum Command {
         /// Leave even without a quorum, as the last node, or with data that no other node has
         #[arg(short, long)]
         force: bool,
+    },
+    /// Change the swarm's settings, and print them
+    Update(settings::Update),
+    /// Even out the load by teleporting VMs
+    Rebalance {
+        /// Only print what would move
+        #[arg(long)]
+        dry_run: bool,
     },
     /// List nodes
     #[command(visible_alias = "list")]
@@ -93,6 +102,15 @@ impl Command {
             Self::Leave { force } => {
                 during("Leaving", swarm.leave_swarm(LeaveSwarmRequest { force })).await?;
                 format.print(json!({ "name": name }), &format!("{name} left the swarm."))
+            }
+            Self::Update(update) => {
+                settings::print(format, swarm.update_swarm(update.asked()).await?.get_ref())
+            }
+            Self::Rebalance { dry_run } => {
+                let events = swarm.rebalance_swarm(RebalanceSwarmRequest { dry_run }).await?;
+                let moved = moves::collect("Rebalancing", events.into_inner()).await?;
+                let success = if dry_run { "planned" } else { "moved" };
+                moves::print(format, &moved, success, "The load is as even as it can be.")
             }
             Self::Ls(listing) => node::list(&client, format, &listing).await,
         }

@@ -27,6 +27,9 @@ pub struct Teleport {
     /// Give up after this long, leaving the VM where it is [default: 1h]
     #[arg(long, value_name = "TIME", value_parser = units::duration)]
     timeout: Option<Duration>,
+    /// Compare hashes of all memory and disks before the handover, which lengthens the pause
+    #[arg(long)]
+    verify: bool,
 }
 
 impl Teleport {
@@ -39,26 +42,38 @@ impl Teleport {
             max_blackout_ms: millis(self.max_blackout).try_into().unwrap_or(u32::MAX),
             max_bandwidth: self.max_bandwidth.unwrap_or_default(),
             timeout_ms: millis(self.timeout),
+            verify: self.verify,
         };
-        let MigrateResult { from, to, total_ms, blackout_ms, rounds, bytes } =
-            migrate(globals, request).await?;
-        globals.format.print(
-            json!({
-                "from": from,
-                "to": to,
-                "total_ms": total_ms,
-                "blackout_ms": blackout_ms,
-                "rounds": rounds,
-                "bytes": bytes,
-            }),
-            &format!(
-                "{} moved from {from} to {to} in {total_ms:.0} ms, paused for {blackout_ms:.1} ms \
-                 ({} in {rounds} {})",
-                self.vm,
-                size(bytes),
-                if rounds == 1 { "round" } else { "rounds" },
-            ),
-        )
+        let result = migrate(globals, request).await?;
+        let MigrateResult { from, to, total_ms, blackout_ms, rounds, bytes, .. } = &result;
+        let MigrateResult { transfer_ms, handover_ms, throttle_percent, verified, .. } = result;
+        let mut text = format!(
+            "{} moved from {from} to {to} in {total_ms:.0} ms, paused for {blackout_ms:.1} ms \
+             ({} in {rounds} {})\nOf the pause, the last transfer took {transfer_ms:.1} ms and the \
+             handover {handover_ms:.1} ms.",
+            self.vm,
+            size(*bytes),
+            if *rounds == 1 { "round" } else { "rounds" },
+        );
+        if throttle_percent > 0 {
+            text += &format!("\nTo get there, the guest was slowed by up to {throttle_percent}%.");
+        }
+        if verified {
+            text += "\nBoth copies of its memory and disks had the same hashes.";
+        }
+        let document = json!({
+            "from": from,
+            "to": to,
+            "total_ms": total_ms,
+            "blackout_ms": blackout_ms,
+            "rounds": rounds,
+            "bytes": bytes,
+            "transfer_ms": transfer_ms,
+            "handover_ms": handover_ms,
+            "throttle_percent": throttle_percent,
+            "verified": verified,
+        });
+        globals.format.print(document, &text)
     }
 }
 
@@ -69,9 +84,15 @@ async fn migrate(globals: &Globals, request: MigrateVmRequest) -> Result<Migrate
     while let Some(event) = events.message().await? {
         match event.event {
             Some(Event::Progress(progress)) => {
-                let MigrateProgress { round, bytes_sent, bytes_left, bytes_per_second } = progress;
+                let MigrateProgress { round, bytes_sent, bytes_left, bytes_per_second, .. } =
+                    progress;
                 let [sent, rate, left] = [bytes_sent, bytes_per_second, bytes_left].map(size);
-                spinner.say(&format!("Round {round}: {sent} sent at {rate}/s, {left} left"));
+                let slowed = match progress.throttle_percent {
+                    0 => String::new(),
+                    percent => format!(", guest slowed by {percent}%"),
+                };
+                spinner
+                    .say(&format!("Round {round}: {sent} sent at {rate}/s, {left} left{slowed}"));
             }
             Some(Event::Done(result)) => return Ok(result),
             None => {}

@@ -157,6 +157,8 @@ impl Listed for NodeInfo {
             "reserved_memory_mb": self.reserved_memory_mb,
             "vms": self.vms,
             "version": self.release,
+            "labels": self.labels,
+            "spec_version": self.version,
             "self": self.is_self,
             "joined_at": timestamp(self.joined_at),
         })

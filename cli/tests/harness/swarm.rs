@@ -155,6 +155,11 @@ impl Swarm {
     fn reset(&self) {
         self.any("dev start").args(&self.names().join(" ")).ok();
         self.await_members("node1", self.nodes.len(), self.nodes.len());
+        for node in
+            self.any("node ls").list().iter().filter(|node| node["availability"] != "active")
+        {
+            self.any("node update --availability active").arg(text(node, "name")).ok();
+        }
         for (list, remove) in [("service ls -q", "service rm"), ("ps -a -q", "rm -f")] {
             let ids = self.any(list).ok();
             if !ids.is_empty() {

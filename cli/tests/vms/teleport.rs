@@ -5,6 +5,10 @@ use crate::harness::{Registry, eventually, shared, text, when};
 
 const COUNTER: &str = "echo kept >/file; i=0; while :; do i=$((i+1)); echo $i; sleep 0.2; done";
 
+fn unix_time() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().unwrap().as_secs()
+}
+
 #[test]
 fn a_counter_keeps_counting() {
     let swarm = shared();
@@ -14,8 +18,29 @@ fn a_counter_keeps_counting() {
     let write = "head -c 1000000 /dev/urandom >/random; sync; md5sum /random";
     let sum = swarm.any("exec counter").sh(write).ok();
 
+    // Neither of these gets far, and neither may leave a trace.
+    let slowly = "teleport counter --to node2 --max-bandwidth 64K";
+    swarm.any(slowly).args("--timeout 1s").fails("did not finish within 1s");
+    let mut cancelled = swarm.any(slowly).spawn_on_terminal();
+    cancelled.expect(" left");
+    cancelled.send("\x03");
+    assert_eq!(cancelled.wait().code, 130);
+    eventually("the target to be free", || {
+        when(swarm.any("node inspect node2").list(), |node| node[0]["reserved_memory_mb"] == 0)
+    });
+
     for (from, to, through) in [("node1", "node2", "node3"), ("node2", "node1", "node2")] {
-        let report = swarm.on(through, &format!("teleport counter --to {to}")).json();
+        let uptime =
+            || swarm.any("exec counter cut -d. -f1 /proc/uptime").ok().parse::<u64>().unwrap();
+        let uptime_before = uptime();
+        let report = swarm.on(through, &format!("teleport counter --verify --to {to}")).json();
+        assert!(report["verified"] == true && uptime() >= uptime_before, "{report}");
+        let asked = unix_time();
+        let clock: u64 = swarm.any("exec counter date +%s").ok().parse().unwrap();
+        assert!(
+            (asked - 1..=unix_time() + 1).contains(&clock),
+            "the clock is at {clock}, not {asked}"
+        );
         assert_eq!([&report["from"], &report["to"]], [from, to]);
         for field in ["total_ms", "blackout_ms", "rounds", "bytes"] {
             assert!(report[field].as_f64().unwrap() > 0.0, "{report}");

@@ -1,18 +1,23 @@
 //! `NodeService`.
 
+use std::sync::Arc;
+
 use ignite_proto::api::node_service_server::NodeService;
 use ignite_proto::api::{
-    DeleteNodeRequest, DeleteNodeResponse, GetNodeRequest, ListNodesRequest, ListNodesResponse,
-    NodeInfo,
+    DeleteNodeRequest, DeleteNodeResponse, DrainNodeRequest, GetNodeRequest, ListNodesRequest,
+    ListNodesResponse, NodeAvailability, NodeInfo, UpdateNodeRequest, VmMove,
 };
 use ignite_proto::store::{Node, RemoveNode, request::Command};
-use ignite_swarm::State;
+use ignite_swarm::settings::resolve_node_update;
+use ignite_swarm::{NodeId, State};
 use tonic::Request;
 
 use super::{Api, Reply, view};
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
 use crate::membership::LEAVE_TIMEOUT;
+use crate::stream::{Answers, answers};
+use crate::teleport::drain;
 
 /// As [`State::find_node`], and `self` is the node that answers.
 pub fn find<'a>(cluster: &Cluster, state: &'a State, name: &str) -> Result<&'a Node> {
@@ -22,6 +27,8 @@ pub fn find<'a>(cluster: &Cluster, state: &'a State, name: &str) -> Result<&'a N
 
 #[tonic::async_trait]
 impl NodeService for Api {
+    type DrainNodeStream = Answers<VmMove>;
+
     async fn list_nodes(&self, request: Request<ListNodesRequest>) -> Reply<ListNodesResponse> {
         let cluster = &self.member()?.cluster;
         let state = cluster.read_unless(request.get_ref().stale).await?;
@@ -37,10 +44,37 @@ impl NodeService for Api {
         Ok(view::node(cluster, &state, find(cluster, &state, &request.node)?).into())
     }
 
+    async fn update_node(&self, request: Request<UpdateNodeRequest>) -> Reply<NodeInfo> {
+        let cluster = &self.member()?.cluster;
+        let (id, state) = update(cluster, request.into_inner()).await?;
+        let node =
+            state.node(id).ok_or_else(|| Error::conflict("the node has just been removed"))?;
+        Ok(view::node(cluster, &state, node).into())
+    }
+
+    async fn drain_node(&self, request: Request<DrainNodeRequest>) -> Reply<Self::DrainNodeStream> {
+        let (cluster, node) = (self.member()?.cluster.clone(), request.into_inner().node);
+        let availability = NodeAvailability::Drain.into();
+        let request = UpdateNodeRequest { node, availability, ..Default::default() };
+        let before = cluster.state();
+        let (id, _) = update(&cluster, request).await?;
+        Ok(answers(|sink| async move { drain::follow(&cluster, &before, id, &sink).await }).into())
+    }
+
     async fn delete_node(&self, request: Request<DeleteNodeRequest>) -> Reply<DeleteNodeResponse> {
         remove(&self.member()?.cluster, request.into_inner()).await?;
         Ok(DeleteNodeResponse {}.into())
     }
+}
+
+async fn update(cluster: &Cluster, request: UpdateNodeRequest) -> Result<(NodeId, Arc<State>)> {
+    // A name that this node knows is taken at its word, which saves a round of heartbeats. If that
+    // node has since been removed, the log says so.
+    let id = match find(cluster, &cluster.state(), &request.node) {
+        Ok(node) => node.id,
+        Err(_) => find(cluster, &*cluster.read().await?, &request.node)?.id,
+    };
+    Ok((id, cluster.propose(Command::UpdateNode(resolve_node_update(id, request)?)).await?))
 }
 
 async fn remove(cluster: &Cluster, request: DeleteNodeRequest) -> Result<()> {

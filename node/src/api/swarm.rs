@@ -4,9 +4,10 @@ use ignite_proto::api::swarm_service_server::SwarmService;
 use ignite_proto::api::{
     GetInfoRequest, GetJoinTokenRequest, Info, InitSwarmRequest, InitSwarmResponse,
     JoinSwarmRequest, JoinSwarmResponse, JoinToken, LeaveSwarmRequest, LeaveSwarmResponse,
-    SwarmInfo,
+    RebalanceSwarmRequest, SwarmInfo, SwarmSettings, VmMove,
 };
 use ignite_proto::store::{RotateJoinSecret, request::Command};
+use ignite_swarm::settings::resolve_settings;
 use ignite_swarm::{State, format_node_id};
 use tonic::Request;
 
@@ -15,9 +16,13 @@ use crate::error::{Error, Result};
 use crate::host::RELEASE;
 use crate::identity::Token;
 use crate::member::Member;
+use crate::stream::{Answers, answers};
+use crate::teleport::rebalance;
 
 #[tonic::async_trait]
 impl SwarmService for Api {
+    type RebalanceSwarmStream = Answers<VmMove>;
+
     async fn get_info(&self, _: Request<GetInfoRequest>) -> Reply<Info> {
         let host = &self.0.host;
         let kernel = ignite_guest::kernel::locate().unwrap_or_default();
@@ -69,6 +74,26 @@ impl SwarmService for Api {
         to_the_end(async move { membership.leave(force).await }).await?;
         Ok(LeaveSwarmResponse {}.into())
     }
+
+    async fn update_swarm(&self, request: Request<SwarmSettings>) -> Reply<SwarmSettings> {
+        let update = resolve_settings(request.get_ref()).map_err(Error::from)?;
+        let state = self.member()?.cluster.propose(Command::UpdateSettings(update)).await?;
+        Ok(state.shown_settings().into())
+    }
+
+    async fn rebalance_swarm(
+        &self,
+        request: Request<RebalanceSwarmRequest>,
+    ) -> Reply<Self::RebalanceSwarmStream> {
+        let (cluster, dry_run) = (self.member()?.cluster.clone(), request.get_ref().dry_run);
+        let moves = answers(|sink| async move {
+            match dry_run {
+                true => rebalance::dry_run(&cluster, &sink).await,
+                false => rebalance::run(&cluster, Some(&sink)).await,
+            }
+        });
+        Ok(moves.into())
+    }
 }
 
 /// Finishes even if the client goes away, so that a node is never left half in a swarm.
@@ -93,6 +118,7 @@ fn swarm_info(member: &Member) -> SwarmInfo {
         address: member.address.to_string(),
         leader: status.leader.map(|id| state.node_name(id)).unwrap_or_default(),
         term: status.term,
+        settings: Some(state.shown_settings()),
         address_pool: state.pool().0.to_string(),
         mtu: crate::network::mtu(&state).into(),
         network_problems: member.network.problems(),

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use ignite_proto::api::{
     self, ImageInfo, NodeAvailability, NodeInfo, NodeRole, NodeStatus, ServiceInfo, VmInfo, VmState,
 };
-use ignite_proto::store::{Desired, Image, Node, Phase, Service, VmSpec};
+use ignite_proto::store::{Availability, Desired, Image, Node, Phase, Service, VmSpec};
 use ignite_swarm::ports::protocol_name;
 use ignite_swarm::{State, VmView, format_node_id};
 
@@ -23,7 +23,14 @@ pub fn node(cluster: &Cluster, state: &State, node: &Node) -> NodeInfo {
         name: node.name.clone(),
         address: process.address,
         status: if state.is_ready(node.id) { NodeStatus::Ready } else { NodeStatus::Down }.into(),
-        availability: NodeAvailability::Active.into(),
+        availability: match node.availability() {
+            Availability::Active => NodeAvailability::Active,
+            Availability::Pause => NodeAvailability::Pause,
+            Availability::Drain => NodeAvailability::Drain,
+        }
+        .into(),
+        labels: node.labels.clone(),
+        version: node.version,
         role: role.into(),
         engine: process.engine,
         cpus: process.cpus,
@@ -68,7 +75,7 @@ pub fn vm(state: &State, view: &VmView) -> VmInfo {
         _ if state.is_lost(view) => (VmState::Lost, "its node is down"),
         Phase::Pending => (VmState::Pending, &*status.reason),
         Phase::Starting => (VmState::Starting, &*status.reason),
-        Phase::Running => (VmState::Running, &*status.reason),
+        Phase::Running => (VmState::Running, &*vm.held_back),
         Phase::Exited => (VmState::Exited, &*status.reason),
         Phase::Failed => (VmState::Failed, &*status.reason),
     };

@@ -14,6 +14,7 @@ use crate::cluster::Cluster;
 use crate::config::DEFAULT_DOWN_AFTER;
 use crate::error::{Error, Result};
 use crate::system::{new_id, now_ms};
+use crate::teleport::rebalance;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const STEP_DOWN_TIMEOUT: Duration = Duration::from_secs(2);
@@ -35,7 +36,8 @@ pub async fn run(cluster: Arc<Cluster>, down_after: Option<Duration>) {
             tokio::join!(
                 schedule(&cluster),
                 watch_nodes(&cluster, down_after),
-                keep_members(&cluster, down_after)
+                keep_members(&cluster, down_after),
+                rebalance::keep(&cluster)
             );
         };
         tokio::select! {

@@ -55,6 +55,14 @@ impl Paged for Adapter<dyn vmm::Paged> {
         self.0.regions().into_iter().map(convert).collect()
     }
 
+    fn describe(&self) -> Result<Vec<u8>, VmError> {
+        Ok(self.0.describe()?)
+    }
+
+    fn admit(&self, description: &[u8]) -> Result<(), VmError> {
+        Ok(self.0.admit(description)?)
+    }
+
     fn start_tracking(&self) -> Result<(), VmError> {
         Ok(self.0.start_tracking()?)
     }
@@ -87,6 +95,10 @@ impl Paged for Adapter<dyn vmm::Paged> {
     fn restore(&self, state: &[u8]) -> Result<(), VmError> {
         Ok(self.0.restore(state)?)
     }
+
+    fn fingerprints(&self) -> Result<Vec<u64>, VmError> {
+        Ok(self.0.fingerprints()?)
+    }
 }
 
 impl Streamed for Adapter<dyn vmm::Streamed> {
@@ -99,8 +111,9 @@ impl Streamed for Adapter<dyn vmm::Streamed> {
     }
 
     fn advance_departure(&self) -> Result<Departure, VmError> {
-        let vmm::Departure { round, bytes_left, paused_at, sent } = self.0.advance_departure()?;
-        Ok(Departure { round, bytes_left, paused_at, sent })
+        let vmm::Departure { round, bytes_left, throttle_percent, paused_at, sent } =
+            self.0.advance_departure()?;
+        Ok(Departure { round, bytes_left, throttle_percent, paused_at, sent })
     }
 
     fn abort_departure(&self) -> Result<(), VmError> {
@@ -113,6 +126,10 @@ impl Streamed for Adapter<dyn vmm::Streamed> {
 
     fn advance_arrival(&self) -> Result<bool, VmError> {
         Ok(self.0.advance_arrival()?)
+    }
+
+    fn fingerprints(&self) -> Result<Vec<u64>, VmError> {
+        Ok(self.0.fingerprints()?)
     }
 
     fn sync_disks(&self) -> Result<(), VmError> {

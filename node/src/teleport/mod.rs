@@ -1,33 +1,35 @@
-//! Ties a move over QUIC to the log entries that open and decide it.
-//!
-//! The source alone proposes the handover, after the target has acknowledged everything. From then
-//! on both copies stay paused until the log has closed the teleport, one way or the other.
+//! Ties a move over QUIC to the log entries that open and decide it, by the rules of
+//! [`ignite_swarm::handover`], and uses such moves to drain and to rebalance.
 
 mod adapter;
+pub mod drain;
 mod luggage;
+pub mod rebalance;
 mod source;
 mod target;
+mod watcher;
 
-use ignite_proto::store::{EndTeleport, request::Command};
-use ignite_swarm::State;
+use ignite_proto::api::{MigrateResult, MigrateVmRequest, migrate_vm_event::Event};
+use ignite_swarm::format_node_id;
+use ignite_swarm::plan::Move;
 
 pub use self::source::{Departed, Departure, abandon, depart};
 pub use self::target::{accept, arrive};
+use crate::cluster::Cluster;
+use crate::error::{Error, Result};
 
-/// Names one teleport.
-struct Ticket {
-    vm_id: String,
-    id: String,
-}
+/// How many VMs a drain or a rebalance moves at a time. More would only share the same link.
+const MOVES_AT_ONCE: usize = 2;
 
-impl Ticket {
-    fn is_open(&self, state: &State) -> bool {
-        let open = state.vm(&self.vm_id).and_then(|view| view.vm.teleport.as_ref());
-        open.is_some_and(|open| open.id == self.id)
+/// Has a VM's node teleport it, with the default options. Dropping this cancels the move.
+async fn carry_out(cluster: &Cluster, Move { vm_id, from, to }: &Move) -> Result<MigrateResult> {
+    let request =
+        MigrateVmRequest { vm: vm_id.clone(), to: format_node_id(*to), ..Default::default() };
+    let mut events = cluster.peers.client(*from)?.teleport(request).await?.into_inner();
+    while let Some(message) = events.message().await? {
+        if let Some(Event::Done(result)) = message.event {
+            return Ok(result);
+        }
     }
-
-    fn abort(&self) -> Command {
-        let (vm_id, teleport_id) = (self.vm_id.clone(), self.id.clone());
-        Command::EndTeleport(EndTeleport { vm_id, teleport_id, ..EndTeleport::default() })
-    }
+    Err(Error::unavailable("the VM's node did not say how the teleport ended"))
 }

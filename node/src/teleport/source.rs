@@ -3,18 +3,17 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ignite_proto::api::{
-    MigrateProgress, MigrateResult, MigrateVmEvent, MigrateVmRequest, migrate_vm_event::Event,
-};
-use ignite_proto::store::{BeginTeleport, EndTeleport, Teleport, request::Command};
+use ignite_proto::api::{MigrateResult, MigrateVmEvent, MigrateVmRequest};
+use ignite_swarm::handover::{Handover, Ticket};
 use ignite_swarm::{NodeId, VmView};
-use ignite_teleport::{Offer, Options, Progress, Report, Sender, Source};
+use ignite_teleport::{Offer, Options, Report, Sender, Source};
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 use tonic::Code;
 
+use super::adapter;
 use super::luggage::Packer;
-use super::{Ticket, adapter};
+use super::watcher::Watcher;
 use crate::cluster::Cluster;
 use crate::error::{Context, Error, Result};
 use crate::identity::SERVER_NAME;
@@ -40,8 +39,6 @@ pub struct Departure {
 struct Sent {
     sender: Sender,
     report: Report,
-    handover: EndTeleport,
-    target: NodeId,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -50,6 +47,13 @@ pub enum Departed {
     Stayed,
     /// This node must not run the guest again.
     Left,
+}
+
+enum Decision {
+    /// With the cause.
+    Stay(Error),
+    /// With when the guest resumed on the target, if that is known.
+    Leave(Result<Instant>),
 }
 
 /// Fails only if the guest stays and cannot be resumed. The client hears of everything else.
@@ -63,49 +67,59 @@ pub async fn depart(
     let ticket = Ticket { vm_id: view.vm.id.clone(), id: new_id() };
     let source = adapter::source(instance.machine.clone(), Arc::new(Packer::new(instance)));
 
-    let opened = match open(cluster, &ticket, departure.target).await {
-        Ok(opened) => opened,
+    let opened = cluster.propose(ticket.begin(cluster.node_id, departure.target)).await;
+    let handover = match opened.and_then(|state| ticket.handover(&state).ok_or_else(called_off)) {
+        Ok(handover) => handover,
         Err(error) => {
             let _ = departure.result.send(Err(error));
             return Ok(Departed::Stayed);
         }
     };
-    let mut sent = match send(worker, &ticket, opened, instance, &source, &mut departure).await {
-        Ok(sent) => sent,
-        Err(error) => {
-            let stayed = stay(instance, &source).await;
-            // Closed before the client hears, so that it can try again at once. Without a quorum
-            // the supervisor finds the teleport open, and abandons it later.
-            if error.code != Code::Unavailable {
-                let _ = cluster.propose(ticket.abort()).await;
-            }
-            let _ = departure.result.send(Err(error));
-            return stayed;
-        }
-    };
+    worker.host.breakpoints.pass("teleport-opened").await;
+    let sent = send(worker, &handover, instance, &source, &mut departure).await;
 
     let mut client = Some(departure.result);
     let mut answer = |outcome: Result<MigrateResult>| {
         tracing::info!(?outcome, "teleporting {}", view.vm.name);
         let _ = client.take().map(|client| client.send(outcome));
     };
-    let in_doubt =
-        |cause| answer(Err(cause).context("the VM stays paused until the handover is decided"));
-    let Some(resumed) = hand_over(cluster, &ticket, &mut sent, in_doubt).await else {
-        let stayed = stay(instance, &source).await;
-        answer(Err(Error::aborted("the handover was not committed, so the VM stays where it is")));
-        return stayed;
+    let cause = match sent {
+        Err(cause) => cause,
+        Ok(mut sent) => {
+            worker.host.breakpoints.pass("teleport-sent").await;
+            let in_doubt = |cause| {
+                answer(Err(cause).context("the VM stays paused until the handover is decided"));
+            };
+            match hand_over(cluster, &handover, &mut sent, in_doubt).await {
+                Decision::Stay(cause) => cause,
+                Decision::Leave(resumed) => {
+                    let (state, Sent { report, .. }) = (cluster.state(), sent);
+                    let millis = |from: Instant, to: Instant| (to - from).as_secs_f64() * 1e3;
+                    answer(resumed.map(|resumed_at| MigrateResult {
+                        from: state.node_name(cluster.node_id),
+                        to: state.node_name(handover.target),
+                        total_ms: millis(began, resumed_at),
+                        blackout_ms: millis(report.paused_at, resumed_at),
+                        transfer_ms: millis(report.paused_at, report.held_at),
+                        handover_ms: millis(report.held_at, resumed_at),
+                        rounds: report.rounds,
+                        bytes: report.bytes,
+                        throttle_percent: report.throttle_percent,
+                        verified: departure.request.verify,
+                    }));
+                    return Ok(Departed::Left);
+                }
+            }
+        }
     };
-    let state = cluster.state();
-    answer(resumed.map(|resumed_at| MigrateResult {
-        from: state.node_name(cluster.node_id),
-        to: state.node_name(sent.target),
-        total_ms: (resumed_at - began).as_secs_f64() * 1e3,
-        blackout_ms: (resumed_at - sent.report.paused_at).as_secs_f64() * 1e3,
-        rounds: sent.report.rounds,
-        bytes: sent.report.bytes,
-    }));
-    Ok(Departed::Left)
+    let stayed = stay(instance, &source).await;
+    // Closed before the client hears, so that it can try again at once. Without a quorum the
+    // supervisor finds the teleport open, and abandons it later.
+    if cause.code != Code::Unavailable && ticket.open(&cluster.state()).is_some() {
+        let _ = cluster.propose(ticket.abort()).await;
+    }
+    answer(Err(cause));
+    stayed
 }
 
 /// Makes sure that the guest runs, unless its machine has ended by itself.
@@ -117,6 +131,7 @@ async fn stay(instance: &Instance, source: &Source) -> Result<Departed> {
     if instance.machine.exit().borrow().is_none() {
         resumed.context("it could not be resumed after a failed teleport")?;
     }
+    instance.set_clock();
     Ok(Departed::Stayed)
 }
 
@@ -129,30 +144,20 @@ pub async fn abandon(cluster: &Cluster, view: &VmView) {
     }
 }
 
-/// Records the intent and reserves room. Returns that record, with the VM's epoch.
-async fn open(cluster: &Cluster, ticket: &Ticket, target: NodeId) -> Result<(Teleport, u64)> {
-    let (vm_id, teleport_id) = (ticket.vm_id.clone(), ticket.id.clone());
-    let begin = BeginTeleport { vm_id, teleport_id, source: cluster.node_id, target };
-    let state = cluster.propose(Command::BeginTeleport(begin)).await?;
-    let view = state.vm(&ticket.vm_id).filter(|_| ticket.is_open(&state));
-    view.and_then(|view| Some((view.vm.teleport.clone()?, view.vm.epoch))).ok_or_else(called_off)
-}
-
 fn called_off() -> Error {
     Error::aborted("the teleport was called off: the VM was stopped, or one of its nodes went down")
 }
 
 async fn send(
     worker: &Worker,
-    ticket: &Ticket,
-    (open, epoch): (Teleport, u64),
+    Handover { ticket, target, .. }: &Handover,
     instance: &Instance,
     source: &Source,
     Departure { request, progress, result: client, .. }: &mut Departure,
 ) -> Result<Sent> {
     let (cluster, cancel) = (&worker.cluster, CancellationToken::new());
     let transfer = async {
-        let (address, tls) = cluster.peers.locate(open.target)?;
+        let (address, tls) = cluster.peers.locate(*target)?;
         let offer = Offer {
             teleport_id: ticket.id.clone(),
             vm_id: ticket.vm_id.clone(),
@@ -161,28 +166,21 @@ async fn send(
         let offering =
             cancel.run_until_cancelled(worker.endpoint.offer(address, tls, SERVER_NAME, offer));
         let mut sender = offering.await.ok_or_else(called_off)??;
-        let show = |now: Progress| progress.offer(progress_event(&now));
-        let report = sender.send(source.clone(), options(request), show, cancel.clone()).await?;
-        let handover = EndTeleport {
-            vm_id: ticket.vm_id.clone(),
-            teleport_id: ticket.id.clone(),
-            hand_over: true,
-            epoch,
-            target_process: open.target_process.clone(),
-        };
-        Ok::<_, Error>(Sent { sender, report, handover, target: open.target })
+        let watcher = Arc::new(Watcher { cluster: cluster.clone(), client: progress.clone() });
+        let report = sender.send(source.clone(), options(request), watcher, cancel.clone()).await?;
+        Ok::<_, Error>(Sent { sender, report })
     };
     let timeout = Some(request.timeout_ms)
         .filter(|ms| *ms > 0)
         .map_or(DEFAULT_TIMEOUT, Duration::from_millis);
-    let doing = format!("cannot teleport to {}", cluster.state().node_name(open.target));
+    let doing = format!("cannot teleport to {}", cluster.state().node_name(*target));
 
     // The transfer is never dropped halfway: it is told to cancel, and puts the guest back itself.
     let mut transfer = std::pin::pin!(transfer);
     let cause = tokio::select! {
         sent = &mut transfer => return sent.context(doing),
         // Also ends with the quorum, since the guest would otherwise be paused until that returns.
-        closed = cluster.wait(|state| (!ticket.is_open(state)).then(called_off)) => {
+        closed = cluster.wait(|state| ticket.open(state).is_none().then(called_off)) => {
             closed.unwrap_or_else(|cause| cause)
         }
         _ = instance.ended() => Error::aborted("the VM has ended"),
@@ -203,63 +201,47 @@ fn options(request: &MigrateVmRequest) -> Options {
             max_blackout_ms.unwrap_or(DEFAULT_MAX_BLACKOUT_MS).into(),
         ),
         max_bandwidth: Some(request.max_bandwidth).filter(|rate| *rate > 0),
+        verify: request.verify,
     }
 }
 
-fn progress_event(now: &Progress) -> MigrateVmEvent {
-    let progress = MigrateProgress {
-        round: now.round,
-        bytes_sent: now.bytes_sent,
-        bytes_left: now.bytes_left,
-        bytes_per_second: now.bytes_per_second,
-    };
-    MigrateVmEvent { event: Some(Event::Progress(progress)) }
-}
-
-/// `None` if the log decides that the VM stays. Otherwise this node must not run the guest again,
-/// and the result is when it resumed on the target.
 async fn hand_over(
     cluster: &Cluster,
-    ticket: &Ticket,
-    sent: &mut Sent,
+    handover: &Handover,
+    Sent { sender, report }: &mut Sent,
     in_doubt: impl FnOnce(Error),
-) -> Option<Result<Instant>> {
+) -> Decision {
     let deciding = async {
-        let proposed = cluster.propose(Command::EndTeleport(sent.handover.clone())).await;
-        if let Some(cause) = proposed.err().filter(|error| error.code == Code::Unavailable) {
-            in_doubt(cause);
+        match cluster.propose(handover.command()).await {
+            // It is in no log, and only this node could have put it there.
+            Err(cause) if cause.changed_nothing => return Ok(Some(cause)),
+            Err(cause) if cause.code == Code::Unavailable => in_doubt(cause),
+            _ => {}
         }
-        if ticket.is_open(&cluster.state()) {
+        if handover.may_source_resume(&cluster.state()).is_none() {
             // The handover may be in the log all the same. An abort behind it settles the matter.
-            let _ = cluster.insist(ticket.abort()).await;
+            let _ = cluster.insist(handover.ticket.abort()).await;
         }
-        let is_still_ours = |view: &VmView| view.vm.epoch == sent.handover.epoch;
-        let closed = cluster.watch(|state| {
-            (!ticket.is_open(state)).then(|| state.vm(&ticket.vm_id).is_some_and(is_still_ours))
-        });
-        closed.await
+        let may_resume = cluster.watch(|state| handover.may_source_resume(state)).await?;
+        Ok(may_resume.then(called_off))
     };
     // The target may learn of the handover before this node does.
-    let confirmed = async { sent.sender.resumed().await.map(|()| Instant::now()) };
-    let mut confirmed = std::pin::pin!(futures_util::future::maybe_done(confirmed));
+    let mut confirmed = std::pin::pin!(futures_util::future::maybe_done(sender.resumed(report)));
     let mut deciding = std::pin::pin!(deciding);
-    let is_still_ours = tokio::select! {
+    let cause_to_stay = tokio::select! {
         decided = &mut deciding => decided,
         () = &mut confirmed => deciding.await,
     };
-    match is_still_ours {
-        Ok(true) => None,
-        Ok(false) => {
+    match cause_to_stay {
+        Ok(Some(cause)) => Decision::Stay(cause.after("the VM stays where it is")),
+        Ok(None) => {
             let _ = tokio::time::timeout(RESUME_TIMEOUT, &mut confirmed).await;
             let silent = Err(Error::unavailable("no answer in time"));
             let resumed =
                 confirmed.take_output().map_or(silent, |result| result.map_err(Error::from));
-            Some(
-                resumed.context(
-                    "the VM was handed over, but its new node has not confirmed that it runs",
-                ),
-            )
+            let doing = "the VM was handed over, but its new node has not confirmed that it runs";
+            Decision::Leave(resumed.context(doing))
         }
-        Err(stopping) => Some(Err(stopping)),
+        Err(stopping) => Decision::Leave(Err(stopping)),
     }
 }

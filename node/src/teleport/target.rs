@@ -1,15 +1,17 @@
 //! The receiving side of a teleport.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use ignite_swarm::VmView;
+use ignite_swarm::handover::Ticket;
 use ignite_teleport::{Connecting, Receiver};
 use tokio::sync::mpsc;
-use tokio::task::JoinSet;
+use tokio::task::{JoinSet, block_in_place};
 
+use super::adapter;
 use super::luggage::Unpacker;
-use super::{Ticket, adapter};
-use crate::error::{Error, Result, blocking};
+use crate::error::{Error, Result};
 use crate::identity::Caller;
 use crate::log::Log;
 use crate::worker::{Prepared, Worker, destroy_machine};
@@ -29,7 +31,8 @@ pub async fn accept(worker: &Arc<Worker>) {
 
 async fn admit(worker: Arc<Worker>, connecting: Connecting) {
     let receiver = match connecting.handshake().await {
-        Ok(receiver) => receiver,
+        Ok(Some(receiver)) => receiver,
+        Ok(None) => return,
         Err(error) => return tracing::debug!("a teleport's handshake failed: {error}"),
     };
     let (mut receiver, error) = match check_offer(&worker, &receiver).await {
@@ -49,15 +52,12 @@ async fn check_offer(worker: &Arc<Worker>, receiver: &Receiver) -> Result<mpsc::
         .ok_or_else(|| Error::denied("only a member of the swarm can send a VM"))?;
     let ticket = Ticket { vm_id: offer.vm_id.clone(), id: offer.teleport_id.clone() };
     let state = match cluster.state() {
-        state if ticket.is_open(&state) => state,
+        state if ticket.open(&state).is_some() => state,
         _ => cluster.read().await?,
     };
-    let is_announced = |view: &VmView| {
-        view.vm.node_id == caller.id
-            && view.target() == Some(cluster.node_id)
-            && ticket.is_open(&state)
-    };
-    if !state.vm(&ticket.vm_id).is_some_and(is_announced) {
+    let is_announced =
+        |view: &VmView| view.vm.node_id == caller.id && view.target() == Some(cluster.node_id);
+    if !ticket.open(&state).is_some_and(is_announced) {
         return Err(Error::conflict("no such teleport is under way"));
     }
     Ok(worker.local(&ticket.vm_id).await?.arrivals.clone())
@@ -73,13 +73,8 @@ pub async fn arrive(
 ) -> Option<Result<Prepared>> {
     let id = view.vm.teleport.as_ref().map(|open| open.id.clone()).unwrap_or_default();
     let ticket = Ticket { vm_id: view.vm.id.clone(), id };
-    let is_handed_over = async || {
-        let closed = worker.cluster.watch(|state| {
-            let is_ours = |now: &VmView| now.vm.arrived_by == ticket.id;
-            (!ticket.is_open(state)).then(|| state.vm(&ticket.vm_id).is_some_and(is_ours))
-        });
-        closed.await.unwrap_or(false)
-    };
+    let is_handed_over =
+        async || worker.cluster.watch(|state| ticket.may_target_run(state)).await.unwrap_or(false);
     // A handover can overtake the last steps of receiving, and must not interrupt them.
     let aborted = async || {
         if is_handed_over().await {
@@ -118,11 +113,14 @@ pub async fn arrive(
     };
     let outcome = match (is_handed_over().await, received) {
         (false, _) => None,
-        (true, Ok(())) => Some(blocking(move || machine.resume()).await),
+        (true, Ok(())) => {
+            worker.host.breakpoints.pass("teleport-committed").await;
+            Some(block_in_place(|| Ok(machine.resume().map(|()| Instant::now())?)))
+        }
         (true, Err(error)) => Some(Err(error)),
     };
-    if let Some(Ok(())) = outcome {
-        tokio::spawn(async move { receiver.report_resumed().await });
+    if let Some(Ok(resumed_at)) = outcome {
+        tokio::spawn(async move { receiver.report_resumed(resumed_at).await });
         return Some(Ok(prepared));
     }
     destroy_machine(prepared.machine).await;

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use ignite_proto::store::VmSpec;
+use ignite_proto::vmm::CpuModel;
 use ignite_swarm::VmView;
 use ignite_vmm::agent::{GuestNetwork, Process};
 use ignite_vmm::{Disk, Machine, MachineConfig, Nic};
@@ -82,10 +83,11 @@ impl Worker {
     pub(super) async fn boot(
         &self,
         view: &VmView,
+        cpu: Option<CpuModel>,
         files: BootFiles,
         log: Arc<Log>,
     ) -> Result<Prepared> {
-        self.build(view, files, log, false).await
+        self.build(view, cpu, files, log, false).await
     }
 
     /// Builds an empty, paused machine for a teleport to fill. Await it to the end, as `boot`.
@@ -95,12 +97,13 @@ impl Worker {
         files: BootFiles,
         log: Arc<Log>,
     ) -> Result<Prepared> {
-        self.build(view, files, log, true).await
+        self.build(view, view.status.cpu.clone(), files, log, true).await
     }
 
     async fn build(
         &self,
         view: &VmView,
+        cpu: Option<CpuModel>,
         files: BootFiles,
         log: Arc<Log>,
         is_arriving: bool,
@@ -116,6 +119,7 @@ impl Worker {
         };
         let config = MachineConfig {
             nic,
+            cpu,
             label: view.vm.name.clone(),
             vcpus: spec.vcpus,
             memory_mib: spec.memory_mib,

@@ -114,6 +114,11 @@ impl Instance {
         })
     }
 
+    /// For after a pause, during which an emulated guest's clock stands still.
+    pub fn set_clock(&self) {
+        self.agent.iter().for_each(Agent::set_clock);
+    }
+
     /// True if the machine has stopped, or does so in a moment.
     pub(super) async fn has_stopped(&self) -> bool {
         tokio::time::timeout(LAST_GASP, self.machine.exit().wait_for(Option::is_some)).await.is_ok()

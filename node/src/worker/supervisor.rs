@@ -7,6 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ignite_proto::store::{Desired, Phase, VmStatus};
+use ignite_proto::vmm::CpuModel;
+use ignite_swarm::plan::plan_cpu;
 use ignite_swarm::{NodeId, VmView};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, sleep, sleep_until};
@@ -165,7 +167,9 @@ impl Supervisor {
 
     async fn start(&mut self, tenure: &Tenure, view: &VmView, log: &Result<Arc<Log>>) {
         let mut status = VmStatus::clone(&view.status);
-        let ending = match self.launch(tenure, view, log).await {
+        let cluster = &self.worker.cluster;
+        status.cpu = plan_cpu(&cluster.state(), cluster.node_id);
+        let ending = match self.launch(tenure, view, status.cpu.clone(), log).await {
             Ok(instance) => {
                 (status.phase, status.started_at) = (Phase::Running.into(), now_ms());
                 self.worker.reports.status(status.clone());
@@ -182,6 +186,7 @@ impl Supervisor {
         &self,
         tenure: &Tenure,
         view: &VmView,
+        cpu: Option<CpuModel>,
         log: &Result<Arc<Log>>,
     ) -> Result<Instance, Ending> {
         let (worker, spec) = (&self.worker, view.spec());
@@ -199,7 +204,7 @@ impl Supervisor {
             files = worker.fetch_boot_files(spec) => files.map_err(Ending::failed)?,
         };
         let log = log.clone().map_err(Ending::failed)?;
-        let prepared = worker.boot(view, files, log).await.map_err(Ending::failed)?;
+        let prepared = worker.boot(view, cpu, files, log).await.map_err(Ending::failed)?;
         let instance = Instance::attach(prepared, view.vm.run, !spec.no_agent)
             .await
             .map_err(Ending::failed)?;

@@ -14,6 +14,7 @@ use prost::Message;
 use rocksdb::{ReadOptions, WriteBatch};
 
 use super::db::{COMMITTED, PURGED, VOTE};
+use super::tail::Tail;
 use super::{BATCH_BYTES, Db, Syncer};
 use crate::convert::Wire;
 use crate::types::{Entry, LogId, Types, Vote};
@@ -22,24 +23,28 @@ use crate::types::{Entry, LogId, Types, Vote};
 pub(crate) struct LogStore {
     db: Arc<Db>,
     syncer: Syncer,
+    tail: Tail,
 }
 
 impl LogStore {
     pub fn new(db: Arc<Db>, syncer: Syncer) -> Self {
-        Self { db, syncer }
+        Self { db, syncer, tail: Tail::default() }
     }
 
-    /// Writes one batch, without syncing it.
-    async fn write(
-        &self,
-        fill: impl FnOnce(&Db, &mut WriteBatch) + Send + 'static,
-    ) -> io::Result<()> {
-        let write = |db: &Db| {
-            let mut batch = WriteBatch::default();
-            fill(db, &mut batch);
-            db.write(batch)
-        };
-        self.db.run(write).await
+    /// Writes one batch, without syncing it. That takes microseconds unless the disk is stalled,
+    /// when Raft can do nothing anyway, so it is not worth a trip to another thread.
+    fn write(&self, fill: impl FnOnce(&Db, &mut WriteBatch)) -> io::Result<()> {
+        let mut batch = WriteBatch::default();
+        fill(&self.db, &mut batch);
+        self.db.write(batch)
+    }
+
+    /// Reads the entries in `range`, stopping after the one that reaches `max_bytes`.
+    async fn read(&self, range: Range<u64>, max_bytes: usize) -> io::Result<Vec<Entry>> {
+        match self.tail.read(range.clone(), max_bytes) {
+            Some(entries) => Ok(entries),
+            None => self.db.run(move |db| read(db, range, max_bytes)).await,
+        }
     }
 }
 
@@ -69,7 +74,6 @@ fn half_open(range: impl RangeBounds<u64>) -> Range<u64> {
     start..end
 }
 
-/// Reads the entries in `range`, stopping after the one that reaches `max_bytes`.
 fn read(db: &Db, range: Range<u64>, max_bytes: usize) -> io::Result<Vec<Entry>> {
     let mut entries: Vec<Entry> = Vec::new();
     if range.is_empty() {
@@ -100,12 +104,11 @@ impl RaftLogReader<Types> for LogStore {
     where
         R: RangeBounds<u64> + Clone + Debug + Send,
     {
-        let range = half_open(range);
-        self.db.run(|db| read(db, range, usize::MAX)).await
+        self.read(half_open(range), usize::MAX).await
     }
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
-        self.db.run(move |db| read(db, start..end, BATCH_BYTES)).await
+        self.read(start..end, BATCH_BYTES).await
     }
 
     /// Reads in batches, so that a long backlog is never in memory at once.
@@ -153,7 +156,7 @@ impl RaftLogStorage<Types> for LogStore {
 
     async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
         let vote = encode(vote);
-        self.write(|_, batch| batch.put(VOTE, vote)).await?;
+        self.write(|_, batch| batch.put(VOTE, vote))?;
         self.syncer.sync().await
     }
 
@@ -162,7 +165,6 @@ impl RaftLogStorage<Types> for LogStore {
             Some(id) => batch.put(COMMITTED, encode(&id)),
             None => batch.delete(COMMITTED),
         })
-        .await
     }
 
     async fn read_committed(&mut self) -> io::Result<Option<LogId>> {
@@ -176,11 +178,11 @@ impl RaftLogStorage<Types> for LogStore {
     {
         let entries: Vec<_> = entries.into_iter().collect();
         self.write(|db, batch| {
-            for entry in entries {
-                batch.put_cf(db.log(), key(entry.log_id.index), encode(&entry));
+            for entry in &entries {
+                batch.put_cf(db.log(), key(entry.log_id.index), encode(entry));
             }
-        })
-        .await?;
+        })?;
+        self.tail.append(entries);
         // The entries are readable now, so the leader replicates them while they are synced.
         self.syncer.after_sync(|outcome| callback.io_completed(outcome));
         Ok(())
@@ -188,14 +190,15 @@ impl RaftLogStorage<Types> for LogStore {
 
     async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
         let from = last.map_or(0, |id| id.index + 1);
-        self.write(move |db, batch| batch.delete_range_cf(db.log(), key(from), key(u64::MAX))).await
+        self.tail.clear();
+        self.write(|db, batch| batch.delete_range_cf(db.log(), key(from), key(u64::MAX)))
     }
 
     async fn purge(&mut self, upto: LogId) -> io::Result<()> {
-        self.write(move |db, batch| {
+        self.tail.clear();
+        self.write(|db, batch| {
             batch.put(PURGED, encode(&upto));
             batch.delete_range_cf(db.log(), key(0), key(upto.index + 1));
         })
-        .await
     }
 }

@@ -9,6 +9,7 @@ mod log;
 mod machine;
 mod snapshot;
 mod syncer;
+mod tail;
 #[cfg(test)]
 mod tests;
 

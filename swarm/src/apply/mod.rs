@@ -6,6 +6,7 @@ mod image;
 mod network;
 mod node;
 mod service;
+mod settings;
 mod teleport;
 mod vm;
 
@@ -85,6 +86,8 @@ impl Txn<'_> {
             Command::SetNodeDown(command) => self.apply_set_node_down(command),
             Command::RemoveNode(command) => self.apply_remove_node(command),
             Command::ForgetNode(command) => self.apply_forget_node(command),
+            Command::UpdateNode(command) => self.apply_update_node(command),
+            Command::UpdateSettings(command) => self.apply_update_settings(command),
             Command::CreateService(service) => self.apply_create_service(service),
             Command::ScaleService(command) => self.apply_scale_service(command),
             Command::RemoveService(command) => self.apply_remove_service(command),
@@ -100,6 +103,8 @@ impl Txn<'_> {
             }
             Command::BeginTeleport(command) => self.apply_begin_teleport(command),
             Command::EndTeleport(command) => self.apply_end_teleport(command),
+            Command::HoldBackVm(command) => self.apply_hold_back_vm(command),
+            Command::EndRebalance(command) => self.apply_end_rebalance(command),
             Command::AddImages(command) => self.apply_add_images(command),
             Command::TagImage(tag) => self.apply_tag_image(tag),
             Command::RemoveImage(command) => self.apply_remove_image(command),

@@ -23,9 +23,7 @@ impl Txn<'_> {
     }
 
     pub(super) fn apply_rotate_join_secret(&mut self, new: RotateJoinSecret) -> Result<(), Reject> {
-        let mut cluster = self.cluster().cloned().unwrap_or_default();
-        cluster.join_secret = new.secret;
-        self.put(Kind::Cluster(cluster));
+        self.edit_cluster(|cluster| cluster.join_secret = new.secret);
         Ok(())
     }
 
@@ -64,6 +62,7 @@ impl Txn<'_> {
             leaving: false,
             ..new
         }));
+        self.note_added_room();
         Ok(())
     }
 
@@ -80,6 +79,7 @@ impl Txn<'_> {
             }
         }
         self.put(Kind::Node(Node { process: command.process, down: false, ..node }));
+        self.note_added_room();
         Ok(())
     }
 
@@ -89,6 +89,8 @@ impl Txn<'_> {
             for view in self.release_node(node.id) {
                 self.retire_replica(&view);
             }
+        } else if node.down {
+            self.note_added_room();
         }
         self.put(Kind::Node(Node { down: command.down, ..node }));
         Ok(())

@@ -7,7 +7,7 @@ use ignite_proto::store::{
 
 use super::Txn;
 use crate::lookup::split_replica_name;
-use crate::plan::check_room;
+use crate::plan::check_takes_more;
 use crate::record::Key;
 use crate::{Reject, VmView};
 
@@ -124,7 +124,7 @@ impl Txn<'_> {
 
     fn place_vm(&mut self, step: PlaceVm) {
         let Some(view) = self.unplaced_vm(&step.vm_id) else { return };
-        if check_room(self, step.node_id, view.spec().memory_mib).is_ok()
+        if check_takes_more(self, step.node_id, view.spec().memory_mib).is_ok()
             && let Ok(address) = self.take_address(view.spec())
         {
             self.put(Kind::Vm(Vm { node_id: step.node_id, address, ..Vm::clone(&view.vm) }));

@@ -3,11 +3,11 @@
 //! A teleport is open while its record is on the VM. A handover succeeds only while it is open, and
 //! anything that closes it first is an abort, so the log picks exactly one outcome.
 
-use ignite_proto::store::{BeginTeleport, EndTeleport, Teleport, Vm, record::Kind};
+use ignite_proto::store::{BeginTeleport, EndTeleport, HoldBackVm, Teleport, Vm, record::Kind};
 
 use super::Txn;
-use crate::plan::{check_room, plan_placement};
-use crate::{NodeId, Reject, VmView};
+use crate::plan::{check_target, plan_target};
+use crate::{Reject, VmView};
 
 impl Txn<'_> {
     pub(super) fn apply_begin_teleport(&mut self, command: BeginTeleport) -> Result<(), Reject> {
@@ -24,47 +24,12 @@ impl Txn<'_> {
             return Err(Reject::Conflict(format!("{name} has just moved; try again")));
         }
         let target = match command.target {
-            0 => self.choose_target(&view)?,
-            chosen => self.check_target(&view, chosen).map(|()| chosen)?,
+            0 => plan_target(self, self.now, &view, |_| true)?,
+            chosen => check_target(self, &view, chosen).map(|()| chosen)?,
         };
         let target_process = self.process(target).map(|p| p.id.clone()).unwrap_or_default();
         let teleport = Teleport { id: command.teleport_id, target, target_process };
         self.put(Kind::Vm(Vm { teleport: Some(teleport), ..Vm::clone(&view.vm) }));
-        Ok(())
-    }
-
-    fn engine(&self, node: NodeId) -> &str {
-        self.process(node).map_or("", |process| &process.engine)
-    }
-
-    fn choose_target(&self, view: &VmView) -> Result<NodeId, Reject> {
-        let source = view.vm.node_id;
-        let service = view.vm.replica.as_ref().map_or("", |replica| &replica.service_id);
-        let memory_mib = view.spec().memory_mib;
-        let suits = |node| node != source && self.engine(node) == self.engine(source);
-        plan_placement(self, self.now, memory_mib, service, suits).map_err(|_| {
-            Reject::NoRoom(format!(
-                "{} has nowhere to go: no other ready node has the {} engine and {memory_mib} MiB \
-                 of memory free",
-                view.vm.name,
-                self.engine(source)
-            ))
-        })
-    }
-
-    fn check_target(&self, view: &VmView, target: NodeId) -> Result<(), Reject> {
-        let (name, source, target_name) = (&view.vm.name, view.vm.node_id, self.node_name(target));
-        if target == source {
-            return Err(Reject::Conflict(format!("{name} is already on {target_name}")));
-        }
-        check_room(self, target, view.spec().memory_mib)?;
-        if self.engine(target) != self.engine(source) {
-            return Err(Reject::Conflict(format!(
-                "{name} runs on the {} engine, and {target_name} has the {} engine",
-                self.engine(source),
-                self.engine(target)
-            )));
-        }
         Ok(())
     }
 
@@ -86,8 +51,18 @@ impl Txn<'_> {
             epoch: view.vm.epoch + 1,
             teleport: None,
             arrived_by: open.id,
+            held_back: String::new(),
             ..Vm::clone(&view.vm)
         }));
+        Ok(())
+    }
+
+    pub(super) fn apply_hold_back_vm(&mut self, news: HoldBackVm) -> Result<(), Reject> {
+        let view = self.existing_vm(&news.vm_id)?;
+        let is_current = self.existing_node(news.node_id)?.version == news.node_version;
+        if is_current && view.vm.node_id == news.node_id && self.is_draining(news.node_id) {
+            self.put(Kind::Vm(Vm { held_back: news.reason, ..Vm::clone(&view.vm) }));
+        }
         Ok(())
     }
 

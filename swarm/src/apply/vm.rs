@@ -7,7 +7,7 @@ use ignite_proto::store::{
 
 use super::Txn;
 use crate::lookup::split_replica_name;
-use crate::plan::{check_room, plan_placement};
+use crate::plan::{check_room, check_takes_more, plan_placement};
 use crate::record::Key;
 use crate::vm::images_of;
 use crate::{Reject, VmView};
@@ -32,7 +32,7 @@ impl Txn<'_> {
         self.check_images(&spec)?;
         let node_id = match command.node_id {
             0 => plan_placement(self, self.now, spec.memory_mib, "", |_| true)?,
-            chosen => check_room(self, chosen, spec.memory_mib).map(|()| chosen)?,
+            chosen => check_takes_more(self, chosen, spec.memory_mib).map(|()| chosen)?,
         };
         spec.ports = self.plan_ports(&spec.ports)?;
         let address = self.take_address(&spec)?;
@@ -123,6 +123,7 @@ impl Txn<'_> {
     pub(super) fn begin_run(&mut self, mut vm: Vm) {
         vm.run += 1;
         vm.teleport = None;
+        vm.held_back.clear();
         vm.set_desired(Desired::Running);
         let mut status = VmStatus { vm_id: vm.id.clone(), run: vm.run, ..VmStatus::default() };
         status.set_phase(if vm.node_id == 0 { Phase::Pending } else { Phase::Starting });

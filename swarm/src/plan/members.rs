@@ -39,8 +39,9 @@ pub fn plan_membership(state: &State, raft: &Membership) -> Option<MembershipSte
     {
         return Some(MembershipStep::AddLearner(id));
     }
-    if !is_staying(&raft.leader)
-        && let Some(heir) = raft.voters.iter().copied().find(|id| *id != raft.leader && is_fit(id))
+    let heirs = raft.voters.iter().copied().filter(|id| *id != raft.leader && is_fit(id));
+    if let Some(heir) = heirs.min_by_key(|id| state.is_draining(*id))
+        && (!is_staying(&raft.leader) || state.is_draining(raft.leader) && !state.is_draining(heir))
     {
         return Some(MembershipStep::TransferLeadership(heir));
     }

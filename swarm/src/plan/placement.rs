@@ -40,8 +40,8 @@ pub fn check_fits_somewhere(state: &State, memory_mib: u64) -> Result<(), Reject
 pub(super) fn no_room(state: &State, memory_mib: u64) -> Reject {
     check_fits_somewhere(state, memory_mib).err().unwrap_or_else(|| {
         Reject::NoRoom(format!(
-            "no ready node has {memory_mib} MiB of memory free; stop a VM, ask for less, or add a \
-             node"
+            "no ready, active node has {memory_mib} MiB of memory free; stop a VM, ask for less, \
+             or add a node"
         ))
     })
 }
@@ -56,6 +56,18 @@ pub(crate) fn check_room(state: &State, id: NodeId, memory_mib: u64) -> Result<(
         return Err(Reject::NoRoom(format!(
             "the VM needs {memory_mib} MiB of memory, and {} has {free_mib} MiB free",
             node.name
+        )));
+    }
+    Ok(())
+}
+
+/// As [`check_room`], for a VM that is not on the node yet.
+pub(crate) fn check_takes_more(state: &State, id: NodeId, memory_mib: u64) -> Result<(), Reject> {
+    check_room(state, id, memory_mib)?;
+    if !state.takes_vms(id) {
+        let name = state.node_name(id);
+        return Err(Reject::Conflict(format!(
+            "{name} takes no more VMs; run `ignite node update --availability active {name}`"
         )));
     }
     Ok(())
@@ -86,7 +98,7 @@ impl<'a> Placer<'a> {
         let nodes = state
             .nodes()
             .map(|node| node.id)
-            .filter(|id| state.is_ready(*id) && suits(*id))
+            .filter(|id| state.takes_vms(*id) && suits(*id))
             .map(|id| {
                 let same = replicas.and_then(|replicas| replicas.wanted_on.get(&id));
                 let added = self.added.get(&id).map_or(0, |load| load.vms);

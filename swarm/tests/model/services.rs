@@ -16,7 +16,7 @@ fn a_replica_without_room_says_why_and_starts_when_a_node_joins() {
     let mut sim = Sim::new(1);
     let web = sim.create_service("web", 2, 600).unwrap();
     sim.settle();
-    assert!(sim.vm("web.2").status.reason.starts_with("no ready node has 600 MiB"));
+    assert!(sim.vm("web.2").status.reason.starts_with("no ready, active node has 600 MiB"));
     sim.join(node(2), "secret").unwrap();
     sim.settle();
     assert_eq!(sim.spread(&web), [1, 2]);

@@ -94,6 +94,12 @@ impl Sim {
         self.send(Command::SetNodeDown(SetNodeDown { node_id, down }))
     }
 
+    pub fn set_availability(&mut self, node_id: NodeId, availability: Availability) {
+        let availability = Some(availability.into());
+        let update = UpdateNode { node_id, availability, max_labels: 9, ..Default::default() };
+        self.must(Command::UpdateNode(update));
+    }
+
     pub fn restart_node(&mut self, node_id: NodeId) -> Result<(), Reject> {
         let process = node(node_id).process.map(|p| NodeProcess { id: self.new_id(), ..p });
         self.send(Command::StartNode(StartNode { node_id, process }))

@@ -2,42 +2,60 @@
 
 use std::sync::Arc;
 
-use ignite_proto::teleport::{BeginPaged, Pages, Stage, step};
+use ignite_proto::teleport::{BeginPaged, Pages, Reply, Stage, step};
+use tokio::task::JoinSet;
 
 use super::{Target, out_of_turn};
+use crate::gate::Gate;
+use crate::helpers::Invitation;
 use crate::wire::Link;
-use crate::{Error, Paged, Region, pages};
+use crate::{Error, Paged, Region, VmError, pages};
 
 /// Keeps any one sync short enough not to look like a stall.
 const MAX_UNSYNCED: u64 = 128 << 20;
 
+/// Writes the pages of one connection.
+#[derive(Clone)]
+struct Writer {
+    vm: Arc<dyn Paged>,
+    regions: Vec<(Region, u64)>,
+    gate: Gate,
+}
+
+/// Returns the fingerprints, if the source asks for them.
 pub(super) async fn receive(
     link: &mut Link,
     target: &Target,
     vm: &Arc<dyn Paged>,
-    begin: BeginPaged,
-) -> Result<(), Error> {
-    let regions = vm.regions();
-    if begin.regions != pages::describe(&regions) {
+    BeginPaged { regions: theirs, description }: BeginPaged,
+    (invitation, helpers): (Invitation, usize),
+) -> Result<Vec<u64>, Error> {
+    let (regions, gate) = (vm.regions(), &target.gate);
+    if theirs != pages::describe(&regions) {
         let ours: Vec<_> = regions.iter().map(|(name, size)| format!("{name}: {size}")).collect();
         return Err(Error::Config(format!(
             "the VM's memory or disks differ from the bytes prepared for it ({})",
             ours.join(", ")
         )));
     }
-    link.reply(Stage::Ready).await?;
+    gate.call(vm, move |vm| vm.admit(&description)).await?;
+    let helper_token = invitation.token.clone();
+    let ready = Reply { helpers: helpers as u32, helper_token, ..Reply::default() };
+    link.reply_with(Stage::Ready, ready).await?;
 
-    let sync = || target.gate.call(vm, |vm| vm.sync_disks());
+    let writer = Writer { vm: vm.clone(), regions, gate: gate.clone() };
+    let (invitation, mut helping) = (Arc::new(tokio::sync::Mutex::new(invitation)), JoinSet::new());
+    for _ in 0..helpers {
+        helping.spawn(help(writer.clone(), invitation.clone()));
+    }
+    drop(invitation);
+
+    let sync = || gate.call(vm, |vm| vm.sync_disks());
     let mut unsynced = 0;
     loop {
         match link.next_step().await? {
             step::Kind::Pages(pages) => {
-                let &(region, size) = regions.get(pages.region as usize).ok_or_else(|| {
-                    Error::Protocol("it sent pages of a region that the VM lacks".into())
-                })?;
-                let vm = Arc::clone(vm);
-                let written = target.gate.run(move || write(&*vm, region, size, &pages)).await??;
-                unsynced += if region == Region::Ram { 0 } else { written };
+                unsynced += writer.write(link, pages).await?;
                 if unsynced >= MAX_UNSYNCED {
                     sync().await?;
                     unsynced = 0;
@@ -45,24 +63,100 @@ pub(super) async fn receive(
             }
             step::Kind::Companion(chunk) => target.append(chunk).await?,
             step::Kind::EndRound(_) => {
-                sync().await?;
-                unsynced = 0;
+                helping.shutdown().await;
+                if std::mem::take(&mut unsynced) > 0 {
+                    sync().await?;
+                }
                 link.reply(Stage::RoundStored).await?;
             }
             step::Kind::Finish(finish) => {
-                sync().await?;
-                return target.gate.call(vm, move |vm| vm.restore(&finish.state)).await;
+                helping.shutdown().await;
+                let restore = move |vm: &(dyn Paged + 'static)| {
+                    if unsynced > 0 {
+                        vm.sync_disks()?;
+                    }
+                    // First, because restoring the guest's clock writes to its memory.
+                    let fingerprints = if finish.verify { vm.fingerprints()? } else { Vec::new() };
+                    vm.restore(&finish.state).map(|()| fingerprints)
+                };
+                return gate.call(vm, restore).await;
             }
             step::Kind::BeginPaged(_) | step::Kind::BeginStreamed(_) => return Err(out_of_turn()),
         }
     }
 }
 
-fn write(vm: &dyn Paged, region: Region, size: u64, pages: &Pages) -> Result<u64, Error> {
-    let mut written = 0;
-    for (offset, bytes) in pages::unpack(pages, size)? {
-        vm.write(region, offset, bytes).map_err(Error::Vm)?;
-        written += bytes.len() as u64;
+/// Serves one further connection. The source hears of a failure, and ends the teleport.
+async fn help(writer: Writer, invitation: Arc<tokio::sync::Mutex<Invitation>>) {
+    let Some(mut link) = invitation.lock().await.links.recv().await else { return };
+    let is_ram = |pages: &Pages| matches!(writer.region(pages), Ok((Region::Ram, _)));
+    let serve = async {
+        link.reply(Stage::Accepted).await?;
+        loop {
+            match link.next_step().await? {
+                step::Kind::Pages(pages) if is_ram(&pages) => {
+                    writer.write(&mut link, pages).await?
+                }
+                step::Kind::EndRound(_) => return Ok(()),
+                _ => return Err(out_of_turn()),
+            };
+        }
+    };
+    match serve.await {
+        Ok(()) => link.conclude(Stage::RoundStored, "").await,
+        Err(error) => link.conclude(Stage::Failed, &error.to_string()).await,
     }
-    Ok(written)
+}
+
+impl Writer {
+    fn region(&self, pages: &Pages) -> Result<(Region, u64), Error> {
+        let unknown = || Error::Protocol("it sent pages of a region that the VM lacks".into());
+        self.regions.get(pages.region as usize).copied().ok_or_else(unknown)
+    }
+
+    /// Returns how much was written to a disk.
+    async fn write(&self, link: &mut Link, pages: Pages) -> Result<u64, Error> {
+        let (region, size) = self.region(&pages)?;
+        let len = pages::check(&pages.runs, size)?;
+        let data = match pages.compressed_len {
+            None if region == Region::Ram => return self.stream(link, &pages).await.map(|()| 0),
+            None => link.read_bare(len).await?,
+            Some(packed) if packed as usize >= len => {
+                return Err(Error::Protocol("it sent pages that grew in compression".into()));
+            }
+            Some(packed) => {
+                let data = zstd::bulk::decompress(&link.read_bare(packed as usize).await?, len);
+                let damaged = || Error::Protocol("it sent pages that do not decompress".into());
+                data.ok().filter(|data| data.len() == len).ok_or_else(damaged)?
+            }
+        };
+        let write = move |vm: &(dyn Paged + 'static)| {
+            pages::unpack(&pages.runs, &data).try_fold(0, |written, (offset, bytes)| {
+                vm.write(region, offset, bytes)?;
+                Ok::<_, VmError>(written + bytes.len() as u64)
+            })
+        };
+        match region {
+            Region::Ram => write(&*self.vm).map(|_| 0).map_err(Error::Vm),
+            Region::Disk(_) => self.gate.call(&self.vm, write).await,
+        }
+    }
+
+    /// Copies checked runs from their packets straight into RAM.
+    async fn stream(&self, link: &mut Link, pages: &Pages) -> Result<(), Error> {
+        let write = |at, bytes: &[u8]| self.vm.write(Region::Ram, at, bytes).map_err(Error::Vm);
+        for run in &pages.runs {
+            if run.zero {
+                write(run.offset, pages::zeroes(run))?;
+                continue;
+            }
+            let (mut at, end) = (run.offset, run.offset + run.len);
+            while at < end {
+                let bytes = link.read_some((end - at) as usize).await?;
+                write(at, &bytes)?;
+                at += bytes.len() as u64;
+            }
+        }
+        Ok(())
+    }
 }

@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ignite_proto::teleport::{BeginStreamed, Stage, step};
+use ignite_proto::teleport::{BeginStreamed, Finish, Stage, step};
 use tokio::time::{sleep, timeout};
 
 use super::{Target, out_of_turn};
@@ -16,12 +16,13 @@ const POLL_COPYING: Duration = Duration::from_millis(100);
 const POLL_FINISHING: Duration = Duration::from_millis(1);
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 
+/// Returns the fingerprints, if the source asks for them.
 pub(super) async fn receive(
     link: &mut Link,
     target: &Target,
     vm: &Arc<dyn Streamed>,
     begin: BeginStreamed,
-) -> Result<(), Error> {
+) -> Result<Vec<u64>, Error> {
     let BeginStreamed { description, lanes: count } = begin;
     let sockets = target.gate.call(vm, move |vm| vm.open_arrival(&description)).await?;
     if sockets.len() != count as usize {
@@ -39,11 +40,11 @@ pub(super) async fn receive(
     }
 }
 
-async fn load(link: &mut Link, target: &Target, vm: &Arc<dyn Streamed>) -> Result<(), Error> {
-    tokio::select! {
+async fn load(link: &mut Link, target: &Target, vm: &Arc<dyn Streamed>) -> Result<Vec<u64>, Error> {
+    let Finish { verify, .. } = tokio::select! {
         result = until_finish(link, target) => result?,
         Err(error) = watch(target, vm) => return Err(error),
-    }
+    };
     // What the source wrote last may still be on its way.
     let deadline = Instant::now() + STALL;
     while !target.gate.call(vm, |vm| vm.advance_arrival()).await? {
@@ -55,14 +56,15 @@ async fn load(link: &mut Link, target: &Target, vm: &Arc<dyn Streamed>) -> Resul
         }
         sleep(POLL_FINISHING).await;
     }
-    target.gate.call(vm, |vm| vm.sync_disks()).await
+    target.gate.call(vm, |vm| vm.sync_disks()).await?;
+    if verify { target.gate.call(vm, |vm| vm.fingerprints()).await } else { Ok(Vec::new()) }
 }
 
-async fn until_finish(link: &mut Link, target: &Target) -> Result<(), Error> {
+async fn until_finish(link: &mut Link, target: &Target) -> Result<Finish, Error> {
     loop {
         match link.next_step().await? {
             step::Kind::Companion(chunk) => target.append(chunk).await?,
-            step::Kind::Finish(_) => return Ok(()),
+            step::Kind::Finish(finish) => return Ok(finish),
             _ => return Err(out_of_turn()),
         }
     }

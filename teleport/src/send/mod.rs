@@ -1,31 +1,46 @@
 //! The source's side of a teleport.
 
 mod paged;
+mod pump;
 mod source;
 mod streamed;
+mod throttle;
+mod transfer;
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ignite_proto::teleport::{Stage, step};
+use futures_util::future::BoxFuture;
+use ignite_proto::teleport::Stage;
+use tokio::sync::Mutex;
 use tokio_util::sync::CancellationToken;
 
 pub use self::source::Source;
-use crate::meter::{Meter, SLICE};
+use self::transfer::Transfer;
+use crate::endpoint::Route;
+use crate::meter::SLICE;
 use crate::wire::{self, Link};
-use crate::{Contents, Error};
+use crate::{Contents, Error, VmError};
 
 /// A slice a second. Anything slower would look like a stall.
 const MIN_BANDWIDTH: u64 = SLICE as u64;
-const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
-/// How much of the companion is sent at a time while it may still be growing.
-const CHUNKS_PER_TURN: usize = 256;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
-    /// The pause to aim for. A guest that dirties faster than the link carries gets a longer one.
+    /// The budget for the pages that are sent during the pause. A guest is throttled to meet it.
     pub max_blackout: Duration,
     /// In bytes a second.
     pub max_bandwidth: Option<u64>,
+    /// Compare hashes of the two copies during the pause.
+    pub verify: bool,
+}
+
+pub trait Observer: Send + Sync {
+    /// It must not block.
+    fn progress(&self, progress: Progress);
+
+    /// The last chance to fail the move at no cost to the guest. A VM that pauses itself gives none.
+    fn before_pause(&self) -> BoxFuture<'_, Result<(), VmError>>;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,6 +52,7 @@ pub struct Progress {
     pub bytes_left: u64,
     /// The average so far.
     pub bytes_per_second: u64,
+    pub throttle_percent: u32,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -44,17 +60,22 @@ pub struct Report {
     /// Including the last, for which the guest was paused.
     pub rounds: u32,
     pub bytes: u64,
+    /// The most that the guest was held back.
+    pub throttle_percent: u32,
     pub paused_at: Instant,
+    /// When the target was heard to hold everything.
+    pub held_at: Instant,
 }
 
 /// A connection to a target that has accepted an offer. Dropping it hangs up.
 pub struct Sender {
-    link: Link,
+    link: Arc<Mutex<Link>>,
+    route: Route,
 }
 
 impl Sender {
-    pub(crate) fn new(link: Link) -> Self {
-        Self { link }
+    pub(crate) fn new(link: Link, route: Route) -> Self {
+        Self { link: Arc::new(Mutex::new(link)), route }
     }
 
     /// Copies the VM. On `Ok` the guest is paused, and the target holds all of it, restored and
@@ -63,119 +84,63 @@ impl Sender {
         &mut self,
         vm: Source,
         options: Options,
-        progress: impl Fn(Progress) + Send + Sync,
+        observer: Arc<dyn Observer>,
         cancel: CancellationToken,
     ) -> Result<Report, Error> {
-        let mut if_dropped = ResumeOnDrop(Some(vm.clone()));
-        let connection = self.link.connection.clone();
-        let result = tokio::select! {
-            biased;
-            () = cancel.cancelled() => Err(Error::Cancelled),
-            result = self.transfer(&vm, options, &progress) => result,
-            error = connection.closed() => Err(wire::closed(error)),
-        };
-        if let Err(error) = &result {
-            self.link.abandon(&error.to_string());
-            vm.resume_or_log().await;
-        }
-        if_dropped.0 = None;
-        result
+        let (link, route, cancel) = (self.link.clone(), self.route.clone(), cancel.child_token());
+        let _if_dropped = cancel.clone().drop_guard();
+        let task = self.route.endpoint.runtime.spawn(async move {
+            let mut link = link.lock().await;
+            let connection = link.connection.clone();
+            let transfer = Arc::new(Transfer::new(vm.clone(), options, observer));
+            let result = tokio::select! {
+                biased;
+                () = cancel.cancelled() => Err(Error::Cancelled),
+                result = copy(&transfer, &mut link, &route) => result,
+                error = connection.closed() => Err(wire::closed(error)),
+            };
+            if let Err(error) = &result {
+                link.abandon(&error.to_string());
+                vm.resume_or_log().await;
+            }
+            result.map(|report| (report, ResumeOnDrop(Some((vm, route)))))
+        });
+        let (report, mut unless_heard) = task.await.map_err(|error| Error::Vm(error.into()))??;
+        unless_heard.0 = None;
+        Ok(report)
     }
 
-    /// Waits for the target to say that the guest runs there.
-    pub async fn resumed(&mut self) -> Result<(), Error> {
-        self.link.expect(Stage::Resumed, "the target to run the VM").await
-    }
-
-    async fn transfer(
-        &mut self,
-        source: &Source,
-        options: Options,
-        progress: &(dyn Fn(Progress) + Send + Sync),
-    ) -> Result<Report, Error> {
-        if options.max_bandwidth.is_some_and(|rate| rate < MIN_BANDWIDTH) {
-            let least = MIN_BANDWIDTH >> 10;
-            return Err(Error::Config(format!("a teleport needs at least {least} KiB a second")));
-        }
-        let mut transfer = Transfer {
-            link: &mut self.link,
-            source,
-            max_blackout: options.max_blackout,
-            meter: &Meter::new(options.max_bandwidth),
-            progress,
-            started: Instant::now(),
-            reported: None,
-        };
-        match &source.contents {
-            Contents::Paged(vm) => paged::send(&mut transfer, vm).await,
-            Contents::Streamed(vm) => streamed::send(&mut transfer, vm).await,
-        }
+    /// Waits for the target to say that the guest runs there. Returns a moment by which it did.
+    pub async fn resumed(&mut self, report: &Report) -> Result<Instant, Error> {
+        let mut link = self.link.lock().await;
+        let reply = link.expect(Stage::Resumed, "the target to run the VM").await?;
+        // The target's count began before `held_at`, and its word took time to come: both are late.
+        let counted = report.held_at.checked_add(Duration::from_micros(reply.held_micros));
+        Ok(counted.into_iter().fold(Instant::now(), Instant::min))
     }
 }
 
-struct ResumeOnDrop(Option<Source>);
+async fn copy(transfer: &Arc<Transfer>, link: &mut Link, route: &Route) -> Result<Report, Error> {
+    if transfer.options.max_bandwidth.is_some_and(|rate| rate < MIN_BANDWIDTH) {
+        let least = MIN_BANDWIDTH >> 10;
+        return Err(Error::Config(format!("a teleport needs at least {least} KiB a second")));
+    }
+    match &transfer.source.contents {
+        Contents::Paged(vm) => paged::send(transfer, link, route, vm).await,
+        Contents::Streamed(vm) => streamed::send(transfer, link, vm).await,
+    }
+}
+
+/// For a copy that succeeds just as its caller stops waiting.
+struct ResumeOnDrop(Option<(Source, Route)>);
 
 impl Drop for ResumeOnDrop {
     fn drop(&mut self) {
-        if let (Some(vm), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current()) {
-            runtime.spawn(async move { vm.resume_or_log().await });
+        if let Some((vm, route)) = self.0.take() {
+            route.endpoint.runtime.clone().spawn(async move {
+                let _threads = route;
+                vm.resume_or_log().await;
+            });
         }
-    }
-}
-
-/// What the two ways of sending share.
-struct Transfer<'a> {
-    link: &'a mut Link,
-    source: &'a Source,
-    max_blackout: Duration,
-    meter: &'a Meter,
-    progress: &'a (dyn Fn(Progress) + Send + Sync),
-    started: Instant,
-    /// The round and time of the last report of progress.
-    reported: Option<(u32, Instant)>,
-}
-
-impl Transfer<'_> {
-    async fn send(&mut self, step: step::Kind) -> Result<(), Error> {
-        self.link.send_step(step, self.meter).await
-    }
-
-    /// Sends some of the companion, and says whether that was all of it for now.
-    async fn send_companion(&mut self) -> Result<bool, Error> {
-        for _ in 0..CHUNKS_PER_TURN {
-            let chunk = self.source.next_chunk().await?;
-            if chunk.is_empty() {
-                return Ok(true);
-            }
-            self.send(step::Kind::Companion(chunk.into())).await?;
-        }
-        Ok(false)
-    }
-
-    /// The last step of both ways, once the guest is paused and its companion frozen.
-    async fn finish(
-        &mut self,
-        state: Vec<u8>,
-        rounds: u32,
-        paused_at: Instant,
-    ) -> Result<Report, Error> {
-        while !self.send_companion().await? {}
-        let finish = ignite_proto::teleport::Finish { state: state.into() };
-        self.send(step::Kind::Finish(finish)).await?;
-        self.link.expect(Stage::Holding, "the target to restore the VM").await?;
-        self.reported = None;
-        self.report(rounds, 0);
-        Ok(Report { rounds, bytes: self.meter.bytes(), paused_at })
-    }
-
-    fn report(&mut self, round: u32, bytes_left: u64) {
-        let now = Instant::now();
-        if self.reported.is_some_and(|(last, at)| last == round && now - at < PROGRESS_INTERVAL) {
-            return;
-        }
-        self.reported = Some((round, now));
-        let bytes_sent = self.meter.bytes();
-        let bytes_per_second = (bytes_sent as f64 / (now - self.started).as_secs_f64()) as u64;
-        (self.progress)(Progress { round, bytes_sent, bytes_left, bytes_per_second });
     }
 }

@@ -1,14 +1,22 @@
 //! Pre-copy: everything while the guest runs, then rounds of what it dirtied, then the pause.
 
-use std::sync::Arc;
-use std::time::Instant;
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
 
-use ignite_proto::teleport::{self as proto, Stage, step};
+use ignite_proto::teleport::{self as proto, Reply, Stage, step};
+use tokio::task::JoinSet;
 
-use super::Transfer;
-use crate::convergence::{Convergence, fits};
+use super::pump::Pump;
+use super::transfer::Transfer;
+use crate::convergence::{Convergence, Round, Verdict};
+use crate::endpoint::Route;
 use crate::pages::{self, ZeroPages};
-use crate::{Error, Extent, Paged, Region, Report};
+use crate::wire::Link;
+use crate::{Error, Extent, Paged, Region, Report, VmError};
+
+/// How often the first round looks at what the guest has written.
+const LOOK_EVERY: Duration = Duration::from_millis(100);
 
 /// A region, and the part of it that the target lacks.
 struct Backlog {
@@ -18,94 +26,161 @@ struct Backlog {
 }
 
 pub(super) async fn send(
-    transfer: &mut Transfer<'_>,
+    transfer: &Arc<Transfer>,
+    link: &mut Link,
+    route: &Route,
     vm: &Arc<dyn Paged>,
 ) -> Result<Report, Error> {
-    let source = transfer.source;
+    let (source, options, meter) = (&transfer.source, transfer.options, &transfer.meter);
     let regions = vm.regions();
-    let begin = proto::BeginPaged { regions: pages::describe(&regions) };
-    transfer.send(step::Kind::BeginPaged(begin)).await?;
-    transfer.link.expect(Stage::Ready, "the target to check the VM").await?;
+    let description = source.gate.call(vm, |vm| vm.describe()).await?.into();
+    let begin = proto::BeginPaged { regions: pages::describe(&regions), description };
+    link.send_step(step::Kind::BeginPaged(begin), meter).await?;
+    let ready = link.expect(Stage::Ready, "the target to check the VM").await?;
 
-    let mut backlogs: Vec<_> =
-        regions.iter().map(|&(region, size)| Backlog { region, size, dirty: Vec::new() }).collect();
-    source.gate.call(vm, |vm| vm.start_tracking()).await?;
-    collect_dirty(transfer, vm, &mut backlogs).await?;
+    let empty = |&(region, size): &(Region, u64)| Backlog { region, size, dirty: Vec::new() };
+    let backlogs: Vec<_> = regions.iter().map(empty).collect();
+    let start =
+        |vm: &(dyn Paged + 'static)| vm.start_tracking().and_then(|()| add_dirty(vm, backlogs));
+    let mut backlogs = source.gate.call(vm, start).await?;
 
-    let mut convergence = Convergence::default();
-    let mut round = 1;
+    let mut pump = Pump::new(transfer.clone(), vm.clone());
+    let mut convergence = Convergence::new(options.max_blackout, options.max_bandwidth);
+    let (mut round, mut throttle) = (1, 0);
     loop {
-        let (started, sent_before) = (Instant::now(), transfer.meter.bytes());
-        send_pages(transfer, vm, &mut backlogs, round).await?;
-        transfer.send_companion().await?;
+        let (started, sent_before, covered) = (Instant::now(), meter.bytes(), total(&backlogs));
+        transfer.stands_at(round, covered, throttle);
+        if round == 1 {
+            send_all(transfer, &mut pump, link, &mut backlogs, (route, vm, &ready)).await?;
+        } else {
+            for (region, batch) in take_batches(&mut backlogs) {
+                pump.send(link, region, batch, ZeroPages::Announce).await?;
+            }
+        }
+        transfer.send_companion(link).await?;
         // Waiting for the target makes the measured rate that of the whole path, disk included,
         // and leaves nothing queued when the guest is paused.
-        transfer.send(step::Kind::EndRound(proto::EndRound {})).await?;
-        transfer.link.expect(Stage::RoundStored, "the target to store a round").await?;
-        let (elapsed, sent) = (started.elapsed(), transfer.meter.bytes() - sent_before);
+        end_round(transfer, link).await?;
+        let (elapsed, sent) = (started.elapsed(), meter.bytes() - sent_before);
 
-        collect_dirty(transfer, vm, &mut backlogs).await?;
-        let left = bytes_left(&backlogs);
-        tracing::debug!(round, sent, ?elapsed, left, "teleport round done");
-        let go_on = !fits(left, sent, elapsed, transfer.max_blackout)
-            && convergence.worth_continuing(round, left);
+        backlogs = source.gate.call(vm, |vm| add_dirty(vm, backlogs)).await?;
+        let measured = Round { covered, left: total(&backlogs), sent, elapsed };
+        let verdict = convergence.judge(measured);
+        tracing::debug!(round, ?measured, ?verdict, "teleport round done");
         round += 1;
-        if !go_on {
-            break;
+        match verdict {
+            Verdict::Pause => break,
+            Verdict::GiveUp(needed) => return Err(Error::TooBusy(needed)),
+            Verdict::Continue(percent) if percent == throttle => {}
+            Verdict::Continue(percent) => {
+                source.throttle(percent).await?;
+                throttle = percent;
+            }
         }
     }
 
-    let paused_at = source.pause().await?;
-    // Before the last look at the dirty pages, in case saving a device writes to memory.
-    let state = source.gate.call(vm, |vm| vm.save()).await?;
-    collect_dirty(transfer, vm, &mut backlogs).await?;
-    send_pages(transfer, vm, &mut backlogs, round).await?;
-    transfer.finish(state, round, paused_at).await
+    transfer.stands_at(round, total(&backlogs), throttle);
+    transfer.observer.before_pause().await.map_err(Error::Vm)?;
+    let paused = vm.clone();
+    // Saving comes before the last look at the dirty pages, in case it writes to memory.
+    let collect = move || Ok((paused.save()?, add_dirty(&*paused, backlogs)?));
+    let (paused_at, (state, mut backlogs)) = source.pause(collect).await?;
+    for (region, batch) in take_batches(&mut backlogs) {
+        pump.send(link, region, batch, ZeroPages::Announce).await?;
+    }
+    transfer.finish(link, state, round, paused_at).await
 }
 
-fn bytes_left(backlogs: &[Backlog]) -> u64 {
+fn total(backlogs: &[Backlog]) -> u64 {
     backlogs.iter().map(|backlog| pages::total(&backlog.dirty)).sum()
 }
 
-async fn collect_dirty(
-    transfer: &Transfer<'_>,
-    vm: &Arc<dyn Paged>,
+fn add_dirty(vm: &dyn Paged, mut backlogs: Vec<Backlog>) -> Result<Vec<Backlog>, VmError> {
+    for Backlog { region, size, dirty } in &mut backlogs {
+        dirty.extend(vm.take_dirty(*region)?);
+        *dirty = pages::normalize(std::mem::take(dirty), *size);
+    }
+    Ok(backlogs)
+}
+
+/// Each batch with its region and that region's index. RAM comes last, because it changes fastest.
+fn take_batches(
     backlogs: &mut [Backlog],
+) -> impl Iterator<Item = ((u32, Region), Vec<Extent>)> + Send + use<> {
+    let take = |(index, backlog): (u32, &mut Backlog)| {
+        ((index, backlog.region), std::mem::take(&mut backlog.dirty))
+    };
+    let mut regions: Vec<_> = (0..).zip(backlogs).map(take).collect();
+    regions.sort_by_key(|((_, region), _)| *region == Region::Ram);
+    regions
+        .into_iter()
+        .flat_map(|(region, dirty)| pages::batches(dirty).map(move |batch| (region, batch)))
+}
+
+async fn end_round(transfer: &Transfer, link: &mut Link) -> Result<(), Error> {
+    link.send_step(step::Kind::EndRound(proto::EndRound {}), &transfer.meter).await?;
+    link.expect(Stage::RoundStored, "the target to store a round").await.map(drop)
+}
+
+/// The first round, which leaves in `backlogs` the RAM that it has seen the guest write meanwhile.
+async fn send_all(
+    transfer: &Arc<Transfer>,
+    pump: &mut Pump,
+    link: &mut Link,
+    backlogs: &mut [Backlog],
+    (route, vm, ready): (&Route, &Arc<dyn Paged>, &Reply),
 ) -> Result<(), Error> {
-    for backlog in backlogs {
-        let (region, size) = (backlog.region, backlog.size);
-        let mut dirty = std::mem::take(&mut backlog.dirty);
-        let collect = transfer.source.gate.call(vm, move |vm| {
-            dirty.extend(vm.take_dirty(region)?);
-            Ok(pages::normalize(dirty, size))
+    let index = backlogs.iter().position(|backlog| backlog.region == Region::Ram);
+    let index = index.ok_or_else(|| Error::Config("the VM has no memory".into()))?;
+    let unsent = Mutex::new(std::mem::take(&mut backlogs[index].dirty).into());
+    for (region, batch) in take_batches(backlogs) {
+        pump.send(link, region, batch, ZeroPages::Skip).await?;
+    }
+
+    let ram = Arc::new(Ram { index: index as u32, unsent });
+    let mut helpers = JoinSet::new();
+    for _ in 0..(route.endpoint.connections - 1).min(ready.helpers as usize) {
+        let (transfer, route, ram) = (transfer.clone(), route.clone(), ram.clone());
+        let offer = proto::Offer { helps: ready.helper_token.clone(), ..Default::default() };
+        let mut pump = Pump::new(transfer.clone(), vm.clone());
+        helpers.spawn(async move {
+            let mut link = route.connect(offer).await?;
+            while ram.send_next(&mut pump, &mut link).await? {}
+            end_round(&transfer, &mut link).await
         });
-        backlog.dirty = collect.await?;
+    }
+    let mut look_at = Instant::now() + LOOK_EVERY;
+    while ram.send_next(pump, link).await? {
+        if Instant::now() >= look_at {
+            // What the guest has just written must go again anyway, so it need not go now.
+            let (began, Backlog { size, dirty, .. }) = (Instant::now(), &mut backlogs[index]);
+            dirty.extend(transfer.source.gate.call(vm, |vm| vm.take_dirty(Region::Ram)).await?);
+            *dirty = pages::normalize(std::mem::take(dirty), *size);
+            let mut unsent = ram.unsent();
+            *unsent = pages::subtract(std::mem::take(&mut unsent), dirty);
+            look_at = Instant::now() + LOOK_EVERY.max(began.elapsed() * 20);
+        }
+    }
+    while let Some(helped) = helpers.join_next().await {
+        helped.map_err(|error| Error::Vm(error.into()))??;
     }
     Ok(())
 }
 
-async fn send_pages(
-    transfer: &mut Transfer<'_>,
-    vm: &Arc<dyn Paged>,
-    backlogs: &mut [Backlog],
-    round: u32,
-) -> Result<(), Error> {
-    let zero_pages = if round == 1 { ZeroPages::Skip } else { ZeroPages::Announce };
-    let mut left = bytes_left(backlogs);
-    transfer.report(round, left);
-    for (index, backlog) in (0..).zip(backlogs) {
-        let region = backlog.region;
-        for batch in pages::batches(std::mem::take(&mut backlog.dirty)) {
-            left -= pages::total(&batch);
-            let pack = transfer.source.gate.call(vm, move |vm| {
-                pages::pack(index, &batch, zero_pages, |at, buffer| vm.read(region, at, buffer))
-            });
-            let pages = pack.await?;
-            if !pages.runs.is_empty() {
-                transfer.send(step::Kind::Pages(pages)).await?;
-            }
-            transfer.report(round, left);
-        }
+/// The first round's RAM, which further connections share if both nodes have the cores.
+struct Ram {
+    index: u32,
+    unsent: Mutex<VecDeque<Extent>>,
+}
+
+impl Ram {
+    fn unsent(&self) -> MutexGuard<'_, VecDeque<Extent>> {
+        self.unsent.lock().unwrap_or_else(PoisonError::into_inner)
     }
-    Ok(())
+
+    /// False when there is no more.
+    async fn send_next(&self, pump: &mut Pump, link: &mut Link) -> Result<bool, Error> {
+        let Some(batch) = pages::next_batch(&mut self.unsent()) else { return Ok(false) };
+        pump.send(link, (self.index, Region::Ram), batch, ZeroPages::Skip).await.map(|()| true)
+    }
 }

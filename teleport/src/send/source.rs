@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
+use super::throttle::Throttle;
 use crate::gate::Gate;
 use crate::wire::MAX_COMPANION_CHUNK;
-use crate::{Companion, Contents, Error, Guest};
+use crate::{Companion, Contents, Error, Guest, VmError};
 
 #[derive(Clone)]
 pub struct Source {
@@ -15,12 +16,14 @@ pub struct Source {
     pub(super) contents: Contents,
     companion: Arc<dyn Companion>,
     frozen: Arc<AtomicBool>,
+    throttle: Arc<Throttle>,
     pub(super) gate: Gate,
 }
 
 impl Source {
     pub fn new(guest: Arc<dyn Guest>, contents: Contents, companion: Arc<dyn Companion>) -> Self {
-        Self { guest, contents, companion, frozen: Arc::default(), gate: Gate::default() }
+        let (frozen, throttle, gate) = Default::default();
+        Self { guest, contents, companion, frozen, throttle, gate }
     }
 
     /// Runs the guest here again, as if no teleport had begun. The caller must know that the
@@ -28,6 +31,7 @@ impl Source {
     pub async fn resume(&self) -> Result<(), Error> {
         let this = self.clone();
         let undo = move || {
+            this.throttle.lift();
             // Each step is tried even if the one before it failed.
             let result = match &this.contents {
                 Contents::Paged(vm) => this.guest.resume().and(vm.stop_tracking()),
@@ -48,15 +52,27 @@ impl Source {
         }
     }
 
-    /// Freezes the companion and pauses the guest. Returns when the pause began.
-    pub(super) async fn pause(&self) -> Result<Instant, Error> {
+    /// Holds the guest back for this share of its time, until it is paused or resumed.
+    pub(super) async fn throttle(&self, percent: u32) -> Result<(), Error> {
+        let this = self.clone();
+        let set = self.gate.run(move || this.throttle.set(&this.guest, percent));
+        set.await?.map_err(|error| Error::Vm(error.into()))
+    }
+
+    /// Freezes the companion, pauses the guest, and goes straight on to `then`, which saves the
+    /// blackout a trip between threads. Returns when the pause began.
+    pub(super) async fn pause<T: Send + 'static>(
+        &self,
+        then: impl FnOnce() -> Result<T, VmError> + Send + 'static,
+    ) -> Result<(Instant, T), Error> {
         let this = self.clone();
         let pause = move || {
             if !this.frozen.swap(true, Ordering::Relaxed) {
                 this.companion.freeze();
             }
-            let paused_at = Instant::now();
-            this.guest.pause().map(|()| paused_at)
+            let paused_at = this.throttle.lift().unwrap_or_else(Instant::now);
+            this.guest.pause()?;
+            Ok((paused_at, then()?))
         };
         self.gate.run(pause).await?.map_err(Error::Vm)
     }

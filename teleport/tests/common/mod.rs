@@ -4,11 +4,12 @@ use std::collections::VecDeque;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use futures_util::future::BoxFuture;
 use ignite_teleport::{
-    Companion, CompanionSink, Endpoint, Error, Offer, Options, Progress, Receiver, Report, Sender,
-    Source, Target,
+    Companion, CompanionSink, Endpoint, Error, Observer, Offer, Options, Progress, Receiver,
+    Report, Sender, Source, Target, Tuning, VmError,
 };
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
@@ -17,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 
 pub const NAME: &str = "node.test";
 pub const OPTIONS: Options =
-    Options { max_blackout: Duration::from_millis(50), max_bandwidth: None };
+    Options { max_blackout: Duration::from_millis(50), max_bandwidth: None, verify: true };
 
 pub fn offer() -> Offer {
     Offer { teleport_id: "t1".into(), vm_id: "v1".into(), engine: "any".into() }
@@ -67,8 +68,12 @@ pub struct Outcome {
 
 impl Nodes {
     pub fn new() -> Self {
+        Self::tuned(Tuning { connections: 1, offload: true })
+    }
+
+    pub fn tuned(tuning: Tuning) -> Self {
         let (certificate, server, tls) = identity();
-        let bind = || Endpoint::bind(([127, 0, 0, 1], 0).into(), server.clone()).unwrap();
+        let bind = || Endpoint::bind(([127, 0, 0, 1], 0).into(), server.clone(), tuning).unwrap();
         let (source, target) = (bind(), bind());
         Self { target_addr: target.local_addr(), source, target, tls, certificate }
     }
@@ -78,7 +83,7 @@ impl Nodes {
     }
 
     pub async fn handshake(&self) -> Result<Receiver, Error> {
-        let receiver = self.target.accept().await.unwrap().handshake().await?;
+        let receiver = self.target.accept().await.unwrap().handshake().await?.unwrap();
         assert_eq!(receiver.peer_certificate(), &self.certificate);
         assert_eq!(receiver.offer(), &offer());
         Ok(receiver)
@@ -88,19 +93,41 @@ impl Nodes {
         &self,
         (source, target): (Source, Target),
         options: Options,
-        progress: impl Fn(Progress) + Send + Sync,
+        progress: impl Fn(Progress) + Send + Sync + 'static,
         cancel: CancellationToken,
     ) -> Outcome {
         let send = async {
             let mut sender = self.offer().await.unwrap();
-            (sender.send(source, options, progress, cancel).await, sender)
+            (sender.send(source, options, Arc::new(Watcher(progress)), cancel).await, sender)
         };
         let receive = async {
             let mut receiver = self.handshake().await.unwrap();
-            (receiver.receive(target).await, receiver)
+            let let_helpers_in = async {
+                while let Some(helper) = self.target.accept().await {
+                    assert!(helper.handshake().await.unwrap().is_none());
+                }
+                std::future::pending().await
+            };
+            let received = tokio::select! {
+                received = receiver.receive(target) => received,
+                never = let_helpers_in => never,
+            };
+            (received, receiver)
         };
         let ((sent, sender), (received, receiver)) = tokio::join!(send, receive);
         Outcome { sent, received, sender, receiver }
+    }
+}
+
+struct Watcher<F>(F);
+
+impl<F: Fn(Progress) + Send + Sync> Observer for Watcher<F> {
+    fn progress(&self, progress: Progress) {
+        self.0(progress);
+    }
+
+    fn before_pause(&self) -> BoxFuture<'_, Result<(), VmError>> {
+        Box::pin(async { Ok(()) })
     }
 }
 
@@ -108,9 +135,12 @@ impl Outcome {
     /// Checks that both sides succeeded, and ends the conversation as after a handover.
     pub async fn complete(mut self) -> Report {
         assert!(self.sent.is_ok() && self.received.is_ok(), "{:?} {:?}", self.sent, self.received);
-        let (resumed, ()) = tokio::join!(self.sender.resumed(), self.receiver.report_resumed());
-        resumed.unwrap();
-        self.sent.unwrap()
+        let (report, now) = (self.sent.unwrap(), Instant::now());
+        let (resumed, ()) =
+            tokio::join!(self.sender.resumed(&report), self.receiver.report_resumed(now));
+        // The target's count is rounded down to a microsecond.
+        assert!(resumed.unwrap() + Duration::from_micros(1) >= now, "the blackout is understated");
+        report
     }
 }
 

@@ -17,7 +17,7 @@ fn frame(message: &impl Message) -> Vec<u8> {
 
 fn offer(version: u32) -> Vec<u8> {
     let ignite_teleport::Offer { teleport_id, vm_id, engine } = common::offer();
-    frame(&Offer { version, teleport_id, vm_id, engine })
+    frame(&Offer { version, teleport_id, vm_id, engine, ..Offer::default() })
 }
 
 fn step(kind: Kind) -> Vec<u8> {
@@ -27,18 +27,28 @@ fn step(kind: Kind) -> Vec<u8> {
 fn begin() -> Vec<u8> {
     let sizes = TestVm::empty().regions().into_iter().map(|(_, size)| size);
     let regions = [None, Some(1)].into_iter().zip(sizes).map(|(disk, size)| Region { disk, size });
-    step(Kind::BeginPaged(BeginPaged { regions: regions.collect() }))
+    step(Kind::BeginPaged(BeginPaged {
+        regions: regions.collect(),
+        description: "a test VM".into(),
+    }))
 }
 
 fn pages(region: u32, runs: &[(u64, u64)], data: usize) -> Vec<u8> {
     let runs = runs.iter().map(|&(offset, len)| Run { offset, len, zero: data == 0 }).collect();
-    step(Kind::Pages(Pages { region, runs, data: vec![1; data].into() }))
+    [step(Kind::Pages(Pages { region, runs, compressed_len: None })), vec![1; data]].concat()
+}
+
+/// One page, as this frame.
+fn compressed(frame: &[u8]) -> Vec<u8> {
+    let runs = vec![Run { offset: 0, len: PAGE as u64, zero: false }];
+    let pages = Pages { region: 0, runs, compressed_len: Some(frame.len() as u32) };
+    [&step(Kind::Pages(pages)), frame].concat()
 }
 
 /// What the target makes of `bytes` on the control stream.
 async fn feed(bytes: &[u8]) -> Error {
     let (nodes, vm) = (Nodes::new(), TestVm::empty());
-    vm.hook(|call| panic!("the VM got the call {call}"));
+    vm.hook(|call| if call == "admit" { Ok(()) } else { panic!("the VM got the call {call}") });
     let mut tls = nodes.tls.clone();
     tls.alpn_protocols = vec![b"ignite-teleport".to_vec()];
     let config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).unwrap()));
@@ -65,6 +75,7 @@ async fn a_bad_offer_is_refused() {
     for (bytes, cause) in [
         (offer(2), "speaks version 2"),
         (escape, "control characters"),
+        (frame(&Offer { version: 1, helps: "a guess".into(), ..Offer::default() }), "not its own"),
         (5000u32.to_be_bytes().to_vec(), "the limit is 4096"),
         (vec![0, 0, 0, 2, 0xff, 0xff], "failed to decode"),
         (vec![0, 0, 0, 9, 1], "hung up"),
@@ -88,7 +99,17 @@ async fn bad_steps_are_refused() {
         (vec![begin(), pages(0, &[(u64::MAX, 2)], 2)], "outside the VM"),
         (vec![begin(), pages(0, &[(0, end)], 0)], "too many pages"),
         (vec![begin(), pages(0, &[(0, 1); 300], 0)], "too many runs"),
-        (vec![begin(), pages(0, &[(0, page)], 1)], "without their contents"),
+        (vec![begin(), pages(1, &[(0, page)], 1)], "hung up"),
+        (vec![begin(), compressed(&[7; PAGE])], "grew in compression"),
+        (vec![begin(), compressed(b"not a frame")], "do not decompress"),
+        (
+            vec![begin(), compressed(&zstd::bulk::compress(&[1; 1], 1).unwrap())],
+            "do not decompress",
+        ),
+        (
+            vec![begin(), compressed(&zstd::bulk::compress(&vec![1; 8 << 20], 1).unwrap())],
+            "do not decompress",
+        ),
         (vec![begin(), step(Kind::Companion(vec![0; (1 << 20) + 1].into()))], "more than 1 MiB"),
     ] {
         let error = feed(&[offer(1), steps.concat()].concat()).await;
@@ -109,6 +130,7 @@ async fn nodes_of_different_swarms_do_not_connect() {
 #[tokio::test]
 async fn a_port_in_use_is_named() {
     let nodes = Nodes::new();
-    let error = Endpoint::bind(nodes.target_addr, common::identity().1).err().unwrap();
+    let error =
+        Endpoint::bind(nodes.target_addr, common::identity().1, Default::default()).err().unwrap();
     assert!(error.to_string().contains(&nodes.target_addr.to_string()), "{error}");
 }

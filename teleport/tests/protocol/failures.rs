@@ -4,15 +4,25 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use ignite_teleport::Error;
+use ignite_teleport::{Error, Options, Progress};
 use tokio_util::sync::CancellationToken;
 
 use crate::common::{Nodes, OPTIONS};
 use crate::vm::TestVm;
 use crate::{relay, teleport};
 
-const SOURCE_CALLS: [&str; 5] = ["start_tracking", "take_dirty", "read", "pause", "save"];
-const TARGET_CALLS: [&str; 3] = ["write", "sync_disks", "restore"];
+const SOURCE_CALLS: [&str; 6] =
+    ["describe", "start_tracking", "take_dirty", "read", "pause", "save"];
+const TARGET_CALLS: [&str; 4] = ["admit", "write", "sync_disks", "restore"];
+
+async fn eventually(holds: impl Fn() -> bool) {
+    let wait = async {
+        while !holds() {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(60), wait).await.unwrap();
+}
 
 /// Two VMs that run `action` whenever either of them gets the call `when`.
 fn vms_that(when: &'static str, action: impl Fn() + Clone + Send + 'static) -> [Arc<TestVm>; 2] {
@@ -86,14 +96,17 @@ async fn a_peer_that_falls_silent_is_noticed_in_every_phase() {
 async fn a_send_that_is_dropped_during_the_pause_resumes_the_guest() {
     let (nodes, paused) = (Nodes::new(), CancellationToken::new());
     let trigger = paused.clone();
-    let [from, to] = vms_that("pause", move || trigger.cancel());
-    assert!(paused.run_until_cancelled(teleport(&nodes, &from, &to, OPTIONS)).await.is_none());
-    let resumed = async {
-        while !from.is_undisturbed() {
-            tokio::time::sleep(Duration::from_millis(5)).await;
+    let [from, to] = vms_that("save", move || trigger.cancel());
+    let (release, released) = std::sync::mpsc::channel::<()>();
+    to.hook(move |call| {
+        if call == "restore" {
+            let _ = released.recv();
         }
-    };
-    tokio::time::timeout(Duration::from_secs(60), resumed).await.unwrap();
+        Ok(())
+    });
+    assert!(paused.run_until_cancelled(teleport(&nodes, &from, &to, OPTIONS)).await.is_none());
+    drop(release);
+    eventually(|| from.is_undisturbed()).await;
 }
 
 #[tokio::test]
@@ -103,4 +116,33 @@ async fn a_target_of_another_size_is_refused_before_anything_is_copied() {
     let error = teleport(&Nodes::new(), &from, &to, OPTIONS).await.sent.unwrap_err();
     assert!(matches!(&error, Error::Peer(cause) if cause.contains("RAM: 1048576")), "{error}");
     assert!(from.is_undisturbed());
+}
+
+#[tokio::test]
+async fn a_target_that_lacks_a_feature_says_so_before_anything_is_copied() {
+    let ([from, _], to) =
+        (vms_that("start_tracking", || panic!("the copy began")), TestVm::empty());
+    to.hook(|_| Err("this processor lacks avx2".into()));
+    let error = teleport(&Nodes::new(), &from, &to, OPTIONS).await.sent.unwrap_err();
+    assert!(error.to_string().contains("lacks avx2"), "{error}");
+}
+
+#[tokio::test]
+async fn cancelling_lifts_the_throttle() {
+    let (from, cancel) = (TestVm::running(200), CancellationToken::new());
+    let trigger = cancel.clone();
+    let progress = move |now: Progress| {
+        if now.throttle_percent > 0 {
+            trigger.cancel();
+        }
+    };
+    let (vms, options) = (
+        (from.source(), TestVm::empty().target()),
+        Options { max_blackout: Duration::ZERO, ..OPTIONS },
+    );
+    let outcome = Nodes::new().teleport(vms, options, progress, cancel).await;
+    assert!(matches!(outcome.sent, Err(Error::Cancelled)), "{:?}", outcome.sent);
+    assert!(from.is_undisturbed());
+    // A throttle that was still at work would hold on to the guest.
+    eventually(|| Arc::strong_count(&from) == 1).await;
 }

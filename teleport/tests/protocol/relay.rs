@@ -12,7 +12,8 @@ pub async fn interpose(nodes: &mut Nodes, mut lose: impl FnMut() -> bool + Send 
     tokio::spawn(async move {
         let mut packet = vec![0; 1 << 16];
         while let Ok((len, from)) = socket.recv_from(&mut packet).await {
-            if !lose() {
+            // Like Ethernet, which the sender's own route does not tell it.
+            if len <= 1472 && !lose() {
                 let to = if from == source { target } else { source };
                 socket.send_to(&packet[..len], to).await.unwrap();
             }

@@ -1,7 +1,8 @@
 //! A VM in memory. While it runs, its guest writes a few pages between any two calls on it.
 
 use std::collections::BTreeSet;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
 
 use ignite_teleport::{Contents, Extent, Guest, Paged, Region, Source, Target, VmError};
 
@@ -30,7 +31,14 @@ pub struct State {
     running: bool,
     tracking: bool,
     unsynced: bool,
+    is_compressible: bool,
 }
+
+static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
+    let mut bytes = vec![0; 4096 * 256];
+    ring::rand::SecureRandom::fill(&ring::rand::SystemRandom::new(), &mut bytes).unwrap();
+    bytes
+});
 
 impl State {
     fn run(&mut self, writes: usize) {
@@ -40,8 +48,12 @@ impl State {
             let region = usize::from(region % 2);
             let pages = self.regions[region].len() / PAGE;
             let page = usize::from(u16::from_le_bytes([low, high])) % pages;
-            // A third of the writes turn a page to zero.
-            self.regions[region][page * PAGE..][..PAGE].fill(if fill % 3 == 0 { 0 } else { fill });
+            let bytes = &mut self.regions[region][page * PAGE..][..PAGE];
+            match fill % 3 {
+                0 => bytes.fill(0),
+                _ if self.is_compressible => bytes.fill(fill),
+                _ => bytes.copy_from_slice(&NOISE[self.seed as usize % 4093 * 251..][..PAGE]),
+            }
             self.dirty[region].insert(page);
         }
     }
@@ -61,6 +73,24 @@ impl TestVm {
         (state.running, state.writes_per_call) = (true, writes_per_call);
         drop(state);
         vm
+    }
+
+    /// An idle guest whose pages each repeat one byte.
+    pub fn compressible() -> Arc<Self> {
+        let vm = Self::empty();
+        let mut state = vm.state();
+        (state.running, state.is_compressible) = (true, true);
+        state.run(2000);
+        drop(state);
+        vm
+    }
+
+    /// A guest with this many bytes of RAM, all in use.
+    pub fn large(bytes: usize) -> [Arc<Self>; 2] {
+        let (from, to) = (Self::running(0), Self::empty());
+        from.state().regions[0] = NOISE.repeat(bytes / NOISE.len());
+        to.state().regions[0] = vec![0; bytes];
+        [from, to]
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
@@ -124,6 +154,20 @@ impl Paged for TestVm {
     fn regions(&self) -> Vec<(Region, u64)> {
         let sizes = self.state().regions.each_ref().map(|bytes| bytes.len() as u64);
         [Region::Ram, Region::Disk(1)].into_iter().zip(sizes).collect()
+    }
+
+    fn describe(&self) -> Result<Vec<u8>, VmError> {
+        self.enter("describe").map(|_| b"a test VM".to_vec())
+    }
+
+    fn admit(&self, description: &[u8]) -> Result<(), VmError> {
+        assert_eq!(description, b"a test VM");
+        self.enter("admit").map(drop)
+    }
+
+    fn fingerprints(&self) -> Result<Vec<u64>, VmError> {
+        let hash = |bytes| BuildHasherDefault::<DefaultHasher>::new().hash_one(bytes);
+        Ok(self.enter("fingerprints")?.regions.iter().map(hash).collect())
     }
 
     fn start_tracking(&self) -> Result<(), VmError> {

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use ignite_vmm::{Disk, Engine, Machine, MachineConfig, Mobility, Region};
+use ignite_vmm::{Disk, Engine, Machine, MachineConfig};
 use rustix::fs::{SeekFrom, seek};
 use tempfile::{NamedTempFile, TempDir};
 
@@ -70,6 +70,7 @@ impl Host {
         let console = Console::default();
         let machine = start(MachineConfig {
             label: "test, too".into(),
+            cpu: None,
             vcpus: self.vcpus,
             memory_mib: 64,
             kernel: self.kernel.clone(),
@@ -123,23 +124,12 @@ impl Vm {
     }
 
     /// Both must be paused.
-    pub fn assert_copy_of(&self, original: &Self) {
+    pub fn assert_disk_is_copy_of(&self, original: &Self) {
         let (ours, theirs) = (self.disk.as_file(), original.disk.as_file());
         assert_data_is_in(ours, theirs);
         assert_data_is_in(theirs, ours);
         let allocated = ours.metadata().unwrap().blocks() * 512;
         assert!(allocated < 32 << 20, "the disk is no longer sparse: {allocated} bytes");
-
-        if let (Mobility::Paged(ours), Mobility::Paged(theirs)) =
-            (self.machine.mobility(), original.machine.mobility())
-        {
-            let (mut copy, mut piece) = (vec![0; 1 << 18], vec![0; 1 << 18]);
-            for offset in (0..64 << 20).step_by(1 << 18) {
-                ours.read(Region::Ram, offset, &mut copy).unwrap();
-                theirs.read(Region::Ram, offset, &mut piece).unwrap();
-                assert!(copy == piece, "RAM differs after {offset:#x}");
-            }
-        }
     }
 }
 

@@ -14,22 +14,23 @@ pub use self::guest::Host;
 use self::guest::Vm;
 use crate::common::{Log, Nodes, OPTIONS, Outcome};
 
-struct Attempt {
-    outcome: Outcome,
-    source: Source,
+pub struct Attempt {
+    pub outcome: Outcome,
+    pub source: Source,
     logs: (Arc<Log>, Arc<Log>),
 }
 
-async fn attempt(
+pub async fn attempt(
     (from, to): (&Vm, &Vm),
     options: Options,
-    meddle: impl Fn(Progress, &CancellationToken) + Send + Sync,
+    meddle: impl Fn(Progress, &CancellationToken) + Send + Sync + 'static,
 ) -> Attempt {
     let logs = <(Arc<Log>, Arc<Log>)>::default();
     let source = adapter::source(from.machine.clone(), logs.0.clone());
     let target = adapter::target(to.machine.clone(), logs.1.clone());
     let cancel = CancellationToken::new();
-    let progress = |progress| meddle(progress, &cancel);
+    let trigger = cancel.clone();
+    let progress = move |progress| meddle(progress, &trigger);
     let vms = (source.clone(), target);
     let outcome = Nodes::new().teleport(vms, options, progress, cancel.clone()).await;
     Attempt { outcome, source, logs }
@@ -41,7 +42,7 @@ async fn copy(host: &Host, from: &Vm, options: Options) -> (Vm, Source) {
     let Attempt { outcome, source, logs } = attempt((from, &to), options, |_, _| {}).await;
     let report = outcome.complete().await;
     assert!(report.bytes < 1 << 30, "the empty part of the disk was sent");
-    to.assert_copy_of(from);
+    to.assert_disk_is_copy_of(from);
     assert!(logs.0.is_frozen());
     assert_eq!(logs.0.chunks(), logs.1.chunks());
     (to, source)
@@ -50,7 +51,7 @@ async fn copy(host: &Host, from: &Vm, options: Options) -> (Vm, Source) {
 pub async fn there_and_back(host: Host) {
     let mut vm = host.boot();
     let mut turns = vm.await_work_beyond(0);
-    // No link is fast enough for the way back: it must end all the same.
+    // No link is fast enough for the way back, so the guest is throttled, and it ends all the same.
     for max_blackout in [OPTIONS.max_blackout, Duration::ZERO] {
         (vm, _) = copy(&host, &vm, Options { max_blackout, ..OPTIONS }).await;
         vm.machine.resume().unwrap();
@@ -89,8 +90,8 @@ pub async fn failed_attempts_cost_nothing(host: Host) {
     assert!(matches!(&error, Error::Peer(cause) if cause.contains("prepared")), "{error}");
 
     // While the disk is being copied, and then the memory.
-    for after in [100 << 10, 4 << 20] {
-        let cancel_midway = |progress: Progress, cancel: &CancellationToken| {
+    for after in [100 << 10, 2 << 20] {
+        let cancel_midway = move |progress: Progress, cancel: &CancellationToken| {
             if progress.bytes_sent > after {
                 cancel.cancel();
             }
@@ -101,7 +102,7 @@ pub async fn failed_attempts_cost_nothing(host: Host) {
 
     let doomed = host.prepare(|_| {});
     let machine = doomed.machine.clone();
-    let destroy_midway = |progress: Progress, _: &CancellationToken| {
+    let destroy_midway = move |progress: Progress, _: &CancellationToken| {
         if progress.bytes_sent > 100 << 10 {
             machine.destroy();
         }

@@ -92,6 +92,11 @@ impl Agent {
         self.shared().close(AgentError::Detached);
     }
 
+    /// Sets the guest's wall clock, as each attachment does. An emulated one stops during a pause.
+    pub fn set_clock(&self) {
+        self.shared().update(Session::send_clock);
+    }
+
     /// Waits for the attachment to end, and says why it did.
     pub async fn closed(&self) -> AgentError {
         let Err(why) = self.shared().until(|_| None::<std::convert::Infallible>).await;

@@ -222,10 +222,14 @@ impl Session {
         self.next_record = next_record;
         self.welcomed = true;
         // Not part of the greeting, which may have been waiting for a long time.
-        if let Ok(now) = SystemTime::UNIX_EPOCH.elapsed() {
+        self.send_clock();
+        Ok(())
+    }
+
+    pub fn send_clock(&mut self) {
+        if let Some(now) = SystemTime::UNIX_EPOCH.elapsed().ok().filter(|_| self.welcomed) {
             self.send(ToGuest::Clock(Clock { unix_nanos: now.as_nanos() as u64 }));
         }
-        Ok(())
     }
 
     fn handle_record(&mut self, record: Record) -> Result<(), &'static str> {

@@ -1,6 +1,8 @@
 //! The processor that a guest sees: the host's, less what could not be saved, as one socket of
 //! single-threaded cores.
 
+use ignite_proto::cpu::{EAX, EBX, ECX, EDX, WORDS};
+use ignite_proto::vmm::CpuModel;
 use kvm_bindings::{
     CpuId, KVM_CPUID_FLAG_SIGNIFCANT_INDEX, KVM_MAX_CPUID_ENTRIES, kvm_cpuid_entry2,
 };
@@ -8,27 +10,10 @@ use kvm_ioctls::{Kvm, VcpuFd};
 
 use crate::Error;
 
-const EAX: usize = 0;
-const EBX: usize = 1;
-const ECX: usize = 2;
-const EDX: usize = 3;
-
-/// The leaves, subleaves and registers whose bits each promise an instruction or a register.
-const FEATURE_WORDS: [(u32, u32, usize); 10] = [
-    (1, 0, ECX),
-    (1, 0, EDX),
-    (7, 0, EBX),
-    (7, 0, ECX),
-    (7, 0, EDX),
-    (7, 1, EAX),
-    (0xd, 0, EAX),
-    (0xd, 1, EAX),
-    (0x8000_0001, 0, ECX),
-    (0x8000_0001, 0, EDX),
-];
 /// No I/O delay, kvmclock, steal time, and the paravirtual EOI, unhalt, TLB flush, IPI and yield.
 /// Asynchronous page faults are left out: one in flight is state that KVM does not hand over.
 const KVM_FEATURES: u32 = bits(&[1, 3, 5, 6, 7, 9, 11, 13, 24]);
+const ADDRESS_SIZES: u32 = 0x8000_0008;
 const TOPOLOGY_LEAVES: [u32; 2] = [0xb, 0x1f];
 
 const fn bits(positions: &[u32]) -> u32 {
@@ -38,7 +23,7 @@ const fn bits(positions: &[u32]) -> u32 {
     }
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Cpuid(pub Vec<kvm_cpuid_entry2>);
 
 impl Cpuid {
@@ -53,11 +38,12 @@ impl Cpuid {
                     // The topology fields are valid.
                     entry.edx |= bits(&[28]);
                 }
-                // No SGX, and no control-flow enforcement with its shadow stack pointer.
+                // No SGX, no control-flow enforcement with its shadow stack pointer, and no list
+                // of the flaws that this processor lacks, since the next one may have them.
                 (7, 0) => {
                     entry.ebx &= !bits(&[2]);
                     entry.ecx &= !bits(&[7, 30]);
-                    entry.edx &= !bits(&[20]);
+                    entry.edx &= !bits(&[20, 29]);
                 }
                 // No performance counters, and no details of SVM.
                 (0xa | 0x8000_000a | 0x8000_0022, _) => {
@@ -94,7 +80,7 @@ impl Cpuid {
                     }
                     continue;
                 }
-                0x8000_0008 => entry.ecx = (id_bits << 12) | (count - 1),
+                ADDRESS_SIZES => entry.ecx = (id_bits << 12) | (count - 1),
                 0x8000_001e => (entry.eax, entry.ebx, entry.ecx) = (id, id, 0),
                 _ => {}
             }
@@ -109,28 +95,39 @@ impl Cpuid {
         vcpu.set_cpuid2(&cpuid)
     }
 
-    /// Refuses a guest that has been promised something that this processor lacks.
-    pub fn check_covers(&self, guest: &Cpuid) -> Result<(), Error> {
-        if self.leaf(0, 0)[EBX..] != guest.leaf(0, 0)[EBX..] {
-            return Err(Error::Restore("it ran on a processor of another make".into()));
+    pub fn model(&self) -> CpuModel {
+        let first = self.leaf(0, 0);
+        let vendor = [EBX, EDX, ECX].map(|register| first[register].to_le_bytes());
+        let features = WORDS.iter().map(|word| self.leaf(word.leaf, word.subleaf)[word.register]);
+        CpuModel {
+            vendor: String::from_utf8_lossy(vendor.as_flattened()).into_owned(),
+            features: features.collect(),
+            address_bits: self.leaf(ADDRESS_SIZES, 0)[EAX] & 0xff,
         }
-        for (leaf, subleaf, register) in FEATURE_WORDS {
-            let missing = guest.leaf(leaf, subleaf)[register] & !self.leaf(leaf, subleaf)[register];
-            if missing != 0 {
-                return Err(Error::Restore(format!(
-                    "this processor lacks a feature that the guest has: \
-                     CPUID {leaf:#x}.{subleaf} {} bit {}",
-                    ["EAX", "EBX", "ECX", "EDX"][register],
-                    missing.trailing_zeros()
-                )));
+    }
+
+    /// Takes away what `limit` lacks.
+    pub fn within(mut self, limit: &CpuModel) -> Self {
+        let common = self.model().common(limit);
+        for entry in &mut self.0 {
+            let place = (entry.function, entry.index);
+            let registers = [&mut entry.eax, &mut entry.ebx, &mut entry.ecx, &mut entry.edx];
+            for (at, word) in WORDS.iter().enumerate() {
+                if (word.leaf, word.subleaf) == place {
+                    *registers[word.register] &= common.word(at);
+                }
+            }
+            if entry.function == ADDRESS_SIZES && entry.eax & 0xff != common.address_bits {
+                // The third byte, if set, is a second count of the same bits.
+                entry.eax = entry.eax & 0xff00 | common.address_bits;
             }
         }
-        Ok(())
+        self
     }
 
     /// How many bytes of physical address space a guest has.
     pub fn address_space(&self) -> u64 {
-        1 << (self.leaf(0x8000_0008, 0)[EAX] & 0xff).clamp(36, 52)
+        1 << (self.leaf(ADDRESS_SIZES, 0)[EAX] & 0xff).clamp(36, 52)
     }
 
     fn leaf(&self, leaf: u32, subleaf: u32) -> [u32; 4] {
@@ -160,10 +157,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_guest_fits_only_a_processor_with_all_its_features() {
-        let with = |ebx| Cpuid(vec![kvm_cpuid_entry2 { function: 7, ebx, ..Default::default() }]);
-        with(0b1110).check_covers(&with(0b0110)).unwrap();
-        let error = with(0b0110).check_covers(&with(0b1110)).unwrap_err();
-        assert!(error.to_string().contains("CPUID 0x7.0 EBX bit 3"), "{error}");
+    fn a_guest_is_promised_only_what_its_limit_allows() {
+        let leaf =
+            |function, eax, ebx| kvm_cpuid_entry2 { function, eax, ebx, ..Default::default() };
+        let with =
+            |ebx, bits: u32| Cpuid(vec![leaf(7, 1, ebx), leaf(ADDRESS_SIZES, 0x3000 | bits, 0)]);
+        assert!(with(0b1110, 48).within(&with(0b0111, 40).model()) == with(0b0110, 40));
     }
 }

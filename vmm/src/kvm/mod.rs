@@ -18,6 +18,7 @@ mod mptable;
 mod paged;
 mod parts;
 mod persist;
+mod profile;
 mod ram;
 mod serial;
 mod vcpu;
@@ -26,6 +27,7 @@ mod vm;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use ignite_proto::vmm::CpuModel;
 use kvm_ioctls::{Cap, Kvm};
 
 use self::cpuid::Cpuid;
@@ -87,6 +89,10 @@ impl KvmEngine {
 impl Engine for KvmEngine {
     fn kind(&self) -> EngineKind {
         EngineKind::Kvm
+    }
+
+    fn cpu(&self) -> Option<CpuModel> {
+        Some(self.cpuid.model())
     }
 
     fn boot(&self, config: MachineConfig) -> Result<Arc<dyn Machine>, Error> {

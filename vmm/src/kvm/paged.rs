@@ -5,7 +5,7 @@ use std::io;
 use super::machine::{Core, Stage};
 use super::parts::Parts;
 use super::virtio::DiskFile;
-use super::{lock, persist};
+use super::{lock, persist, profile};
 use crate::{Error, Extent, Paged, Region};
 
 impl Paged for Core {
@@ -15,6 +15,14 @@ impl Paged for Core {
             Ok([(Region::Ram, parts.vm.ram.size)].into_iter().chain(disks).collect())
         });
         regions.unwrap_or_default()
+    }
+
+    fn describe(&self) -> Result<Vec<u8>, Error> {
+        self.with_parts(|parts| Ok(profile::describe(parts)))
+    }
+
+    fn admit(&self, description: &[u8]) -> Result<(), Error> {
+        self.with_parts(|parts| profile::admit(parts, description))
     }
 
     fn start_tracking(&self) -> Result<(), Error> {
@@ -86,6 +94,15 @@ impl Paged for Core {
         self.with_parts(|parts| persist::restore(parts, state))?;
         *stage = Stage::Loaded;
         Ok(())
+    }
+
+    fn fingerprints(&self) -> Result<Vec<u64>, Error> {
+        self.with_parts(|parts| {
+            let ram = parts.vm.ram.fingerprint().map_err(io::Error::other);
+            let disks = writable_disks(parts).map(|(_, disk)| disk.fingerprint());
+            let all = [ram].into_iter().chain(disks).collect::<io::Result<_>>();
+            all.map_err(Error::host("hash the VM's memory and disks"))
+        })
     }
 }
 

@@ -4,7 +4,9 @@ use std::sync::{Arc, Mutex};
 
 use super::KvmEngine;
 use super::bus::Bus;
+use super::cpuid::Cpuid;
 use super::layout::{self, HOLE_END, HOLE_START, MIB};
+use super::profile::{Capacity, Promise};
 use super::serial::Serial;
 use super::vcpu::Vcpu;
 use super::virtio::{Block, Channel, Console, Device, DiskFile, Net, Rng, Transport};
@@ -25,12 +27,15 @@ pub struct Parts {
     pub bus: Arc<Bus>,
     pub disks: Vec<Arc<DiskFile>>,
     pub channel: Channel,
+    pub capacity: Capacity,
+    pub promise: Mutex<Promise>,
     pub vm: Arc<Vm>,
 }
 
 impl Parts {
     pub fn build(engine: &KvmEngine, config: MachineConfig) -> Result<Self, Error> {
-        check_limits(engine, &config)?;
+        let cpuid = config.cpu.iter().fold(engine.cpuid.clone(), Cpuid::within);
+        check_limits(&cpuid, &config)?;
         let disks = config.disks.iter().map(|disk| DiskFile::open(disk).map(Arc::new));
         let disks = disks.collect::<Result<Vec<_>, _>>()?;
         let vm = Arc::new(Vm::new(&engine.kvm, config.memory_mib * MIB)?);
@@ -49,10 +54,13 @@ impl Parts {
         let serial = Mutex::new(Serial::new(vm.irq(layout::SERIAL_IRQ), config.console));
 
         let vcpus = (0..config.vcpus)
-            .map(|id| Ok(Arc::new(Mutex::new(Vcpu::new(engine, &vm, id, config.vcpus)?))))
-            .collect::<Result<_, Error>>()?;
+            .map(|id| Vcpu::new(engine, &vm, id, cpuid.for_vcpu(id, config.vcpus)))
+            .collect::<Result<Vec<_>, Error>>()?;
+        let capacity = vcpus[0].capacity(engine.cpuid.model())?;
+        let promise = Mutex::new(Promise { cpu: cpuid.model(), tsc_khz: capacity.tsc_khz });
+        let vcpus = vcpus.into_iter().map(|vcpu| Arc::new(Mutex::new(vcpu))).collect();
         let bus = Arc::new(Bus { serial, devices });
-        Ok(Self { label: config.label, vcpus, bus, disks, channel, vm })
+        Ok(Self { label: config.label, vcpus, bus, disks, channel, capacity, promise, vm })
     }
 
     pub fn console(&self) -> &Transport {
@@ -60,8 +68,8 @@ impl Parts {
     }
 }
 
-fn check_limits(engine: &KvmEngine, config: &MachineConfig) -> Result<(), Error> {
-    let addressable_mib = (engine.cpuid.address_space() - (HOLE_END - HOLE_START)) / MIB;
+fn check_limits(cpuid: &Cpuid, config: &MachineConfig) -> Result<(), Error> {
+    let addressable_mib = (cpuid.address_space() - (HOLE_END - HOLE_START)) / MIB;
     let max_mib = MAX_MEMORY_MIB.min(addressable_mib);
     let (vcpus, memory_mib, disks) = (config.vcpus, config.memory_mib, config.disks.len());
     let problem = if !(1..=MAX_VCPUS).contains(&vcpus) {

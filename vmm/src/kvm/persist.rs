@@ -17,7 +17,7 @@ use super::lock;
 use super::parts::Parts;
 use crate::Error;
 
-const VERSION: u32 = 1;
+pub const VERSION: u32 = 1;
 /// The largest machine saves about half a MiB.
 const MAX_STATE_BYTES: usize = 2 << 20;
 const IRQCHIPS: [u32; 3] = [KVM_IRQCHIP_PIC_MASTER, KVM_IRQCHIP_PIC_SLAVE, KVM_IRQCHIP_IOAPIC];
@@ -60,7 +60,8 @@ pub fn restore(parts: &Parts, state: &[u8]) -> Result<(), Error> {
     // go back, even if this host's clock is behind the last one's.
     let elapsed_ns = || unix_time_ns().saturating_sub(saved.unix_time_ns);
     for (vcpu, saved) in parts.vcpus.iter().zip(&saved.vcpus) {
-        lock(vcpu).restore(saved, Duration::from_nanos(elapsed_ns()))?;
+        let elapsed = Duration::from_nanos(elapsed_ns());
+        *lock(&parts.promise) = lock(vcpu).restore(saved, &parts.capacity, elapsed)?;
     }
     for chip in &saved.irqchips {
         let what = "interrupt controller";

@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 
+use ignite_planted::Bug;
 use rustix::mm::{Advice, madvise};
 use vm_memory::bitmap::AtomicBitmap;
 use vm_memory::{
@@ -13,7 +14,7 @@ use vm_memory::{
 
 use super::dirty::PageSet;
 use super::layout::{HOLE_END, HOLE_START, MIB, PAGE};
-use crate::Error;
+use crate::{Error, fingerprint};
 
 pub type Memory = GuestMemoryMmap<AtomicBitmap>;
 pub type Bank = GuestRegionMmap<AtomicBitmap>;
@@ -21,6 +22,7 @@ pub type Bank = GuestRegionMmap<AtomicBitmap>;
 pub struct Ram {
     pub memory: Memory,
     pub size: u64,
+    forgets_marks: bool,
 }
 
 impl Ram {
@@ -40,8 +42,12 @@ impl Ram {
                 unsafe { madvise(bank.as_ptr().cast(), bank.size(), advice) }
                     .map_err(Error::host(action()))?;
             }
+            // One fault in place of 512 is most of a teleport's cost on its target. A host without
+            // huge pages refuses, and does no worse than before.
+            // SAFETY: as above.
+            let _ = unsafe { madvise(bank.as_ptr().cast(), bank.size(), Advice::LinuxHugepage) };
         }
-        Ok(Self { memory, size })
+        Ok(Self { memory, size, forgets_marks: Bug::UnmarkedDeviceWrites.is_planted() })
     }
 
     /// Where the RAM below the hole ends.
@@ -70,9 +76,15 @@ impl Ram {
 
     /// Moves the marks of this process's own writes into `pages`.
     pub fn take_written(&self, pages: &mut PageSet) {
-        for (offset, bank) in self.banks() {
+        for (offset, bank) in self.banks().filter(|_| !self.forgets_marks) {
             pages.insert_bitmap(offset, &bank.bitmap().get_and_reset());
         }
+    }
+
+    pub fn fingerprint(&self) -> Result<u64, GuestMemoryError> {
+        let mut touched = PageSet::default();
+        self.add_touched(&mut touched);
+        fingerprint::of_extents(touched.into_extents(), |offset, buffer| self.read(offset, buffer))
     }
 
     /// Adds every page that may differ from zero.

@@ -98,6 +98,7 @@ impl Outgoing {
         Ok(Departure {
             round: u32::try_from(count("dirty-sync-count")).unwrap_or(u32::MAX),
             bytes_left: count("remaining") + disks_left,
+            throttle_percent: migration["cpu-throttle-percentage"].as_u64().unwrap_or(0) as u32,
             paused_at: qemu.paused_at(),
             sent: status == "completed",
         })
@@ -129,12 +130,17 @@ impl Outgoing {
     }
 
     fn start_migration(&self, qemu: &Qemu) -> Result<(), Error> {
-        let wait = json!([{ "capability": "pause-before-switchover", "state": true }]);
-        qemu.execute(PURPOSE, "migrate-set-capabilities", json!({ "capabilities": wait }))?;
-        // Whoever carries the lanes sets the pace.
+        let wanted = ["pause-before-switchover", "auto-converge"];
+        let wanted = wanted.map(|name| json!({ "capability": name, "state": true }));
+        qemu.execute(PURPOSE, "migrate-set-capabilities", json!({ "capabilities": wanted }))?;
+        // Whoever carries the lanes sets the pace. The throttle's steps are large, because QEMU
+        // takes two seconds over each.
         let parameters = json!({
             "downtime-limit": self.max_blackout.as_millis().clamp(1, MAX_DOWNTIME_MS) as u64,
             "max-bandwidth": 1u64 << 40,
+            "cpu-throttle-initial": 60,
+            "cpu-throttle-increment": 20,
+            "max-cpu-throttle": 99,
         });
         qemu.execute(PURPOSE, "migrate-set-parameters", parameters)?;
         qemu.pass("outgoing", self.memory.as_fd())?;

@@ -131,8 +131,17 @@ impl Qemu {
         self.converse("take a socket", |qmp| qmp.execute("getfd", arguments, Some(fd))).map(drop)
     }
 
+    /// Gives QEMU a copy of `fd` to keep, and returns its `fd` and `fdset-id` there.
+    pub fn add_fd(&self, fd: BorrowedFd<'_>) -> Result<Value, Error> {
+        self.converse("take a file", |qmp| qmp.execute("add-fd", json!({}), Some(fd)))
+    }
+
+    pub fn writable_files(&self) -> Result<Arc<[File]>, Error> {
+        lock(&self.writable_files).clone().ok_or(Error::Stopped)
+    }
+
     pub fn sync_disks(&self) -> Result<(), Error> {
-        let files = lock(&self.writable_files).clone().ok_or(Error::Stopped)?;
+        let files = self.writable_files()?;
         files.iter().try_for_each(File::sync_data).map_err(Error::host("sync the VM's disk"))
     }
 

@@ -8,6 +8,7 @@ mod clock;
 mod departure;
 mod launch;
 mod machine;
+mod memory;
 mod process;
 mod qmp;
 mod streamed;
@@ -16,6 +17,7 @@ use std::env;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use ignite_proto::vmm::CpuModel;
 use rustix::fs::{Access, access};
 
 use self::launch::Start;
@@ -54,6 +56,10 @@ fn find_program(folders: impl Iterator<Item = PathBuf>) -> Result<PathBuf, Error
 impl Engine for QemuEngine {
     fn kind(&self) -> EngineKind {
         EngineKind::Qemu
+    }
+
+    fn cpu(&self) -> Option<CpuModel> {
+        None
     }
 
     fn boot(&self, config: MachineConfig) -> Result<Arc<dyn Machine>, Error> {

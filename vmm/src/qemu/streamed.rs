@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::arrival;
 use super::departure::Outgoing;
 use super::launch::WritableDisk;
 use super::machine::Qemu;
 use super::process::lock;
-use crate::{Departure, Error, MachineConfig, Streamed};
+use super::{arrival, memory};
+use crate::{Departure, Error, MachineConfig, Streamed, fingerprint};
 
 /// Changes with the emulated hardware, and with the use of the lanes.
 const VERSION: u32 = 1;
@@ -138,6 +138,13 @@ impl Streamed for QemuStreams {
 
     fn sync_disks(&self) -> Result<(), Error> {
         self.qemu.sync_disks()
+    }
+
+    fn fingerprints(&self) -> Result<Vec<u64>, Error> {
+        let ram = memory::fingerprint(&self.qemu, self.description.memory_mib << 20);
+        let files = self.qemu.writable_files()?;
+        let hash = |file| fingerprint::of_file(file).map_err(Error::host("hash the VM's disk"));
+        [ram].into_iter().chain(files.iter().map(hash)).collect()
     }
 }
 

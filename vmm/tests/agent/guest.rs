@@ -100,6 +100,7 @@ impl Disks {
         fs::write(self.path("initramfs"), ignite_guest::initramfs()).unwrap();
         MachineConfig {
             label: "agent".into(),
+            cpu: None,
             vcpus: 1,
             memory_mib: 96,
             kernel: ignite_guest::kernel::ensure().unwrap(),

@@ -125,6 +125,7 @@ impl Plan {
     pub fn config(&self) -> MachineConfig {
         MachineConfig {
             label: "test".into(),
+            cpu: None,
             vcpus: self.vcpus,
             memory_mib: self.memory_mib,
             kernel: self.kernel.clone(),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 use std::{fs, mem};
 
-use ignite_proto::vmm::{MachineState, SavedState};
+use ignite_proto::vmm::{Description, MachineState, SavedState};
 use ignite_vmm::{Engine, Error, Exit, Extent, Machine, Mobility, Paged, Region};
 use prost::Message;
 
@@ -46,18 +46,6 @@ fn copy_dirty(from: &dyn Paged, to: &dyn Paged) -> u64 {
         }
     }
     copied
-}
-
-fn assert_equal(one: &dyn Paged, other: &dyn Paged) {
-    assert_eq!(one.regions(), other.regions());
-    let (mut ours, mut theirs) = (vec![0; MIB as usize], vec![0; MIB as usize]);
-    for (region, size) in one.regions() {
-        for (offset, len) in pieces(Extent { offset: 0, len: size }) {
-            one.read(region, offset, &mut ours[..len]).unwrap();
-            other.read(region, offset, &mut theirs[..len]).unwrap();
-            assert!(ours[..len] == theirs[..len], "{region:?} differs in the MiB at {offset:#x}");
-        }
-    }
 }
 
 /// Copies the RAM and disks of a machine while it runs, and leaves it paused. `meanwhile` is called
@@ -120,7 +108,10 @@ fn a_busy_linux_guest_survives_a_chain_of_live_copies() {
     for hop in 0..5 {
         let (target, state) =
             copy_live(&mut plan, &*machine, |_| assert_eq!(shell.run("usleep 50000"), ""));
-        assert_equal(&*paged(&*machine), &*paged(&*target));
+        assert_eq!(
+            paged(&*machine).fingerprints().unwrap(),
+            paged(&*target).fingerprints().unwrap()
+        );
         paged(&*target).restore(&state).unwrap();
         // Once, the move is called off at the last moment.
         if hop != 1 {
@@ -163,7 +154,7 @@ fn an_idle_guest_with_ram_beyond_the_hole_wakes_after_a_copy() {
 fn the_probe_loses_and_repeats_nothing_over_many_copies() {
     let mut plan = Plan::probe("probe.cycles=0 probe.cold_mib=0");
     let mut machine = plan.boot();
-    for _ in 0..25 {
+    for _ in 0..100 {
         machine = copy_probe(&mut plan, &*machine);
         machine.resume().unwrap();
     }
@@ -270,4 +261,24 @@ fn state_that_is_damaged_newer_or_for_another_machine_is_refused() {
     to.restore(&state).unwrap();
     target.resume().unwrap();
     plan.wait_for_next_pass(&*target);
+}
+
+#[test]
+fn a_guest_that_could_not_be_restored_is_refused_by_its_description() {
+    let mut plan = Plan::probe("");
+    let (source, target) = (plan.boot(), prepare(&mut plan));
+    let described = paged(&*source).describe().unwrap();
+    paged(&*target).admit(&described).unwrap();
+    let refuses = |edit: fn(&mut Description), cause: &str| {
+        let mut description = Description::decode(&described[..]).unwrap();
+        edit(&mut description);
+        let error = paged(&*target).admit(&description.encode_to_vec()).unwrap_err();
+        assert!(error.to_string().contains(cause), "{error}");
+    };
+    refuses(|d| d.versions.extend([("disk device".into(), 2)]), "disk device has version 2");
+    // Guests are never given nested virtualization.
+    refuses(|d| d.cpu.as_mut().unwrap().features[0] |= 1 << 5, "lacks vmx");
+    refuses(|d| d.xsave_bytes += 8192, "vector registers do not fit");
+    refuses(|d| d.tsc_khz = 0, "TSC");
+    refuses(|d| d.devices += 1, "devices");
 }

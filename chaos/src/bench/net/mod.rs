@@ -14,9 +14,11 @@ use self::ingress::{Fronts, HAPROXY, Mode, WRK};
 use self::nginx::NGINX;
 use self::overlay::{IPERF, Tunnels, WG, WIREGUARD_GO};
 pub use self::proxy::Proxy;
+use crate::lan::{IP, NFT};
 use crate::process::require;
 use crate::report::{Comparison, Report, Target, figure, median, note, table};
-use crate::swarm::{Engine, IP, NFT, Site, Swarm};
+use crate::site::Site;
+use crate::swarm::{Engine, Swarm};
 use crate::units;
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -130,7 +132,7 @@ impl Options {
             tools.extend([WRK, HAPROXY, NGINX]);
         }
         require(&tools)?;
-        let swarm = Swarm::up(site, self.engine).await?;
+        let swarm = Swarm::up(site, self.engine, 3).await?;
         swarm.explain(self.measure(&swarm).await)
     }
 

@@ -1,13 +1,11 @@
 //! The backend: this machine's nginx with one set of settings, run natively or packed as an image.
 
 use std::fs;
-use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::Result;
-use ring::digest::{SHA256, digest};
-use serde_json::json;
 
+use crate::image::Layer;
 use crate::process::{Process, Tool};
 use crate::swarm::{Node, Swarm};
 
@@ -44,44 +42,16 @@ pub fn start(swarm: &Swarm, node: &Node) -> Result<Process> {
 /// Writes a Docker archive of nginx and its libraries, and returns its path.
 pub async fn pack_image(swarm: &Swarm) -> Result<PathBuf> {
     let program = NGINX.path()?;
-    let mut layer = tar::Builder::new(Vec::new());
-    add(&mut layer, "nginx", &fs::read(&program)?)?;
-    add(&mut layer, "nginx.conf", settings().as_bytes())?;
-    add(&mut layer, "etc/passwd", b"root:x:0:0::/:\nnobody:x:65534:65534::/:\n")?;
-    add(&mut layer, "etc/group", b"root:x:0:\nnogroup:x:65534:\n")?;
+    let mut layer = Layer::new();
+    layer.add("nginx", &fs::read(&program)?)?;
+    layer.add("nginx.conf", settings().as_bytes())?;
+    layer.add("etc/passwd", b"root:x:0:0::/:\nnobody:x:65534:65534::/:\n")?;
+    layer.add("etc/group", b"root:x:0:\nnogroup:x:65534:\n")?;
     let libraries = LDD.job("")?.arg(&program).output().await?;
     for path in libraries.split_whitespace().filter(|word| word.starts_with('/')) {
-        add(&mut layer, &path[1..], &fs::read(path)?)?;
+        layer.add(&path[1..], &fs::read(path)?)?;
     }
-    let layer = layer.into_inner()?;
-
     let command: Vec<_> = ["/nginx"].into_iter().chain(ARGUMENTS.split(' ')).chain(["/"]).collect();
-    let layer_id = format!("sha256:{}", hex::encode(digest(&SHA256, &layer)));
-    let config = json!({
-        "architecture": "amd64",
-        "os": "linux",
-        "config": { "Cmd": command },
-        "rootfs": { "type": "layers", "diff_ids": [layer_id] },
-    });
-    let manifest = json!([{
-        "Config": "config.json",
-        "RepoTags": ["localhost/nginx:latest"],
-        "Layers": ["layer.tar"],
-    }]);
     let path = swarm.file("nginx.tar");
-    let mut archive = tar::Builder::new(fs::File::create(&path)?);
-    add(&mut archive, "layer.tar", &layer)?;
-    add(&mut archive, "config.json", config.to_string().as_bytes())?;
-    add(&mut archive, "manifest.json", manifest.to_string().as_bytes())?;
-    archive.finish()?;
-    Ok(path)
-}
-
-fn add(archive: &mut tar::Builder<impl Write>, path: &str, data: &[u8]) -> io::Result<()> {
-    let mut header = tar::Header::new_gnu();
-    header.set_size(data.len() as u64);
-    header.set_mode(0o755);
-    header.set_uid(0);
-    header.set_gid(0);
-    archive.append_data(&mut header, path, data)
+    layer.pack("localhost/nginx", &command, &path).map(|()| path)
 }

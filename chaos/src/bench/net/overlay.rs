@@ -11,8 +11,9 @@ use serde_json::Value;
 
 use super::Rate;
 use crate::host::patience;
+use crate::lan::IP;
 use crate::process::{Process, Tool, eventually};
-use crate::swarm::{IP, Node, Swarm};
+use crate::swarm::{Node, Swarm};
 
 pub const IPERF: Tool = Tool::new("iperf3", "iperf3");
 pub const WIREGUARD_GO: Tool = Tool::new("wireguard-go", "wireguard-go");

@@ -9,10 +9,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 
 use super::Options;
-use crate::process::{Job, Tool};
+use crate::image::BUSYBOX;
+use crate::process::Job;
 use crate::swarm::Swarm;
-
-pub const BUSYBOX: Tool = Tool::new("busybox", "busybox-static");
 
 const MAX_HOT_MIB: u64 = 64;
 const DIRTY_MIB_PER_SECOND: u64 = 35;

@@ -20,6 +20,9 @@ pub struct Daemons {
     leader: String,
     /// The source's own count, which leaves out the API call.
     reported_total_ms: f64,
+    /// The two parts of the blackout.
+    transfer_ms: f64,
+    handover_ms: f64,
     pub source_extra_mib: f64,
     pub target_extra_mib: f64,
 }
@@ -53,7 +56,7 @@ impl<'a> Ignite<'a> {
     }
 
     fn extra_mib(&self, node: &Node, guest_kib: u64) -> Result<f64> {
-        let extra = memory::peak_kib(node)?.saturating_sub(guest_kib + self.idle_kib[&node.pid]);
+        let extra = memory::peak_kib(node)?.saturating_sub(guest_kib + self.idle_kib[&node.pid()?]);
         Ok(extra as f64 / 1024.0)
     }
 }
@@ -71,6 +74,8 @@ impl Mover for Ignite<'_> {
             source_extra_mib: self.extra_mib(from, guest_at_source)?,
             target_extra_mib: self.extra_mib(to, memory::guest_kib(to)?)?,
             reported_total_ms: result.total_ms,
+            transfer_ms: result.transfer_ms,
+            handover_ms: result.handover_ms,
             leader: self.swarm.leader().await?,
         };
         Ok(Some(Sample {

@@ -10,7 +10,7 @@ use crate::process::eventually;
 use crate::swarm::Node;
 
 fn read(node: &Node, file: &str) -> Result<String> {
-    fs::read_to_string(format!("/proc/{}/{file}", node.pid))
+    fs::read_to_string(format!("/proc/{}/{file}", node.pid()?))
         .with_context(|| format!("cannot read the memory use of {}", node.name))
 }
 
@@ -20,11 +20,11 @@ fn status_kib(node: &Node, name: &str) -> Result<u64> {
 
 /// What each daemon holds now, by pid.
 pub fn idle_kib(nodes: &[Node]) -> Result<HashMap<u32, u64>> {
-    nodes.iter().map(|node| Ok((node.pid, status_kib(node, "VmRSS")?))).collect()
+    nodes.iter().map(|node| Ok((node.pid()?, status_kib(node, "VmRSS")?))).collect()
 }
 
 pub fn reset_peak(node: &Node) -> Result<()> {
-    fs::write(format!("/proc/{}/clear_refs", node.pid), "5")
+    fs::write(format!("/proc/{}/clear_refs", node.pid()?), "5")
         .with_context(|| format!("cannot reset the peak memory of {}", node.name))
 }
 

@@ -18,12 +18,15 @@ use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use self::guest::{BUSYBOX, Guest};
+use self::guest::Guest;
 use self::ignite::Ignite;
 use self::qemu::{QEMU, Qemu, Tuning};
+use crate::image::BUSYBOX;
+use crate::lan::{IP, NFT};
 use crate::process::require;
 use crate::report::{Comparison, Report, Target, figure, median, note, table};
-use crate::swarm::{Engine, IP, NFT, Node, Site, Swarm};
+use crate::site::Site;
+use crate::swarm::{Engine, Node, Swarm};
 use crate::{passes, units};
 
 const MOVES_A_TURN: usize = 3;
@@ -168,12 +171,12 @@ impl Options {
             let is_placed = std::path::absolute(plot)?.parent().is_some_and(|dir| dir.is_dir());
             ensure!(is_placed && !plot.is_dir(), "cannot write a file at {}", plot.display());
         }
-        let swarm = Swarm::up(site, self.engine).await?;
+        let swarm = Swarm::up(site, self.engine, 3).await?;
         swarm.explain(self.measure(&swarm).await)
     }
 
     async fn measure(&self, swarm: &Swarm) -> Result<Report> {
-        swarm.shape(self.mtu, self.loss).await?;
+        swarm.lan.shape(self.mtu, self.loss).await?;
         let guest = Guest::prepare(swarm, self).await?;
         let leader = swarm.leader().await?;
         let mut nodes: Vec<_> = swarm.nodes.iter().collect();

@@ -1,5 +1,6 @@
 //! VMs on the swarm's network. Boots are slow, so each test asks much of a few VMs.
 
+mod drain;
 mod isolation;
 mod moves;
 mod names;

@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex};
 use vm_superio::Trigger;
 use vm_superio::serial::{Error, NoEvents};
 
+pub use self::persist::VERSION as STATE_VERSION;
 use super::lock;
 use super::vm::Irq;
 

@@ -7,7 +7,7 @@ use super::Serial;
 use crate::Error;
 use crate::kvm::persist::{check_version, decode};
 
-const VERSION: u32 = 1;
+pub const VERSION: u32 = 1;
 
 impl Serial {
     pub fn save(&self) -> SerialState {

@@ -19,22 +19,18 @@ use crate::{Error, Exit};
 pub struct Vcpu {
     fd: VcpuFd,
     id: u32,
-    /// What the guest was promised. After a move this is less than `host_cpuid` may offer.
     cpuid: Cpuid,
-    host_cpuid: Cpuid,
     msrs: Vec<u32>,
     vm: Arc<Vm>,
 }
 
 impl Vcpu {
     /// All but vCPU 0 wait inside KVM until the guest starts them.
-    pub fn new(engine: &KvmEngine, vm: &Arc<Vm>, id: u32, count: u32) -> Result<Self, Error> {
+    pub fn new(engine: &KvmEngine, vm: &Arc<Vm>, id: u32, cpuid: Cpuid) -> Result<Self, Error> {
         let fd = vm.fd.create_vcpu(id.into()).map_err(Error::host("create a vCPU"))?;
-        let cpuid = engine.cpuid.for_vcpu(id, count);
         cpuid.apply(&fd).map_err(Error::host("set a vCPU's features"))?;
         msr::set_as_firmware_would(&fd)?;
-        let (host_cpuid, msrs) = (engine.cpuid.clone(), engine.msrs.clone());
-        Ok(Self { fd, id, cpuid, host_cpuid, msrs, vm: Arc::clone(vm) })
+        Ok(Self { fd, id, cpuid, msrs: engine.msrs.clone(), vm: Arc::clone(vm) })
     }
 
     /// Sets the state that PVH asks for: flat 32-bit protected mode, with the start info in EBX.

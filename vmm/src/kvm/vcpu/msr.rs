@@ -23,6 +23,8 @@ pub fn saved_msrs(kvm: &Kvm) -> Result<Vec<u32>, Error> {
             0x11 | 0x12 | 0x480..=0x4ff | 0x4000_0000..=0x4000_ffff
             // Describes the host's performance counters, which guests do not get. KVM takes no other value.
             | 0x345
+            // Lists the flaws that the host lacks, which guests are not told.
+            | 0x10a
             // The wall clock is a command: setting it writes to a page that may have a new use.
             | 0x4b56_4d00
         )

@@ -4,7 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ignite_proto::vmm::VcpuState;
+use ignite_proto::vmm::{CpuModel, VcpuState};
 use kvm_bindings::{Xsave, kvm_mp_state, kvm_xsave};
 use kvm_ioctls::Cap;
 use zerocopy::IntoBytes;
@@ -13,12 +13,21 @@ use super::{Vcpu, msr};
 use crate::Error;
 use crate::kvm::cpuid::Cpuid;
 use crate::kvm::persist::{decode, encode, refused};
+use crate::kvm::profile::{Capacity, Promise};
 
 const XSAVE_BASE: usize = size_of::<kvm_xsave>();
-/// KVM treats frequencies this close as equal, in parts per million.
-const TSC_TOLERANCE_PPM: u64 = 250;
 
 impl Vcpu {
+    /// Of the host. Ask before anything is restored.
+    pub fn capacity(&self, cpu: CpuModel) -> Result<Capacity, Error> {
+        Ok(Capacity {
+            cpu,
+            tsc_khz: self.fd.get_tsc_khz().map_err(Error::host("read the TSC frequency"))?,
+            can_scale_tsc: self.vm.fd.check_extension(Cap::TscControl),
+            xsave_bytes: self.xsave_bytes() as u32,
+        })
+    }
+
     pub fn save(&self) -> io::Result<VcpuState> {
         let fd = &self.fd;
         // First, because it makes KVM act on a pending INIT or SIPI, which changes the rest.
@@ -43,14 +52,25 @@ impl Vcpu {
     }
 
     /// `elapsed` is how long ago the state was saved.
-    pub fn restore(&mut self, saved: &VcpuState, elapsed: Duration) -> Result<(), Error> {
+    pub fn restore(
+        &mut self,
+        saved: &VcpuState,
+        capacity: &Capacity,
+        elapsed: Duration,
+    ) -> Result<Promise, Error> {
         // The features decide which of the values below KVM takes as valid.
         let entries = saved.cpuid.iter().map(|entry| decode("CPUID", entry));
         let cpuid = Cpuid(entries.collect::<Result<_, _>>()?);
-        self.host_cpuid.check_covers(&cpuid)?;
-        cpuid.apply(&self.fd).map_err(refused("CPUID"))?;
-        self.cpuid = cpuid;
-        self.restore_tsc_frequency(saved.tsc_khz)?;
+        let promise = Promise { cpu: cpuid.model(), tsc_khz: saved.tsc_khz };
+        capacity.check(&promise)?;
+        // Setting them is slow, and between like hosts they are the same already.
+        if cpuid != self.cpuid {
+            cpuid.apply(&self.fd).map_err(refused("CPUID"))?;
+            self.cpuid = cpuid;
+        }
+        if self.fd.get_tsc_khz().ok() != Some(saved.tsc_khz) {
+            self.fd.set_tsc_khz(saved.tsc_khz).map_err(refused("TSC frequency"))?;
+        }
 
         let fd = &self.fd;
         let what = "registers";
@@ -67,22 +87,8 @@ impl Vcpu {
         // KVM ignores a timer deadline unless the APIC is already in that mode.
         fd.set_lapic(&decode("APIC", &saved.lapic)?).map_err(refused("APIC"))?;
         self.restore_msrs(saved, elapsed)?;
-        fd.set_vcpu_events(&decode("events", &saved.events)?).map_err(refused("events"))
-    }
-
-    fn restore_tsc_frequency(&self, khz: u32) -> Result<(), Error> {
-        let here = self.fd.get_tsc_khz().map_err(Error::host("read the TSC frequency"))?;
-        if khz == here {
-            return Ok(());
-        }
-        let is_close =
-            u64::from(here.abs_diff(khz)) * 1_000_000 <= u64::from(here) * TSC_TOLERANCE_PPM;
-        if khz == 0 || !(is_close || self.vm.fd.check_extension(Cap::TscControl)) {
-            return Err(Error::Restore(format!(
-                "its TSC runs at {khz} kHz, and this host cannot scale its own {here} kHz to that"
-            )));
-        }
-        self.fd.set_tsc_khz(khz).map_err(refused("TSC frequency"))
+        fd.set_vcpu_events(&decode("events", &saved.events)?).map_err(refused("events"))?;
+        Ok(promise)
     }
 
     fn restore_msrs(&self, saved: &VcpuState, elapsed: Duration) -> Result<(), Error> {
@@ -112,10 +118,13 @@ impl Vcpu {
         Ok(if xcrs.nr_xcrs == 0 { Bytes::new() } else { encode(&xcrs) })
     }
 
-    /// A zeroed buffer of the size that KVM reads and writes, which AMX takes beyond 4 KiB.
+    /// The size that KVM reads and writes, which AMX takes beyond 4 KiB.
+    fn xsave_bytes(&self) -> usize {
+        usize::try_from(self.vm.fd.check_extension_int(Cap::Xsave2)).unwrap_or(0).max(XSAVE_BASE)
+    }
+
     fn xsave_buffer(&self) -> io::Result<Xsave> {
-        let size = usize::try_from(self.vm.fd.check_extension_int(Cap::Xsave2)).unwrap_or(0);
-        Xsave::new(size.saturating_sub(XSAVE_BASE).div_ceil(4)).map_err(io::Error::other)
+        Xsave::new((self.xsave_bytes() - XSAVE_BASE).div_ceil(4)).map_err(io::Error::other)
     }
 
     fn save_xsave(&self) -> io::Result<Bytes> {

@@ -31,6 +31,15 @@ pub use self::transport::Transport;
 pub use self::worker::Worker;
 use crate::Error;
 
+/// Of the saved state of the transport and of each device.
+pub const STATE_VERSIONS: [(&str, u32); 5] = [
+    ("virtio transport", persist::VERSION),
+    ("disk device", block::persist::VERSION),
+    ("console device", console::persist::VERSION),
+    ("network device", net::persist::VERSION),
+    ("rng device", rng::persist::VERSION),
+];
+
 /// What a device is. It never changes.
 pub struct Identity {
     pub name: &'static str,

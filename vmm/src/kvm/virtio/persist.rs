@@ -12,7 +12,7 @@ use crate::Error;
 use crate::kvm::lock;
 use crate::kvm::persist::{check_same, check_version, damaged};
 
-const VERSION: u32 = 1;
+pub const VERSION: u32 = 1;
 
 impl Transport {
     pub fn save(&self) -> VirtioState {

@@ -6,14 +6,11 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::{io, mem};
 
-use rustix::fs::{SeekFrom, seek};
-use rustix::io::Errno;
-
 use super::SECTOR;
 use crate::kvm::dirty::PageSet;
 use crate::kvm::layout::PAGE;
 use crate::kvm::lock;
-use crate::{Disk, Error, Extent};
+use crate::{Disk, Error, Extent, fingerprint};
 
 pub struct DiskFile {
     file: File,
@@ -92,23 +89,15 @@ impl DiskFile {
         let mut tracking = lock(&self.tracking);
         let Some(tracking) = &mut *tracking else { return Ok(None) };
         if !tracking.scanned {
-            self.add_data(&mut tracking.written)?;
+            for Extent { offset, len } in fingerprint::data_in(&self.file)? {
+                tracking.written.insert(offset, len);
+            }
             tracking.scanned = true;
         }
         Ok(Some(mem::take(&mut tracking.written).into_extents()))
     }
 
-    /// Adds everything but the holes.
-    fn add_data(&self, pages: &mut PageSet) -> io::Result<()> {
-        let mut end = 0;
-        while end < self.size {
-            let start = match seek(&self.file, SeekFrom::Data(end)) {
-                Err(Errno::NXIO) => break,
-                found => found?,
-            };
-            end = seek(&self.file, SeekFrom::Hole(start))?.min(self.size);
-            pages.insert(start, end.saturating_sub(start));
-        }
-        Ok(())
+    pub fn fingerprint(&self) -> io::Result<u64> {
+        fingerprint::of_file(&self.file)
     }
 }

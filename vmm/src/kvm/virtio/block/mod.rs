@@ -2,7 +2,7 @@
 //! returns once they are on its disk.
 
 mod disk;
-mod persist;
+pub(super) mod persist;
 
 use std::io::{self, Read, Write};
 use std::sync::Arc;

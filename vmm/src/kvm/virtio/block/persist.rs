@@ -6,7 +6,7 @@ use super::{DeviceState, DiskFile};
 use crate::Error;
 use crate::kvm::persist::{check_same, check_version, damaged};
 
-const VERSION: u32 = 1;
+pub const VERSION: u32 = 1;
 const WHAT: &str = "disk device";
 
 pub fn save(disk: &DiskFile) -> DeviceState {

@@ -4,7 +4,7 @@
 //! a guest's write only once the socket has taken it all, so each side waits for a slow other.
 //! With nothing connected the guest's output is dropped, since Linux spins until a write completes.
 
-mod persist;
+pub(super) mod persist;
 
 use std::io::{self, Read, Write};
 use std::net::Shutdown;

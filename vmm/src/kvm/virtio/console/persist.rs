@@ -6,7 +6,7 @@ use super::{Console, DeviceState};
 use crate::Error;
 use crate::kvm::persist::{check_version, damaged};
 
-const VERSION: u32 = 1;
+pub const VERSION: u32 = 1;
 const WHAT: &str = "channel device";
 
 pub fn save(console: &Console) -> DeviceState {

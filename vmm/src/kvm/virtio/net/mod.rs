@@ -5,7 +5,7 @@
 //! kernel finally needs them.
 
 mod chain;
-mod persist;
+pub(super) mod persist;
 mod receive;
 mod tap;
 

@@ -7,7 +7,7 @@ use super::{DeviceState, Net, Room};
 use crate::Error;
 use crate::kvm::persist::{check_version, damaged};
 
-const VERSION: u32 = 1;
+pub const VERSION: u32 = 1;
 const WHAT: &str = "network device";
 
 pub fn save(net: &Net) -> DeviceState {

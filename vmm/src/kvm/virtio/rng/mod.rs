@@ -1,6 +1,6 @@
 //! The entropy device (virtio 1.2, section 5.4), fed by the host's `getrandom`.
 
-mod persist;
+pub(super) mod persist;
 
 use std::io::{self, Write};
 

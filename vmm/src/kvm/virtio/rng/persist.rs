@@ -6,7 +6,7 @@ use super::DeviceState;
 use crate::Error;
 use crate::kvm::persist::{check_version, damaged};
 
-const VERSION: u32 = 1;
+pub const VERSION: u32 = 1;
 const WHAT: &str = "rng device";
 
 pub fn save() -> DeviceState {

@@ -1,0 +1,134 @@
+//! Network namespaces joined by a bridge, with no route out, and the faults of that network.
+//!
+//! A namespace lives only while we hold its descriptor, so none can outlast the run.
+
+use std::fs::File;
+use std::net::Ipv4Addr;
+use std::os::fd::{AsFd, AsRawFd};
+use std::path::{Path, PathBuf};
+use std::{process, thread};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use rustix::thread::{LinkNameSpaceType, UnshareFlags, move_into_link_name_space, unshare_unsafe};
+
+use crate::process::Tool;
+
+pub const IP: Tool = Tool::new("ip", "iproute2");
+pub const NFT: Tool = Tool::new("nft", "nftables");
+
+const UPLINK: &str = "eth0";
+
+pub struct Lan {
+    switch: File,
+    hosts: Vec<File>,
+}
+
+/// What one host does not receive.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Deafness {
+    pub to_hosts: Vec<usize>,
+    pub loss_percent: f64,
+}
+
+impl Lan {
+    pub async fn new(hosts: usize) -> Result<Self> {
+        ensure!(
+            rustix::process::geteuid().is_root(),
+            "this needs root, for its network namespaces; run it with sudo"
+        );
+        let hosts = (0..hosts).map(|_| new_namespace()).collect::<Result<_>>()?;
+        let lan = Self { switch: new_namespace()?, hosts };
+        let switch = path_of(&lan.switch);
+        ip(&switch, "link add switch up type bridge").await?;
+        for host in 0..lan.hosts.len() {
+            let netns = lan.netns(host);
+            let peer = format!("peer name {UPLINK} netns {}", netns.display());
+            ip(&switch, &format!("link add port{host} up master switch type veth {peer}")).await?;
+            ip(&netns, &format!("address add {}/24 dev {UPLINK}", Self::address(host))).await?;
+            for device in ["lo", UPLINK] {
+                ip(&netns, &format!("link set {device} up")).await?;
+            }
+        }
+        Ok(lan)
+    }
+
+    pub fn address(host: usize) -> Ipv4Addr {
+        Ipv4Addr::new(172, 30, 0, host as u8 + 1)
+    }
+
+    pub fn netns(&self, host: usize) -> PathBuf {
+        path_of(&self.hosts[host])
+    }
+
+    /// Sets the MTU of every link, and makes each lose this share of the packets that it delivers.
+    pub async fn shape(&self, mtu: u16, loss_percent: f64) -> Result<()> {
+        for host in 0..self.hosts.len() {
+            ip(&path_of(&self.switch), &format!("link set port{host} mtu {mtu}")).await?;
+            ip(&self.netns(host), &format!("link set {UPLINK} mtu {mtu}")).await?;
+            if loss_percent > 0.0 {
+                // With offload, what the rule took for one packet would be dozens.
+                ip(&self.netns(host), &format!("link set {UPLINK} gso_max_segs 1")).await?;
+                self.deafen(host, &Deafness { loss_percent, ..Deafness::default() }).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Replaces what a host does not receive. Packets are dropped on arrival, because a sender would
+    /// be told of one dropped on the way out.
+    pub async fn deafen(&self, host: usize, deafness: &Deafness) -> Result<()> {
+        let mut rules = "add table ip chaos; \
+                         add chain ip chaos drops { type filter hook prerouting priority -500; }; \
+                         flush chain ip chaos drops"
+            .to_owned();
+        let from =
+            deafness.to_hosts.iter().map(|other| format!("ip saddr {}", Self::address(*other)));
+        let lost = (deafness.loss_percent * 100.0).round();
+        for test in from.chain((lost > 0.0).then(|| format!("numgen random mod 10000 < {lost}"))) {
+            rules += &format!("; add rule ip chaos drops iifname {UPLINK} {test} drop");
+        }
+        NFT.job("")?.arg(rules).inside(&self.netns(host)).output().await.map(drop)
+    }
+
+    /// Cuts one host off from all others, both ways. `None` heals every cut.
+    pub async fn isolate(&self, victim: Option<usize>) -> Result<()> {
+        let hosts = 0..self.hosts.len();
+        for host in victim.into_iter().chain(hosts.clone().filter(|host| Some(*host) != victim)) {
+            let is_cut =
+                |other: &usize| *other != host && [Some(host), Some(*other)].contains(&victim);
+            let to_hosts = hosts.clone().filter(is_cut).collect();
+            self.deafen(host, &Deafness { to_hosts, loss_percent: 0.0 }).await?;
+        }
+        Ok(())
+    }
+}
+
+async fn ip(netns: &Path, words: &str) -> Result<()> {
+    IP.job(words)?.inside(netns).output().await.map(drop)
+}
+
+fn path_of(namespace: &File) -> PathBuf {
+    format!("/proc/{}/fd/{}", process::id(), namespace.as_raw_fd()).into()
+}
+
+fn new_namespace() -> Result<File> {
+    in_thread(|| {
+        // SAFETY: only unsharing the descriptor table is unsound, and this asks for no such thing.
+        unsafe { unshare_unsafe(UnshareFlags::NEWNET) }
+            .context("cannot make a network namespace")?;
+        Ok(File::open("/proc/thread-self/ns/net")?)
+    })
+}
+
+/// Sockets that `open` makes stay in this namespace.
+pub fn within<T: Send>(netns: &Path, open: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+    in_thread(|| {
+        move_into_link_name_space(File::open(netns)?.as_fd(), Some(LinkNameSpaceType::Network))?;
+        open()
+    })
+}
+
+/// A namespace belongs to a thread, so a short-lived one enters it.
+fn in_thread<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+    thread::scope(|scope| scope.spawn(work).join()).map_err(|_| anyhow!("a thread panicked"))?
+}

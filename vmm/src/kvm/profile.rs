@@ -1,0 +1,100 @@
+//! What a guest needs of a machine, so that a move which could only fail is refused at its start.
+
+use ignite_proto::vmm::{CpuModel, Description};
+use prost::Message;
+
+use super::parts::Parts;
+use super::persist::{check_same, check_version, damaged};
+use super::{lock, persist, serial, virtio};
+use crate::Error;
+
+/// KVM treats frequencies this close as equal, in parts per million.
+const TSC_TOLERANCE_PPM: u64 = 250;
+
+/// What the guest has been promised. It is kept apart from the vCPUs, which are busy while it runs.
+#[derive(Clone)]
+pub struct Promise {
+    pub cpu: CpuModel,
+    pub tsc_khz: u32,
+}
+
+/// What this host can give a guest.
+#[derive(Clone)]
+pub struct Capacity {
+    pub cpu: CpuModel,
+    pub tsc_khz: u32,
+    pub can_scale_tsc: bool,
+    pub xsave_bytes: u32,
+}
+
+impl Capacity {
+    pub fn check(&self, Promise { cpu, tsc_khz }: &Promise) -> Result<(), Error> {
+        if let Some(shortfall) = self.cpu.shortfall(cpu) {
+            return Err(Error::Restore(format!("this node's processor {shortfall}")));
+        }
+        let here = self.tsc_khz;
+        let is_close =
+            u64::from(here.abs_diff(*tsc_khz)) * 1_000_000 <= u64::from(here) * TSC_TOLERANCE_PPM;
+        if !is_close && (*tsc_khz == 0 || !self.can_scale_tsc) {
+            return Err(Error::Restore(format!(
+                "its TSC runs at {tsc_khz} kHz, and this host cannot scale its own {here} kHz to that"
+            )));
+        }
+        Ok(())
+    }
+}
+
+fn versions() -> impl Iterator<Item = (&'static str, u32)> {
+    let own = [("machine", persist::VERSION), ("serial port", serial::STATE_VERSION)];
+    own.into_iter().chain(virtio::STATE_VERSIONS)
+}
+
+pub fn describe(parts: &Parts) -> Vec<u8> {
+    let Promise { cpu, tsc_khz } = lock(&parts.promise).clone();
+    let description = Description {
+        versions: versions().map(|(part, version)| (part.to_owned(), version)).collect(),
+        cpu: Some(cpu),
+        tsc_khz,
+        xsave_bytes: parts.capacity.xsave_bytes,
+        vcpus: parts.vcpus.len() as u32,
+        devices: parts.bus.devices.len() as u32,
+    };
+    description.encode_to_vec()
+}
+
+pub fn admit(parts: &Parts, description: &[u8]) -> Result<(), Error> {
+    let theirs = Description::decode(description).map_err(|_| damaged("machine"))?;
+    // A part that only the source knows shows in the count of devices, if this guest has one.
+    for (part, newest) in versions() {
+        theirs.versions.get(part).map_or(Ok(()), |found| check_version(part, *found, newest))?;
+    }
+    check_same("vCPUs", theirs.vcpus as usize, parts.vcpus.len())?;
+    check_same("devices", theirs.devices as usize, parts.bus.devices.len())?;
+    parts
+        .capacity
+        .check(&Promise { cpu: theirs.cpu.unwrap_or_default(), tsc_khz: theirs.tsc_khz })?;
+    if theirs.xsave_bytes > parts.capacity.xsave_bytes {
+        return Err(Error::Restore(format!(
+            "its {} bytes of vector registers do not fit this processor",
+            theirs.xsave_bytes
+        )));
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_clock_of_another_rate_needs_scaling() {
+        let cpu = CpuModel::default();
+        let fits = |tsc_khz, can_scale_tsc| {
+            let host =
+                Capacity { cpu: cpu.clone(), tsc_khz: 2_000_000, can_scale_tsc, xsave_bytes: 0 };
+            host.check(&Promise { cpu: cpu.clone(), tsc_khz }).map_err(|error| error.to_string())
+        };
+        assert_eq!([fits(2_000_400, false), fits(3_000_000, true)], [Ok(()), Ok(())]);
+        assert!(fits(3_000_000, false).unwrap_err().contains("3000000 kHz"));
+    }
+}
