@@ -49,6 +49,10 @@ bench:
 	"$(installed)" kernel build
 	$(chaos) bench teleport --engine $(if $(wildcard /dev/kvm),kvm,qemu)
 	$(chaos) bench net
+	$(chaos) bench failover
+	$(chaos) bench writes
+	$(chaos) bench schedule
+	$(chaos) bench idle
 
 install:
 	@scripts/setup run

@@ -47,6 +47,10 @@ pub fn describe() -> Value {
         "memory_mib": field_kib(&read("/proc/meminfo"), "MemTotal").map(|kib| kib / 1024),
         "kernel": rustix::system::uname().release().to_string_lossy(),
         "kvm": kvm,
-        "load": read("/proc/loadavg").split(' ').next().and_then(|load| load.parse::<f64>().ok()),
+        "load": load(),
     })
+}
+
+pub fn load() -> Option<f64> {
+    fs::read_to_string("/proc/loadavg").ok()?.split(' ').next()?.parse().ok()
 }

@@ -90,6 +90,12 @@ impl Lan {
         NFT.job("")?.arg(rules).inside(&self.netns(host)).output().await.map(drop)
     }
 
+    /// Cuts a host off at the switch, all at once and with no sign to anyone, or joins it again.
+    pub async fn plug(&self, host: usize, is_in: bool) -> Result<()> {
+        let master = if is_in { "master switch" } else { "nomaster" };
+        ip(&path_of(&self.switch), &format!("link set port{host} {master}")).await
+    }
+
     /// Cuts one host off from all others, both ways. `None` heals every cut.
     pub async fn isolate(&self, victim: Option<usize>) -> Result<()> {
         let hosts = 0..self.hosts.len();

@@ -1,15 +1,17 @@
-//! `ignite-chaos`: benchmarks and soak tests that drive real `ignite` processes from outside.
+//! `ignite-chaos`: faults, checkers and benchmarks that drive real `ignite` processes from outside.
 //!
 //! All traffic stays in the network namespaces of a swarm made for the run. Whatever a run starts
 //! is owned by a value that ends it when dropped, so a failure or a signal leaves nothing behind.
 
 mod bench;
+mod disk;
 mod host;
 mod image;
 mod lan;
 mod passes;
 mod process;
 mod report;
+mod run;
 mod site;
 mod soak;
 mod swarm;
@@ -20,7 +22,7 @@ mod witness;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::{Parser, Subcommand};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -42,6 +44,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Strike a swarm under load with faults from a seed, and check that no promise is broken
+    Run(run::Options),
     /// Measure Ignite beside its peers
     #[command(subcommand)]
     Bench(Bench),
@@ -51,6 +55,9 @@ enum Command {
     /// The node's ingress alone, as a child of `bench net`
     #[command(hide = true)]
     Proxy(bench::net::Proxy),
+    /// One sample, as a child of `bench schedule`
+    #[command(hide = true)]
+    Place(bench::schedule::Place),
 }
 
 #[derive(Subcommand)]
@@ -59,6 +66,14 @@ enum Bench {
     Teleport(bench::teleport::Options),
     /// The overlay beside wireguard-go, and ingress beside HAProxy
     Net(bench::net::Options),
+    /// The loss of the leader, beside etcd and Docker Swarm
+    Failover(bench::failover::Options),
+    /// Synced writes, beside etcd
+    Writes(bench::writes::Options),
+    /// The scheduler and the log, with simulated nodes
+    Schedule(bench::schedule::Options),
+    /// What an idle node uses, beside dockerd
+    Idle(bench::idle::Options),
 }
 
 #[derive(Subcommand)]
@@ -67,6 +82,8 @@ enum Soak {
     Teleport(soak::teleport::Options),
     /// Teleports whose source, target or leader is killed, frozen or cut off in each phase
     Handover(soak::handover::Options),
+    /// Teleports with every core saturated, which must cause no election and no node to be down
+    Calm(soak::calm::Options),
 }
 
 impl Cli {
@@ -77,9 +94,19 @@ impl Cli {
             Command::Bench(Bench::Net(options)) => options.run(&self.site).await?,
             Command::Soak(Soak::Teleport(options)) => options.run(&self.site).await?,
             Command::Soak(Soak::Handover(options)) => options.run(&self.site).await?,
+            Command::Soak(Soak::Calm(options)) => options.run(&self.site).await?,
+            Command::Bench(Bench::Failover(options)) => options.run(&self.site).await?,
+            Command::Bench(Bench::Writes(options)) => options.run(&self.site).await?,
+            Command::Bench(Bench::Schedule(options)) => options.run(&self.site).await?,
+            Command::Bench(Bench::Idle(options)) => options.run(&self.site).await?,
+            Command::Run(options) => options.run(&self.site).await?,
+            Command::Place(place) => return place.run().await,
             Command::Proxy(proxy) => return proxy.serve().await,
         };
-        Ok(writeln!(io::stdout(), "{}", report.render(machine, self.format))?)
+        let violations = report.results["violations"].as_array().map_or(0, Vec::len);
+        writeln!(io::stdout(), "{}", report.render(machine, self.format))?;
+        ensure!(violations == 0, "the checkers found {violations} violations");
+        Ok(())
     }
 
     async fn run_until_signalled(self) -> Result<ExitCode> {

@@ -36,9 +36,8 @@ impl Tool {
     pub fn path(self) -> Result<PathBuf> {
         let path = env::var_os("PATH").unwrap_or_default();
         let folders = env::split_paths(&path).chain(["/usr/sbin", "/sbin"].map(PathBuf::from));
-        // Where `scripts/setup` unpacks the servers that Debian would start on installing them.
-        let unpacked = ignite_guest::kernel::cache_dir().map(|cache| cache.join("peers/usr/sbin"));
-        let mut paths = folders.chain(unpacked).map(|folder| folder.join(self.program));
+        let mut paths =
+            unpacked().into_iter().chain(folders).map(|folder| folder.join(self.program));
         let found = paths.find(|path| path.is_file());
         found.with_context(|| format!("{} is missing; install {}", self.program, self.package))
     }
@@ -55,6 +54,11 @@ impl Tool {
         let _ = process.finish(patience()).await;
         Ok(process.printed().lines().next().unwrap_or_default().trim().to_owned())
     }
+}
+
+/// Where `scripts/setup` unpacks the servers that Debian would start on installing them.
+pub fn unpacked() -> Option<PathBuf> {
+    ignite_guest::kernel::cache_dir().ok().map(|cache| cache.join("peers/usr/sbin"))
 }
 
 /// Names every missing package at once, before anything is started.
@@ -211,7 +215,12 @@ impl Drop for Process {
 }
 
 /// Polls `check`. Its inner error means "not yet", and its outer one "never".
-pub async fn eventually<T>(
+pub async fn eventually<T>(what: &str, check: impl AsyncFnMut() -> Result<Result<T>>) -> Result<T> {
+    eventually_within(patience(), what, check).await
+}
+
+pub async fn eventually_within<T>(
+    limit: Duration,
     what: &str,
     mut check: impl AsyncFnMut() -> Result<Result<T>>,
 ) -> Result<T> {
@@ -219,8 +228,8 @@ pub async fn eventually<T>(
     loop {
         match check().await? {
             Ok(value) => return Ok(value),
-            Err(seen) if start.elapsed() > patience() => {
-                bail!("gave up waiting for {what}: {seen}")
+            Err(seen) if start.elapsed() > limit => {
+                bail!("gave up waiting for {what}: {seen:#}")
             }
             Err(_) => tokio::time::sleep((start.elapsed() / 10).clamp(POLL, MAX_POLL)).await,
         }

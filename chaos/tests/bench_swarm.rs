@@ -1,46 +1,15 @@
 //! Runs the benchmarks at tiny sizes, for the shape of their results. No speed is asserted.
-//!
-//! They drive the `ignite` beside `ignite-chaos`, which `cargo test --workspace` builds.
+
+mod common;
 
 use std::fs;
 use std::path::Path;
 use std::process::{Command, Output};
-use std::sync::{Mutex, PoisonError};
 
-use serde_json::Value;
+use common::{is_positive, length, result_of};
 
 fn chaos(words: &str, dir: &Path) -> Output {
-    // A swarm keeps every core busy.
-    static TURN: Mutex<()> = Mutex::new(());
-    let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
-    let work = tempfile::tempdir().unwrap();
-    let output = Command::new(env!("CARGO_BIN_EXE_ignite-chaos"))
-        .args(words.split(' '))
-        .args(["--engine", "qemu", "--format", "json", "--work-dir"])
-        .arg(work.path())
-        // Generous, so that a loaded machine causes no failover.
-        .envs([("IGNITE_ELECTION_TIMEOUT", "1s"), ("IGNITE_DOWN_AFTER", "15s")])
-        .current_dir(dir)
-        .output()
-        .unwrap();
-    assert_eq!(fs::read_dir(work.path()).unwrap().count(), 0, "files were left: {output:?}");
-    output
-}
-
-fn result_of(output: Output) -> Value {
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    let result: Value = serde_json::from_slice(&output.stdout).unwrap();
-    assert!(is_positive(&result["machine"]["cores"]), "{result:#}");
-    assert_eq!(result["build"]["engine"], "qemu");
-    result
-}
-
-fn is_positive(value: &Value) -> bool {
-    value.as_f64().is_some_and(|number| number > 0.0)
-}
-
-fn length(list: &Value) -> usize {
-    list.as_array().unwrap().len()
+    common::chaos(&format!("{words} --engine qemu"), dir, "")
 }
 
 #[test]
@@ -76,10 +45,43 @@ fn bench_net_measures_every_path() {
 }
 
 #[test]
+fn soak_teleport_makes_verified_moves_under_load() {
+    let images = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/images"))
+        .arg("busybox")
+        .output();
+    let folder = String::from_utf8(images.unwrap().stdout).unwrap();
+    let result =
+        result_of(chaos("soak teleport --image busybox.tar --moves 2", Path::new(folder.trim())));
+    assert!(
+        result["samples"][1]["verified"] == true && is_positive(&result["echoed_bytes"]),
+        "{result:#}"
+    );
+}
+
+#[test]
 fn a_run_that_fails_says_why_and_leaves_nothing() {
     let dir = tempfile::tempdir().unwrap();
     fs::write(dir.path().join("image.tar"), "not an archive").unwrap();
     let output = chaos("soak teleport --image image.tar", dir.path());
     assert_eq!((output.status.code(), output.stdout.len()), (Some(1), 0));
     assert!(String::from_utf8_lossy(&output.stderr).contains("archive"), "{output:?}");
+}
+
+#[test]
+fn the_control_planes_benchmarks_give_every_figure() {
+    let root = Path::new("/");
+    let failover = result_of(chaos("bench failover --rounds 1 --no-docker", root));
+    assert!(is_positive(&failover["killed_to_replicas_ms"]["ignite"]["median"]), "{failover:#}");
+    let writes = result_of(chaos("bench writes --rounds 1 --duration 1s --clients 4", root));
+    let schedule = result_of(common::chaos("bench schedule --rounds 1 --replicas 400", root, ""));
+    for (result, count) in [(failover, 2), (writes, 1), (schedule, 3)] {
+        assert!(
+            (0..count).all(|at| is_positive(&result["comparisons"][at]["ratio"])),
+            "{result:#}"
+        );
+    }
+    let idle = result_of(chaos("bench idle --duration 1s --no-docker", root));
+    for figure in ["memory_mib", "sent_kib_per_second"] {
+        assert!(is_positive(&idle["leader"][figure]) && is_positive(&idle["follower"][figure]));
+    }
 }

@@ -5,6 +5,7 @@
 mod client;
 mod commands;
 mod dev;
+mod download;
 mod failure;
 mod output;
 mod ports;

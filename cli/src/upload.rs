@@ -1,11 +1,12 @@
 //! Sending a file, or standard input, as the request stream of a call.
 
-use std::fs::File;
-use std::io::{self, ErrorKind, Read};
+use std::fs::{File, Metadata};
+use std::io::{self, ErrorKind, IsTerminal, Read};
 use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
 use std::thread;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use bytes::Bytes;
 use futures_util::stream::{BoxStream, StreamExt};
 use indicatif::ProgressBar;
@@ -18,6 +19,18 @@ const CHUNK_BYTES: usize = 256 << 10;
 
 pub fn stdin() -> io::Result<File> {
     Ok(io::stdin().as_fd().try_clone_to_owned()?.into())
+}
+
+/// A file or standard input, with its name and, if it has one, its size.
+pub fn open_archive(path: Option<PathBuf>) -> Result<(File, String, Option<u64>)> {
+    let (name, file) = match path.filter(|path| path != Path::new("-")) {
+        Some(path) => (path.display().to_string(), File::open(path)),
+        None => ("standard input".to_owned(), stdin()),
+    };
+    let file = file.with_context(|| format!("cannot open {name}"))?;
+    ensure!(!file.is_terminal(), "no archive was given; use -i FILE, or pipe one in");
+    let size = file.metadata().ok().filter(Metadata::is_file).map(|file| file.len());
+    Ok((file, name, size))
 }
 
 /// Reads on a thread that nothing waits for, since a read of a terminal or pipe cannot be cancelled.

@@ -9,6 +9,7 @@ mod control {
     mod images;
     mod membership;
     mod network;
+    mod recovery;
 }
 
 const ENGINE: &str = "qemu";

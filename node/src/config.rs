@@ -3,12 +3,12 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use ignite_proto::store::Settings;
 use ignite_vmm::EngineKind;
 
 /// TCP for Raft and the node-to-node API, and UDP for teleports. WireGuard takes the next UDP port.
 pub const DEFAULT_PORT: u16 = 7420;
 
-pub(crate) const DEFAULT_DOWN_AFTER: Duration = Duration::from_secs(5);
 pub(crate) const DEFAULT_SNAPSHOT_EVERY: u64 = 10_000;
 
 #[derive(Clone, Debug, Default)]
@@ -33,9 +33,24 @@ pub struct Config {
     pub no_udp_offload: bool,
     /// See `breakpoints.rs`.
     pub breakpoints: Option<PathBuf>,
+    /// IP or IP:PORT. For a member, it replaces the address that it joined with.
+    pub advertise_addr: Option<String>,
+    /// Where some other member is, for when none is at its recorded address.
+    pub peer: Option<String>,
+    /// This and the next are the first settings of a swarm that this node makes.
     pub election_timeout: Option<Duration>,
-    /// How long a node may be silent before this one, as leader, marks it down.
     pub down_after: Option<Duration>,
     /// The number of log entries between Raft snapshots.
     pub snapshot_every: Option<u64>,
+}
+
+impl Config {
+    pub(crate) fn first_settings(&self) -> Settings {
+        let ms = |time: Option<Duration>| time.map_or(0, |time| (time.as_millis() as u64).max(1));
+        Settings {
+            election_timeout_ms: ms(self.election_timeout),
+            down_after_ms: ms(self.down_after),
+            ..Settings::default()
+        }
+    }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use ignite_proto::store::NodeProcess;
 use ignite_proto::vmm::CpuModel;
+use ignite_swarm::settings::check_settings;
 use ignite_swarm::spec::check_name;
 use ignite_vmm::Engine;
 
@@ -34,6 +35,7 @@ impl Host {
         let hostname = || rustix::system::uname().nodename().to_string_lossy().into_owned();
         let name = config.name.clone().unwrap_or_else(hostname);
         check_name("node", &name).context("give another --name")?;
+        check_settings(config.first_settings())?;
         let initramfs = ignite_guest::initramfs();
         // Left alone if it is current, so that a node can start on a full disk.
         if std::fs::read(data.initramfs()).ok().as_ref() != Some(&initramfs) {
@@ -71,8 +73,9 @@ impl Host {
     }
 
     /// Describes a new start of this node.
-    pub async fn new_process(&self, address: SocketAddr) -> Result<NodeProcess> {
+    pub async fn new_process(&self, address: SocketAddr, moves: u64) -> Result<NodeProcess> {
         Ok(NodeProcess {
+            moves,
             mtu: ignite_net::path_mtu(address.ip()).await?.into(),
             id: new_id(),
             address: address.to_string(),

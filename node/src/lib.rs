@@ -5,7 +5,11 @@
 //! its own VMs match the state and reports what it saw, and nodes reach each other's VMs and images
 //! through [`peer`].
 
+// The layout of the worker's futures is deeper than the default allows.
+#![recursion_limit = "256"]
+
 mod api;
+mod backup;
 mod breakpoints;
 mod cluster;
 mod config;

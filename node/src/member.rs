@@ -3,25 +3,25 @@
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use ignite_proto::store::{Identity, NodeProcess, StartNode, request::Command};
+use ignite_proto::store::{self, Identity, NodeProcess, StartNode, request::Command};
 use ignite_raft::{Raft, Timing};
+use ignite_swarm::settings::Timings;
 use ignite_teleport::Tuning;
 use tokio::runtime::{Handle, Runtime};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::cluster::{Cluster, Machine, Peers, Roster};
+use crate::cluster::{Cluster, Machine, Peers, Roster, Samples};
 use crate::config::DEFAULT_SNAPSHOT_EVERY;
 use crate::error::{Context, Error, Result};
 use crate::host::Host;
-use crate::identity::Tls;
+use crate::identity::{self, Tls};
 use crate::images::Images;
 use crate::network::Network;
 use crate::worker::Worker;
 use crate::{leader, peer, teleport};
 
 pub struct Member {
-    pub host: Arc<Host>,
     pub cluster_id: String,
     pub address: SocketAddr,
     pub cluster: Arc<Cluster>,
@@ -62,7 +62,7 @@ impl Drop for RaftThreads {
 impl Member {
     pub async fn start(
         host: Arc<Host>,
-        identity: Identity,
+        mut identity: Identity,
         process: NodeProcess,
         listener: std::net::TcpListener,
     ) -> Result<Arc<Self>> {
@@ -77,19 +77,18 @@ impl Member {
         let endpoint = ignite_teleport::Endpoint::bind(address, tls.server()?, tuning)
             .context(format!("cannot listen on UDP {address}"))?;
         let store = ignite_image::Store::open(host.data.images())?;
-        let roster = Arc::new(Roster::new(identity.roster.unwrap_or_default()));
+        let roster = Arc::new(Roster::new(identity.roster.clone().unwrap_or_default()));
         let peers = Arc::new(Peers::new(roster.clone(), tls));
 
         let raft_threads = RaftThreads::start()?;
-        let (machine, states) = Machine::new(roster);
+        let samples = Arc::new(Samples::default());
+        let (machine, states) = Machine::new(roster.clone(), samples.clone());
+        let first_timings = Timings::of(host.config.first_settings());
         let config = ignite_raft::Config {
             node_id: identity.node_id,
             cluster_id: identity.cluster_id.clone(),
             dir: host.data.raft(),
-            timing: host
-                .config
-                .election_timeout
-                .map_or_else(Timing::default, Timing::from_election_timeout),
+            timing: Timing::from_election_timeout(first_timings.election_timeout),
             snapshot_every: host.config.snapshot_every.unwrap_or(DEFAULT_SNAPSHOT_EVERY),
         };
         let opening =
@@ -100,15 +99,28 @@ impl Member {
             raft: opening.await.map_err(Error::internal)??,
             peers,
             states,
+            samples,
             stop: CancellationToken::new(),
         });
+        if !std::mem::replace(&mut identity.has_log, true)
+            && let Err(error) = identity::save(&host.data.identity(), &identity)
+        {
+            cluster.raft.shutdown().await;
+            return Err(error);
+        }
+        let (id, moves) = (identity.node_id, identity.moves);
+        roster.hear(vec![store::Member {
+            id,
+            address: address.to_string(),
+            moves,
+            ..Default::default()
+        }]);
 
         let images = Arc::new(Images::new(store, cluster.clone(), &host.config));
         let network = Arc::new(Network::new(cluster.clone(), address, wireguard_key, &host.config));
         let worker =
             Worker::new(host.clone(), cluster.clone(), images.clone(), network.clone(), endpoint);
         let member = Arc::new(Self {
-            host,
             cluster_id: identity.cluster_id,
             address,
             cluster,
@@ -122,7 +134,8 @@ impl Member {
             member.stop().await;
             return Err(error);
         }
-        member.spawn(leader::run(member.cluster.clone(), member.host.config.down_after));
+        member.spawn(leader::run(member.cluster.clone()));
+        member.spawn(member.clone().follow_settings());
         member.spawn(member.clone().work(process));
         let network = member.network.clone();
         member.tasks.spawn(async move { network.run().await });
@@ -132,6 +145,27 @@ impl Member {
     /// Runs a task until the member stops.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         self.tasks.spawn(self.cluster.stop.clone().run_until_cancelled_owned(task));
+    }
+
+    async fn follow_settings(self: Arc<Self>) {
+        let outcome =
+            tokio::try_join!(identity::renew_certificate(&self.cluster), self.follow_timing());
+        if let Err(error) = outcome {
+            tracing::error!("cannot follow the swarm's settings: {error}");
+        }
+    }
+
+    async fn follow_timing(&self) -> Result<()> {
+        let cluster = &self.cluster;
+        loop {
+            let differs = |state: &Arc<ignite_swarm::State>| {
+                let timing = Timing::from_election_timeout(state.timings().election_timeout);
+                state.cluster().and(Some(timing)).filter(|timing| *timing != cluster.raft.timing())
+            };
+            let timing = cluster.watch(differs).await?;
+            leader::step_down(cluster).await;
+            cluster.raft.set_timing(timing).await?;
+        }
     }
 
     /// A node learns what it owns from a committed entry of its own, never from its old log.

@@ -10,6 +10,14 @@ use std::sync::LazyLock;
 pub enum Bug {
     /// What a device writes to guest RAM is not marked dirty.
     UnmarkedDeviceWrites,
+    /// A read is answered from the node's own copy, without asking the leader.
+    StaleRead,
+    /// Log entries are acknowledged, and never synced.
+    AckBeforeSync,
+    /// The source of a teleport does not see that the VM's epoch has moved on.
+    HandoverIgnoresEpoch,
+    /// Commands are applied with the node's own time.
+    ApplyReadsClock,
 }
 
 thread_local! {
@@ -17,14 +25,16 @@ thread_local! {
 }
 
 impl Bug {
-    /// True if the variable `IGNITE_PLANT` holds its name, or within [`Bug::plant_during`].
+    /// True if the variable `IGNITE_PLANT` lists its name, or within [`Bug::plant_during`].
     #[inline]
     pub fn is_planted(self) -> bool {
         static NAMED: LazyLock<Option<String>> =
             LazyLock::new(|| std::env::var("IGNITE_PLANT").ok());
         cfg!(feature = "armed")
             && (IN_THREAD.get() == Some(self)
-                || NAMED.as_ref().is_some_and(|name| *name == format!("{self:?}")))
+                || NAMED
+                    .as_ref()
+                    .is_some_and(|names| names.split(',').any(|name| name == format!("{self:?}"))))
     }
 
     /// For a test that shares its process with others.

@@ -19,6 +19,7 @@ pub struct Config {
     pub cluster_id: String,
     /// The database's folder, made if missing.
     pub dir: PathBuf,
+    /// Until [`Raft::set_timing`](crate::Raft::set_timing).
     pub timing: Timing,
     /// The log is compacted each time it grows by this many entries, and as many are kept for
     /// nodes that lag.
@@ -38,7 +39,7 @@ pub struct Timing {
 
 impl Default for Timing {
     fn default() -> Self {
-        Self::from_election_timeout(Duration::from_millis(750))
+        Self::from_election_timeout(Duration::from_millis(600))
     }
 }
 
@@ -63,6 +64,11 @@ impl Timing {
         self.request_timeout * 4
     }
 
+    /// For this long after hearing from its leader, a voter helps elect no other.
+    pub(crate) fn loyalty(&self) -> Duration {
+        self.election_timeout * 3 / 5
+    }
+
     /// The pause before trying again what has just failed.
     pub(crate) fn retry_pause(&self) -> Duration {
         self.heartbeat / 4
@@ -84,20 +90,20 @@ impl Timing {
 }
 
 impl Config {
-    pub(crate) fn to_openraft(&self) -> Result<openraft::Config, Error> {
-        self.timing.validate()?;
+    pub(crate) fn to_openraft(&self, timing: Timing) -> Result<openraft::Config, Error> {
+        timing.validate()?;
         if self.snapshot_every == 0 {
             return Err(Error::Config("snapshot_every must be at least 1".into()));
         }
-        let election_ms = self.timing.election_timeout.as_millis() as u64;
-        let heartbeat_ms = self.timing.heartbeat.as_millis() as u64;
+        let election_ms = timing.election_timeout.as_millis() as u64;
+        let heartbeat_ms = timing.heartbeat.as_millis() as u64;
         openraft::Config {
             cluster_name: self.cluster_id.clone(),
             heartbeat_interval: heartbeat_ms,
             // A follower waits out the leader's lease, which is the maximum, and then a random
             // time between these two.
             election_timeout_min: election_ms * 2 / 5,
-            election_timeout_max: election_ms * 3 / 5,
+            election_timeout_max: timing.loyalty().as_millis() as u64,
             enable_pre_vote: Some(true),
             // The saved commit index is not synced. A leader that resumed its term after a power
             // cut could serve reads from before writes that it had acknowledged.

@@ -5,6 +5,7 @@
 
 mod config;
 mod convert;
+mod cores;
 mod error;
 mod machine;
 mod membership;
@@ -16,6 +17,7 @@ mod store;
 #[cfg(test)]
 mod tests;
 mod types;
+mod vigil;
 
 pub use config::{Config, Timing};
 pub use error::{BoxError, Error};

@@ -109,7 +109,7 @@ impl Raft {
                 return Ok(());
             }
             let wait = self.wait_for_successor(to, committed);
-            timeout(self.config.timing.election_timeout, wait).await.unwrap_or_else(|_| {
+            timeout(self.timing().election_timeout, wait).await.unwrap_or_else(|_| {
                 Err(Setback::Refused(format!("node {to:016x} is silent or far behind")))
             })
         };
@@ -120,7 +120,7 @@ impl Raft {
             Err(error) => return Err(error),
         }
 
-        self.core.trigger().transfer_leader(to).await.map_err(Error::from_fatal)?;
+        self.core().trigger().transfer_leader(to).await.map_err(Error::from_fatal)?;
         let mut status = self.status();
         let elected = status.wait_for(|status| status.leader.is_some_and(|leader| leader != me));
         match timeout_at(deadline, elected).await {
@@ -138,7 +138,7 @@ impl Raft {
             let matched = metrics.replication.as_ref().and_then(|all| *all.get(&node)?);
             matched.is_some_and(|matched| matched.index >= committed)
         };
-        let mut metrics = self.core.metrics();
+        let mut metrics = self.core().metrics();
         while !holds(&metrics.borrow_watched()) && metrics.changed().await.is_ok() {}
 
         let caught_up = Instant::now();
@@ -160,7 +160,7 @@ impl Raft {
         let attempt = |_| async move {
             let read_point = self.confirm_here().await?;
             self.wait_applied(read_point.index).await.map_err(Setback::Final)?;
-            let metrics = self.core.server_metrics().borrow_watched().clone();
+            let metrics = self.core().server_metrics().borrow_watched().clone();
             let current = *metrics.membership_config.log_id();
             if current.is_some_and(|id| id.index > self.applied()) {
                 return Err(Setback::Refused("an earlier change is not committed yet".into()));
@@ -170,12 +170,12 @@ impl Raft {
             let two_steps = matches!(change, ChangeMembers::ReplaceAllVoters(_));
             let unchanged = [Precondition::LastMembershipLogId { last_membership_log_id: current }];
             let write = async {
-                let written = self.core.change_membership_if(change, true, unchanged).await;
+                let written = self.core().change_membership_if(change, true, unchanged).await;
                 written.map_err(|error| explain(error, two_steps))
             };
             let written = Some(doubt.risk(write).await?.log_id);
 
-            let mut metrics = self.core.server_metrics();
+            let mut metrics = self.core().server_metrics();
             while *metrics.borrow_watched().membership_config.log_id() < written {
                 if metrics.changed().await.is_err() {
                     break;
@@ -184,7 +184,7 @@ impl Raft {
             Ok(())
         };
         self.persist(Reach::ThisNode, self.deadline(), doubt, attempt).await?;
-        self.refresh_status();
+        self.cores.refresh_status();
         Ok(())
     }
 }

@@ -1,9 +1,11 @@
 //! A node's life: opening it, watching it and shutting it down.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
 use std::sync::{Arc, Weak};
 use std::{fmt, future};
 
+use bytes::Bytes;
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::{InitializeError, RaftError};
 use tokio::runtime::Handle;
@@ -11,24 +13,26 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 use tonic::service::Routes;
 
-use crate::net::{self, Network, Peers};
+use crate::cores::{Cores, closed, fatal};
+use crate::net::{self, Peers};
 use crate::requests::Confirmed;
 use crate::store::{Db, LogStore, MachineStore, SyncFn, Syncer};
-use crate::types::Core;
-use crate::{Config, Dialer, Error, Follower, NodeId, StateMachine, Status, status};
+use crate::types::{Command, Core, Membership, Payload};
+use crate::vigil::Vigil;
+use crate::{Config, Dialer, Error, Follower, NodeId, StateMachine, Status, Timing, status};
 
 /// This node's part in a cluster. Clones share it, and may be used from any tokio runtime.
 #[derive(Clone)]
 pub struct Raft {
     pub(crate) config: Arc<Config>,
-    pub(crate) core: Core,
+    pub(crate) cores: Arc<Cores>,
     pub(crate) peers: Arc<Peers>,
     pub(crate) confirmed: Arc<Confirmed>,
+    pub(crate) vigil: Arc<Vigil>,
     /// Weak, so that clones which outlive `shutdown` do not keep the database open.
     pub(crate) db: Weak<Db>,
     db_open: watch::Receiver<()>,
     published: watch::Receiver<u64>,
-    status: watch::Sender<Status>,
 }
 
 impl fmt::Debug for Raft {
@@ -38,6 +42,11 @@ impl fmt::Debug for Raft {
 }
 
 impl Raft {
+    /// Whether the folder holds a database.
+    pub fn exists_in(dir: &Path) -> bool {
+        dir.join("CURRENT").exists()
+    }
+
     /// Opens or makes the database, restores `machine` from it and starts Raft. All of its tasks
     /// and connections run on the runtime that calls this.
     ///
@@ -56,7 +65,7 @@ impl Raft {
         dialer: Arc<dyn Dialer>,
         sync: SyncFn,
     ) -> Result<Self, Error> {
-        let core_config = Arc::new(config.to_openraft()?);
+        config.to_openraft(config.timing)?;
         let config = Arc::new(config);
         let runtime = Handle::current();
         let open = {
@@ -68,33 +77,27 @@ impl Raft {
         let (weak_db, mut db_open) = (Arc::downgrade(&db), db.watch_open());
         let (publish, published) = watch::channel(0);
         let peers = Arc::new(Peers::new(&config, dialer, runtime.clone()));
-        let (node_id, network) = (config.node_id, Network(peers.clone()));
-        let start = async move {
+        let start = async {
             let syncer = Syncer::start(db.clone(), sync).map_err(fatal)?;
             let log = LogStore::new(db.clone(), syncer.clone());
             let machine = MachineStore::open(db, syncer, machine, publish).await.map_err(fatal)?;
-            let core = Core::new(node_id, core_config, network, log, machine).await;
-            let core = core.map_err(Error::from_fatal)?;
-            // openraft reports its state before it answers anything.
-            core.is_initialized().await.map_err(Error::from_fatal)?;
-            Ok(core)
+            Cores::start(config.clone(), peers.clone(), log, machine).await
         };
-        let core = match start.await {
-            Ok(core) => core,
+        let cores = match start.await {
+            Ok(cores) => cores,
             Err(error) => {
                 closed(&mut db_open).await;
                 return Err(error);
             }
         };
 
-        let (status, confirmed) = Default::default();
-        let raft = Self { config, core, peers, confirmed, db: weak_db, db_open, published, status };
-        raft.refresh_status();
-        runtime.spawn(raft.follow_status());
+        let (confirmed, vigil) = (Arc::default(), Vigil::new());
+        runtime.spawn(vigil.clone().keep(config.node_id, Arc::downgrade(&cores)));
+        let raft = Self { config, cores, peers, confirmed, vigil, db: weak_db, db_open, published };
         // openraft counts towards the next compaction from here, so a node that restarts often
         // would never get to one.
         if let Some(upto) = raft.applied().checked_sub(raft.config.snapshot_every) {
-            raft.core.trigger().purge_log(upto).await.map_err(Error::from_fatal)?;
+            raft.core().trigger().purge_log(upto).await.map_err(Error::from_fatal)?;
         }
         Ok(raft)
     }
@@ -103,10 +106,10 @@ impl Raft {
     /// belongs to a cluster, it changes nothing.
     pub async fn initialize(&self) -> Result<(), Error> {
         let alone = BTreeSet::from([self.config.node_id]);
-        match self.core.initialize(alone.clone()).await {
+        match self.core().initialize(alone.clone()).await {
             Ok(()) => {}
             Err(RaftError::APIError(InitializeError::NotAllowed(_))) => {
-                if self.status.borrow().voters != alone {
+                if self.cores.status.borrow().voters != alone {
                     return Ok(());
                 }
             }
@@ -116,14 +119,29 @@ impl Raft {
         self.barrier().await.map(drop)
     }
 
+    /// Makes this node the only member without asking anyone, and commits all of its log and then
+    /// `command`. What only the others knew is lost, and they must never be let in again.
+    pub async fn secede(&self, command: Bytes) -> Result<(), Error> {
+        let alone = BTreeSet::from([self.config.node_id]);
+        let alone = Payload::Membership(Membership::new_with_defaults(vec![alone], []));
+        self.cores.reopen(self.timing(), vec![Payload::Normal(Command(command)), alone]).await?;
+        self.barrier().await.map(drop)
+    }
+
+    pub fn timing(&self) -> Timing {
+        self.peers.timing()
+    }
+
+    /// Requests carry on through it. A leader loses its office, so hand that on first.
+    pub async fn set_timing(&self, timing: Timing) -> Result<(), Error> {
+        self.cores.reopen(timing, Vec::new()).await
+    }
+
     /// Stops Raft and closes the database, so that its folder can be removed or opened again.
     /// Requests in progress end with [`Error::Stopped`], and may or may not have taken effect.
     pub async fn shutdown(&self) {
-        if let Err(error) = self.core.shutdown().await {
-            tracing::warn!("Raft did not stop cleanly: {error}");
-        }
-        self.peers.retain(|_| false);
-        let limit = self.config.timing.stall_timeout();
+        self.cores.shutdown().await;
+        let limit = self.timing().stall_timeout();
         if timeout(limit, closed(&mut self.db_open.clone())).await.is_err() {
             tracing::error!("the Raft database is still busy {limit:?} after shutdown");
         }
@@ -145,15 +163,14 @@ impl Raft {
 
     /// Resolves when Raft has stopped, with the reason.
     pub(crate) async fn stopped(&self) -> Error {
-        let mut metrics = self.core.server_metrics();
-        while metrics.changed().await.is_ok() {}
-        // Every call to a core that has ended fails with what ended it.
-        self.core.is_initialized().await.map_or_else(Error::from_fatal, |_| Error::Stopped)
+        let mut ended = self.cores.ended.subscribe();
+        let cause = ended.wait_for(Option::is_some).await.ok().and_then(|cause| cause.clone());
+        cause.unwrap_or(Error::Stopped)
     }
 
     /// Notifies only when a field changes.
     pub fn status(&self) -> watch::Receiver<Status> {
-        self.status.subscribe()
+        self.cores.status.subscribe()
     }
 
     /// The index that the state machine last published.
@@ -170,44 +187,10 @@ impl Raft {
 
     /// On the leader, every other member, whether it votes or not. Elsewhere `None`.
     pub fn followers(&self) -> Option<BTreeMap<NodeId, Follower>> {
-        status::followers(&self.core.metrics().borrow_watched())
+        status::followers(&self.core().metrics().borrow_watched())
     }
 
-    /// Brings the status up to date now, without waiting for the task that follows it.
-    pub(crate) fn refresh_status(&self) {
-        let metrics = self.core.server_metrics();
-        update(&self.status, || Status::from_metrics(&metrics.borrow_watched()));
+    pub(crate) fn core(&self) -> Core {
+        self.cores.current()
     }
-
-    /// The task holds no clone of the core, so Raft also stops when its last handle is dropped.
-    fn follow_status(&self) -> impl Future<Output = ()> + use<> {
-        let mut metrics = self.core.server_metrics();
-        let (status, peers) = (self.status.clone(), self.peers.clone());
-        async move {
-            loop {
-                update(&status, || Status::from_metrics(&metrics.borrow_watched()));
-                let now = status.borrow().clone();
-                peers.retain(|node| now.is_member(node) || now.leader == Some(node));
-                if metrics.changed().await.is_err() {
-                    return update(&status, || Status { leader: None, ..now });
-                }
-            }
-        }
-    }
-}
-
-/// `read` runs under the channel's lock, so that an older reading cannot overwrite a newer one.
-fn update(status: &watch::Sender<Status>, read: impl FnOnce() -> Status) {
-    status.send_if_modified(|status| {
-        let old = std::mem::replace(status, read());
-        old != *status
-    });
-}
-
-async fn closed(db_open: &mut watch::Receiver<()>) {
-    while db_open.changed().await.is_ok() {}
-}
-
-fn fatal(error: impl fmt::Display) -> Error {
-    Error::Fatal(error.to_string())
 }

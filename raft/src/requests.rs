@@ -10,6 +10,7 @@ use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use bytes::Bytes;
+use ignite_planted::Bug;
 use ignite_proto::raft as pb;
 use openraft::ReadPolicy;
 use openraft::errors::{ClientWriteError, LinearizableReadError, RaftError};
@@ -17,6 +18,7 @@ use openraft::impls::ProgressResponder;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::convert::Wire;
+use crate::cores::why_ended;
 use crate::net::{Lane, PeerError};
 use crate::types::{Command, LeaderId, LogId, Types};
 use crate::{Error, NodeId, Raft, Status};
@@ -131,6 +133,9 @@ impl Raft {
     /// Waits until this node has published all that was committed before the call, which makes a
     /// read that follows linearizable. Returns the index that it waited for.
     pub async fn barrier(&self) -> Result<u64, Error> {
+        if Bug::StaleRead.is_planted() {
+            return Ok(self.applied());
+        }
         let deadline = self.deadline();
         let confirm = |leader| self.confirm(leader);
         let needed =
@@ -161,7 +166,7 @@ impl Raft {
     }
 
     pub(crate) fn deadline(&self) -> Instant {
-        Instant::now() + self.config.timing.request_timeout
+        Instant::now() + self.timing().request_timeout
     }
 
     /// Repeats `attempt` on the current leader until it succeeds or the deadline passes. An
@@ -191,10 +196,12 @@ impl Raft {
                     let Some(leader) = leader else { return std::future::pending().await };
                     match attempt(leader).await {
                         Ok(value) => return Some(Ok(value)),
+                        // The core is being reopened. A real stop ends the request below.
+                        Err(Setback::Final(Error::Stopped)) => {}
                         Err(Setback::Final(error)) => return Some(Err(error)),
                         Err(Setback::Refused(why) | Setback::Unknown(why)) => cause = Some(why),
                     }
-                    sleep(self.config.timing.retry_pause()).await;
+                    sleep(self.timing().retry_pause()).await;
                     None
                 };
                 let changed = async {
@@ -268,7 +275,7 @@ impl Raft {
     /// Concurrent calls share their rounds of heartbeats.
     pub(crate) async fn confirm_here(&self) -> Result<LogId, Setback> {
         let node = self.config.node_id;
-        match self.core.get_read_linearizer(ReadPolicy::ReadIndex).await {
+        match self.core().get_read_linearizer(ReadPolicy::ReadIndex).await {
             Ok(linearizer) => Ok(*linearizer.read_log_id().log_id()),
             Err(RaftError::Fatal(fatal)) => Err(Setback::Final(Error::from_fatal(fatal))),
             Err(RaftError::APIError(LinearizableReadError::ForwardToLeader(_))) => {
@@ -309,12 +316,13 @@ impl Raft {
     pub(crate) async fn append_here(&self, term: u64, command: Bytes) -> Result<Applied, Setback> {
         let (responder, outcome) = ProgressResponder::complete_only();
         let leader = LeaderId { term, node_id: self.config.node_id };
-        let write = self.core.write(Command(command)).with_leader(leader).responder(responder);
+        let core = self.core();
+        let write = core.write(Command(command)).with_leader(leader).responder(responder);
         write.await.map_err(|fatal| Setback::Final(Error::from_fatal(fatal)))?;
         match outcome.await {
             Ok(Ok(written)) => Ok(Applied { index: written.log_id.index, response: written.data }),
             Ok(Err(error)) => Err(Setback::from_write(RaftError::APIError(error))),
-            Err(_) => Err(Setback::Final(self.stopped().await)),
+            Err(_) => Err(Setback::Final(why_ended(&core).await)),
         }
     }
 }

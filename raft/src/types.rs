@@ -13,7 +13,8 @@ openraft::declare_raft_types!(
 );
 
 pub(crate) type Core = openraft::Raft<Types, MachineStore>;
-pub(crate) type Entry = openraft::Entry<LeaderId, EntryPayload<Command, NodeId, EmptyNode>>;
+pub(crate) type Entry = openraft::Entry<LeaderId, Payload>;
+pub(crate) type Payload = EntryPayload<Command, NodeId, EmptyNode>;
 pub(crate) type LeaderId = openraft::impls::leader_id_adv::LeaderId<u64, NodeId>;
 pub(crate) type LogId = openraft::LogId<LeaderId>;
 pub(crate) type Membership = openraft::Membership<NodeId, EmptyNode>;

@@ -4,6 +4,7 @@
 //! it may resume by itself. Afterwards both copies stay paused until the log has closed the teleport,
 //! one way or the other. `swarm/tests/model/handover.rs` checks every interleaving of these.
 
+use ignite_planted::Bug;
 use ignite_proto::store::{BeginTeleport, EndTeleport, request::Command};
 
 use crate::{NodeId, State, VmView};
@@ -74,7 +75,8 @@ impl Handover {
 
     /// For a source that has proposed this. `None` until the log has decided.
     pub fn may_source_resume(&self, state: &State) -> Option<bool> {
-        let is_still_ours = |view: &VmView| view.vm.epoch == self.epoch;
+        let is_still_ours =
+            |view: &VmView| view.vm.epoch == self.epoch || Bug::HandoverIgnoresEpoch.is_planted();
         let vm = state.vm(&self.ticket.vm_id);
         self.ticket.open(state).is_none().then(|| vm.is_some_and(is_still_ours))
     }

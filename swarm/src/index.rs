@@ -38,6 +38,8 @@ pub(crate) struct Index {
     pub unplaced: OrdMap<(String, u32), String>,
     /// Ended VMs that are to be removed by themselves.
     pub expiring: OrdSet<String>,
+    /// VMs whose lease is revoked, and that have not ended.
+    pub revoked: OrdSet<String>,
     /// When a node failed to start a VM through its own fault, by node, time and VM.
     pub faults: OrdSet<(NodeId, i64, String)>,
     pub image_users: OrdMap<String, u64>,
@@ -125,6 +127,9 @@ impl Index {
         self.edit_images(edit, view.spec());
         if view.is_nodes_fault() {
             edit.set(&mut self.faults, &(vm.node_id, view.status.finished_at, vm.id.clone()));
+        }
+        if vm.revoked && !view.has_ended() {
+            edit.set(&mut self.revoked, &vm.id);
         }
         if view.holds_ports() {
             self.edit_ports(edit, view.spec(), &vm.name);

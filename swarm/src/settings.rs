@@ -1,5 +1,7 @@
 //! What operators set on the swarm and on its nodes, checked before it is proposed.
 
+use std::time::Duration;
+
 use ignite_proto::api::{NodeAvailability, SwarmSettings, UpdateNodeRequest};
 use ignite_proto::store::{Availability, Settings, UpdateNode, UpdateSettings};
 
@@ -10,18 +12,105 @@ pub const MAX_LABELS: u32 = 256;
 pub const MAX_LABEL_KEY_BYTES: usize = 317;
 pub const MAX_LABEL_VALUE_BYTES: usize = 4096;
 
+const MINUTE_MS: u64 = 60_000;
+const DAY_MS: u64 = 24 * 60 * MINUTE_MS;
+
+/// The swarm's times, with the defaults filled in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Timings {
+    pub election_timeout: Duration,
+    pub down_after: Duration,
+    pub lease: Duration,
+    pub cert_expiry: Duration,
+}
+
+impl Timings {
+    pub fn of(settings: Settings) -> Self {
+        let or = |ms: u64, default| Duration::from_millis(if ms == 0 { default } else { ms });
+        let election_timeout = or(settings.election_timeout_ms, 600);
+        let down_after = or(settings.down_after_ms, (millis(election_timeout) * 3).max(4000));
+        Self {
+            election_timeout,
+            down_after,
+            lease: or(settings.lease_ms, millis(down_after) * 2),
+            cert_expiry: or(settings.cert_expiry_ms, 90 * DAY_MS),
+        }
+    }
+}
+
+pub(crate) fn millis(time: Duration) -> u64 {
+    time.as_millis() as u64
+}
+
 impl State {
     pub fn settings(&self) -> Settings {
         self.cluster().and_then(|cluster| cluster.settings).unwrap_or_default()
     }
 
+    pub fn timings(&self) -> Timings {
+        Timings::of(self.settings())
+    }
+
     pub fn shown_settings(&self) -> SwarmSettings {
-        SwarmSettings { auto_rebalance: Some(self.settings().auto_rebalance) }
+        let timings = self.timings();
+        SwarmSettings {
+            auto_rebalance: Some(self.settings().auto_rebalance),
+            election_timeout_ms: Some(millis(timings.election_timeout)),
+            down_after_ms: Some(millis(timings.down_after)),
+            lease_ms: Some(millis(timings.lease)),
+            cert_expiry_ms: Some(millis(timings.cert_expiry)),
+        }
     }
 }
 
-pub fn resolve_settings(asked: &SwarmSettings) -> Result<UpdateSettings, Reject> {
-    Ok(UpdateSettings { auto_rebalance: asked.auto_rebalance })
+pub(crate) fn merge(old: Settings, update: UpdateSettings) -> Settings {
+    Settings {
+        auto_rebalance: update.auto_rebalance.unwrap_or(old.auto_rebalance),
+        election_timeout_ms: update.election_timeout_ms.unwrap_or(old.election_timeout_ms),
+        down_after_ms: update.down_after_ms.unwrap_or(old.down_after_ms),
+        lease_ms: update.lease_ms.unwrap_or(old.lease_ms),
+        cert_expiry_ms: update.cert_expiry_ms.unwrap_or(old.cert_expiry_ms),
+    }
+}
+
+pub fn check_settings(settings: Settings) -> Result<Settings, Reject> {
+    for (what, ms, min, max) in [
+        ("the election timeout", settings.election_timeout_ms, 100, MINUTE_MS),
+        ("the time before a node is down", settings.down_after_ms, 1000, 60 * MINUTE_MS),
+        ("the lease", settings.lease_ms, 1000, 60 * MINUTE_MS),
+        ("a certificate's life", settings.cert_expiry_ms, 10_000, 3650 * DAY_MS),
+    ] {
+        if ms != 0 {
+            within(what, ms, min, max, " ms")?;
+        }
+    }
+    let Timings { election_timeout, down_after, lease, .. } = Timings::of(settings);
+    if down_after.min(lease) < election_timeout * 3 {
+        return Err(Reject::Invalid(format!(
+            "the time before a node is down ({down_after:?}) and the lease ({lease:?}) must each \
+             outlast three election timeouts of {election_timeout:?}"
+        )));
+    }
+    Ok(settings)
+}
+
+pub fn resolve_settings(state: &State, asked: &SwarmSettings) -> Result<UpdateSettings, Reject> {
+    let update = UpdateSettings {
+        auto_rebalance: asked.auto_rebalance,
+        election_timeout_ms: asked.election_timeout_ms,
+        down_after_ms: asked.down_after_ms,
+        lease_ms: asked.lease_ms,
+        cert_expiry_ms: asked.cert_expiry_ms,
+    };
+    let needed = Timings::of(check_settings(merge(state.settings(), update))?).election_timeout * 3;
+    match state.vms().find(|view| view.may_hold_lease() && view.vm.lease_ms < millis(needed)) {
+        Some(view) => Err(Reject::Conflict(format!(
+            "the lease of {} would not outlast an election; raise --lease first, and replace that \
+             replica",
+            view.vm.name
+        ))),
+        None => Ok(update),
+    }
 }
 
 pub fn resolve_node_update(

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use ignite_proto::store::{
-    Availability, Cluster, Image, Network, Node, NodeProcess, Receipt, Service, VmStatus,
-    record::Kind,
+    Availability, Cluster, Image, Network, Node, NodeProcess, Receipt, RemovedNode, Replica,
+    Service, Tag, VmStatus, record::Kind,
 };
 use imbl::{OrdMap, OrdSet};
 use prost::bytes::Bytes;
@@ -63,22 +63,35 @@ impl State {
         self.nodes.values().map(Arc::as_ref)
     }
 
-    /// True only if no node has changed between the two. It costs nothing, and may miss equality.
+    /// True if no node has changed between the two, but for its labels and availability.
     pub fn has_same_nodes(&self, other: &Self) -> bool {
+        // The rest is fixed when a node joins.
+        let is_same = |(a, b): (&Node, &Node)| {
+            std::ptr::eq(a, b)
+                || (a.id, a.down, a.leaving, &a.process) == (b.id, b.down, b.leaving, &b.process)
+        };
         self.nodes.ptr_eq(&other.nodes)
+            || self.nodes.len() == other.nodes.len() && self.nodes().zip(other.nodes()).all(is_same)
     }
 
-    /// As [`State::has_same_nodes`], for images.
+    /// True only if no image has changed between the two. It costs nothing, and may miss equality.
     pub fn has_same_images(&self, other: &Self) -> bool {
         self.images.ptr_eq(&other.images)
     }
 
-    /// As [`State::has_same_nodes`], for all that the network is made from.
+    /// As [`State::has_same_images`], for all that the network is made from.
     pub fn has_same_topology(&self, other: &Self) -> bool {
         self.has_same_nodes(other)
             && self.networks.ptr_eq(&other.networks)
             && self.services.ptr_eq(&other.services)
             && self.vms.ptr_eq(&other.vms)
+    }
+
+    /// The member with a newcomer's name and address: the same host, before its data was wiped.
+    pub fn predecessor_of(&self, new: &Node) -> Option<&Node> {
+        let address = |node: &Node| node.process.as_ref().map(|process| process.address.clone());
+        self.nodes()
+            .find(|old| old.name == new.name && old.id != new.id && address(old) == address(new))
     }
 
     pub fn process(&self, id: NodeId) -> Option<&NodeProcess> {
@@ -165,6 +178,16 @@ impl State {
             .filter_map(|(_, id)| self.vm(id))
     }
 
+    /// The VM that keeps an exclusive slot from being filled.
+    pub(crate) fn lease_holder(&self, replica: &Replica) -> Option<&VmView> {
+        self.slot(&replica.service_id, replica.slot).find(|view| view.may_hold_lease())
+    }
+
+    /// The VMs whose leases are being waited out.
+    pub fn revoked_vms(&self) -> impl Iterator<Item = &VmView> {
+        self.index.revoked.iter().filter_map(|id| self.vm(id))
+    }
+
     /// It has not ended, as far as anyone knows, but its node is down.
     pub fn is_lost(&self, view: &VmView) -> bool {
         !view.has_ended() && view.node().is_some_and(|node| !self.is_ready(node))
@@ -180,6 +203,28 @@ impl State {
 
     pub fn tags_of<'a>(&'a self, image_id: &'a str) -> impl Iterator<Item = &'a String> {
         self.tags.iter().filter(move |(_, id)| *id == image_id).map(|(tag, _)| tag)
+    }
+
+    /// The records that mean something in another swarm, each after those that it names.
+    pub fn portable_records(&self) -> impl Iterator<Item = Kind> {
+        let tag = |(name, id): (&String, &String)| Tag { name: name.clone(), image_id: id.clone() };
+        (self.images().cloned().map(Kind::Image))
+            .chain(self.tags.iter().map(tag).map(Kind::Tag))
+            .chain(self.networks().cloned().map(Kind::Network))
+            .chain(self.services().cloned().map(Kind::Service))
+    }
+
+    /// Every record, in an order that is the same on all nodes.
+    pub fn records(&self) -> impl Iterator<Item = Kind> {
+        let vm = |view: &VmView| {
+            [Kind::Vm((*view.vm).clone()), Kind::VmStatus(VmStatus::clone(&view.status))]
+        };
+        (self.cluster().cloned().map(Kind::Cluster).into_iter())
+            .chain(self.nodes().cloned().map(Kind::Node))
+            .chain(self.removed_nodes.iter().map(|&id| Kind::RemovedNode(RemovedNode { id })))
+            .chain(self.portable_records())
+            .chain(self.vms().flat_map(vm))
+            .chain(self.receipts.values().map(|receipt| Kind::Receipt(Receipt::clone(receipt))))
     }
 
     /// Adds or replaces a record. A status is dropped unless its VM is there.

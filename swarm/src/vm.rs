@@ -68,6 +68,19 @@ impl VmView {
             && self.spec().kernel_id.is_empty()
     }
 
+    /// It is exclusive, and may be running for all that the state knows.
+    pub fn may_hold_lease(&self) -> bool {
+        self.vm.lease_ms != 0 && self.node().is_some() && !self.has_ended()
+    }
+
+    /// For a node that has just made a linearizable read. The target of a teleport needs a lease
+    /// of its own by the time of the handover.
+    pub fn may_renew_lease(&self, node: NodeId) -> bool {
+        self.may_hold_lease()
+            && !self.vm.revoked
+            && [self.node(), self.target()].contains(&Some(node))
+    }
+
     pub fn is_removed(&self) -> bool {
         self.vm.desired() == Desired::Removed
     }

@@ -13,6 +13,11 @@ use crate::{Error, VmError};
 pub(crate) struct Gate(Arc<Mutex<()>>);
 
 impl Gate {
+    /// For a call that only reads, and may take long: nothing has to wait for it.
+    pub fn aside() -> Self {
+        Self::default()
+    }
+
     pub async fn run<T: Send + 'static>(
         &self,
         call: impl FnOnce() -> T + Send + 'static,

@@ -4,6 +4,7 @@ pub mod agent;
 mod error;
 mod fingerprint;
 mod kvm;
+mod lease;
 mod machine;
 mod qemu;
 pub mod scratch;
@@ -11,6 +12,7 @@ mod trial;
 
 pub use error::Error;
 pub use kvm::KvmEngine;
+pub use lease::Lease;
 pub use machine::{
     Departure, Disk, Engine, EngineKind, Exit, Extent, Machine, MachineConfig, Mobility, Nic,
     Paged, Region, Streamed,

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use ignite_proto::vmm::CpuModel;
 use tokio::sync::watch;
 
-use crate::Error;
+use crate::{Error, Lease};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EngineKind {
@@ -45,6 +45,8 @@ pub struct MachineConfig {
     pub disks: Vec<Disk>,
     /// The guest sees this as `eth0`.
     pub nic: Option<Nic>,
+    /// The machine fails once this lapses.
+    pub lease: Option<Arc<Lease>>,
     /// Receives what the guest writes to its serial port. It must not block for long.
     pub console: Box<dyn Write + Send>,
 }

@@ -137,6 +137,7 @@ fn config(kernel: &Path, console: &Console) -> MachineConfig {
     MachineConfig {
         label: "trial".into(),
         cpu: None,
+        lease: None,
         vcpus: 1,
         memory_mib: 128,
         kernel: kernel.to_owned(),

@@ -16,6 +16,7 @@ fn boot(kernel: &Path) -> Result<Arc<dyn Machine>, Error> {
     QemuEngine::new()?.boot(MachineConfig {
         label: kernel.display().to_string(),
         cpu: None,
+        lease: None,
         vcpus: 1,
         memory_mib: 32,
         kernel: kernel.to_owned(),

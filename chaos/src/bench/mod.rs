@@ -1,7 +1,14 @@
 //! Benchmarks. Each measures its peers in the same run, in turns with Ignite, and reports medians.
 
+mod docker;
+mod etcd;
+pub mod failover;
+pub mod idle;
 pub mod net;
+pub mod schedule;
+mod store;
 pub mod teleport;
+pub mod writes;
 
 /// The order of `count` contenders in one round. It rotates, so that none always runs first.
 fn order(round: usize, count: usize) -> impl Iterator<Item = usize> {

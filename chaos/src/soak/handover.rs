@@ -9,19 +9,19 @@ use anyhow::{Context, Result, ensure};
 use ignite_proto::api::migrate_vm_event::Event;
 use ignite_proto::api::{
     CreateVmRequest, DeleteVmRequest, GetVmRequest, MigrateVmRequest, NodeRole, NodeStatus, VmInfo,
-    VmSpec, VmState,
+    VmState,
 };
 use rustix::process::Signal;
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
 use crate::host::patience;
-use crate::image::{BUSYBOX, BUSYBOX_IMAGE};
+use crate::image::BUSYBOX;
 use crate::lan::{IP, NFT};
 use crate::process::{eventually, require};
 use crate::report::{Report, note, table};
 use crate::site::Site;
-use crate::swarm::{Engine, Node, Swarm};
+use crate::swarm::{Engine, Node, Swarm, witnessed_service};
 use crate::vm::Vm;
 use crate::witness::{self, PLAIN_TAG, Witness};
 
@@ -180,16 +180,9 @@ impl Trial<'_> {
         let followers: Vec<_> =
             swarm.nodes.iter().filter(|node| node.name != leader.name).collect();
         if get(any).await.is_err() {
-            let (image, command) = (BUSYBOX_IMAGE.into(), witness::workload(PLAIN_TAG));
-            let spec = VmSpec { image, command, memory_mb: 64, disk_mb: 64, ..Default::default() };
+            let spec = witnessed_service(NAME, 1, PLAIN_TAG).spec;
             let (name, node) = (NAME.into(), followers[0].name.clone());
-            let create = CreateVmRequest {
-                name,
-                node,
-                spec: Some(spec),
-                no_pull: true,
-                ..Default::default()
-            };
+            let create = CreateVmRequest { name, node, spec, no_pull: true, ..Default::default() };
             any.vms().create_vm(create).await?;
         }
         if get(any).await?.node == leader.name {

@@ -1,5 +1,6 @@
 //! Soak tests. Each repeats one thing under load or faults, and fails at the first harm.
 
+pub mod calm;
 mod echo;
 pub mod handover;
 pub mod teleport;

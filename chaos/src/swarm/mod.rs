@@ -8,18 +8,21 @@ use std::{env, fmt, fs};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use ignite_proto::api::{
-    GetJoinTokenRequest, InitSwarmRequest, JoinSwarmRequest, NodeInfo, NodeRole, NodeStatus,
+    CreateServiceRequest, GetJoinTokenRequest, InitSwarmRequest, JoinSwarmRequest, NodeInfo,
+    NodeRole, NodeStatus, VmSpec,
 };
+use ignite_swarm::plan::seats;
 use serde::Serialize;
 use serde_json::{Value, json};
 
 pub use self::node::Node;
 use crate::host::in_lab;
-use crate::image;
+use crate::image::{self, BUSYBOX_IMAGE};
 use crate::lan::Lan;
 use crate::process::{Job, eventually, last_lines};
 use crate::report::note;
 use crate::site::{Scratch, Site};
+use crate::witness::{self, FIRST_EXCLUSIVE_TAG};
 
 #[derive(Clone, Copy, PartialEq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -107,9 +110,8 @@ impl Swarm {
             let members = through.members().await?;
             let ready = members.iter().filter(|node| node.status() == NodeStatus::Ready).count();
             let voters = members.iter().filter(|node| node.role() != NodeRole::Learner).count();
-            let seats = if count >= 5 { 5 } else { count.min(3) };
             ensure!(
-                members.len() == count && ready == count && voters >= seats,
+                members.len() == count && ready == count && voters == seats(count),
                 "{ready} of {} are ready, and {voters} vote",
                 members.len()
             );
@@ -176,6 +178,26 @@ impl Swarm {
             });
             anyhow!("{error:#}{}", logs.collect::<String>())
         })
+    }
+}
+
+/// A service of small guests that can be witnessed. Its tag says whether it is exclusive.
+pub fn witnessed_service(name: &str, replicas: u32, tag: u16) -> CreateServiceRequest {
+    let spec = VmSpec {
+        image: BUSYBOX_IMAGE.into(),
+        command: witness::workload(tag),
+        memory_mb: 64,
+        disk_mb: 64,
+        stop_timeout_seconds: Some(1),
+        ..VmSpec::default()
+    };
+    CreateServiceRequest {
+        name: name.into(),
+        spec: Some(spec),
+        replicas: Some(replicas),
+        exclusive: tag >= FIRST_EXCLUSIVE_TAG,
+        no_pull: true,
+        ..Default::default()
     }
 }
 

@@ -6,11 +6,15 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use ignite_proto::api::network_service_client::NetworkServiceClient;
 use ignite_proto::api::node_service_client::NodeServiceClient;
 use ignite_proto::api::service_service_client::ServiceServiceClient;
 use ignite_proto::api::swarm_service_client::SwarmServiceClient;
 use ignite_proto::api::vm_service_client::VmServiceClient;
-use ignite_proto::api::{GetInfoRequest, GetNodeRequest, Info, ListNodesRequest, NodeInfo};
+use ignite_proto::api::{
+    GetInfoRequest, GetNodeRequest, Info, ListNodesRequest, ListVmsRequest, NodeInfo,
+    UpdateNodeRequest, VmInfo, VmState,
+};
 use rustix::process::Signal;
 use tokio::net::{TcpSocket, TcpStream};
 use tonic::transport::{Channel, Endpoint};
@@ -98,6 +102,10 @@ impl Node {
         ServiceServiceClient::new(self.channel.clone())
     }
 
+    pub fn networks(&self) -> NetworkServiceClient<Channel> {
+        NetworkServiceClient::new(self.channel.clone())
+    }
+
     pub fn vms(&self) -> VmServiceClient<Channel> {
         VmServiceClient::new(self.channel.clone())
     }
@@ -108,6 +116,25 @@ impl Node {
 
     pub async fn members(&self) -> Result<Vec<NodeInfo>> {
         Ok(self.nodes().list_nodes(ListNodesRequest { stale: false }).await?.into_inner().nodes)
+    }
+
+    /// The swarm's VMs that run and are meant to.
+    pub async fn running(&self) -> Result<Vec<VmInfo>> {
+        let mut vms = self.vms().list_vms(ListVmsRequest::default()).await?.into_inner().vms;
+        vms.retain(|vm| vm.wanted && vm.status() == VmState::Running);
+        Ok(vms)
+    }
+
+    /// Sets the label `value` of `node`, through this one.
+    pub async fn label(
+        &self,
+        node: &str,
+        value: String,
+        if_version: Option<u64>,
+    ) -> tonic::Result<()> {
+        let (node, add_labels) = (node.into(), [("value".into(), value)].into());
+        let request = UpdateNodeRequest { node, add_labels, if_version, ..Default::default() };
+        self.nodes().update_node(request).await.map(drop)
     }
 
     pub async fn overlay_address(&self) -> Result<Ipv4Addr> {

@@ -33,6 +33,12 @@ pub struct Daemon {
     /// The node's name [default: the host's]
     #[arg(long, env = "IGNITE_NAME")]
     name: Option<String>,
+    /// The address at which other nodes reach this one; for a member, its new address
+    #[arg(long, env = "IGNITE_ADVERTISE_ADDR", value_name = "IP[:PORT]")]
+    advertise_addr: Option<String>,
+    /// Where another member is now, for when all of them have new addresses
+    #[arg(long, env = "IGNITE_PEER", value_name = "HOST[:PORT]")]
+    peer: Option<String>,
     /// What runs the VMs
     #[arg(long, env = "IGNITE_ENGINE", value_enum, default_value_t = Engine::Auto)]
     engine: Engine,
@@ -58,11 +64,11 @@ pub struct Daemon {
     /// For ignite-chaos, which stops the node at chosen moments through files in this folder
     #[arg(long, env = "IGNITE_BREAKPOINTS", value_name = "DIR", hide = true)]
     breakpoints: Option<PathBuf>,
-    /// How long the leader may be silent before another is elected
+    /// The first `swarm update --election-timeout` of a swarm that this node makes
     #[arg(long, env = "IGNITE_ELECTION_TIMEOUT", value_name = "TIME")]
     #[arg(value_parser = units::duration)]
     election_timeout: Option<Duration>,
-    /// How long a node may be silent before its replicas start elsewhere
+    /// The first `swarm update --down-after` of a swarm that this node makes
     #[arg(long, env = "IGNITE_DOWN_AFTER", value_name = "TIME", value_parser = units::duration)]
     down_after: Option<Duration>,
     /// Compact the Raft log after this many entries
@@ -81,6 +87,8 @@ impl Daemon {
             data_dir: self.data_dir,
             socket: self.socket,
             name: self.name,
+            advertise_addr: self.advertise_addr.filter(|text| !text.is_empty()),
+            peer: self.peer.filter(|text| !text.is_empty()),
             engine: match self.engine {
                 Engine::Auto => None,
                 Engine::Kvm => Some(EngineKind::Kvm),

@@ -1,12 +1,9 @@
 //! `ignite image`, and the same commands at the top level.
 
-use std::fs::{self, File, Permissions};
-use std::io::{self, IsTerminal, Write};
 use std::mem;
-use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use futures_util::StreamExt;
 use ignite_proto::api::{
     DeleteImageRequest, ListImagesRequest, LoadImagesRequest, SaveImagesRequest, TagImageRequest,
@@ -15,12 +12,11 @@ use serde_json::json;
 
 use super::inspect::{Inspect, Kind};
 use super::{Globals, login, pull};
-use crate::client::Client;
 use crate::failure::{self, Exit};
+use crate::output::progress;
 use crate::output::table::{Listed, Listing};
 use crate::output::views::repository_and_tag;
-use crate::output::{self, Stream, progress};
-use crate::{signals, upload};
+use crate::{download, upload};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -152,14 +148,8 @@ pub struct Load {
 
 impl Load {
     async fn run(self, globals: &Globals) -> Result<()> {
-        let (name, file) = match self.input.filter(|path| path != Path::new("-")) {
-            Some(path) => (path.display().to_string(), File::open(path)),
-            None => ("standard input".to_owned(), upload::stdin()),
-        };
-        let file = file.with_context(|| format!("cannot open {name}"))?;
-        ensure!(!file.is_terminal(), "no archive was given; use -i FILE, or pipe one in");
+        let (file, name, size) = upload::open_archive(self.input)?;
         let client = globals.connect().await?;
-        let size = file.metadata().ok().filter(fs::Metadata::is_file).map(|file| file.len());
         let bar = progress::transfer("Loading", size, self.quiet);
         let mut tag = self.tag.unwrap_or_default();
         let loaded = upload::send(file, &name, bar, async |chunks| {
@@ -190,53 +180,10 @@ pub struct Save {
 
 impl Save {
     async fn run(self, globals: &Globals) -> Result<()> {
-        let Some(path) = self.output.filter(|path| path != Path::new("-")) else {
-            ensure!(
-                !io::stdout().is_terminal(),
-                "refusing to write an archive to a terminal; use -o FILE, or redirect the output"
-            );
-            let client = globals.connect().await?;
-            return download(&client, self.images, |data| output::raw(Stream::Stdout, data)).await;
-        };
-        let client = globals.connect().await?;
-        let cannot_write = || format!("cannot write {}", path.display());
-        let fill = async |mut file: &File| {
-            download(&client, self.images, |data| file.write_all(data).with_context(cannot_write))
-                .await
-        };
-        let existing = fs::metadata(&path).ok();
-        if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
-            // A pipe or a device must be written to, never replaced.
-            return fill(&File::create(&path).with_context(cannot_write)?).await;
-        }
-        // The name gets a whole archive or keeps what it had. A link keeps pointing to it.
-        let real = fs::canonicalize(&path).or_else(|_| std::path::absolute(&path))?;
-        let permissions = existing.map_or(Permissions::from_mode(0o666), |old| old.permissions());
-        signals::interruptible(async {
-            let partial = tempfile::Builder::new()
-                .prefix(".ignite-save-")
-                .permissions(permissions)
-                .tempfile_in(real.parent().unwrap_or(&real))
-                .map_err(|error| io::Error::from(error.kind()))
-                .with_context(cannot_write)?;
-            fill(partial.as_file()).await?;
-            partial.as_file().sync_all().with_context(cannot_write)?;
-            partial.persist(&real).map(drop).map_err(|error| error.error).with_context(cannot_write)
+        download::save(self.output, 0o666, async || {
+            let request = SaveImagesRequest { images: self.images };
+            Ok(globals.connect().await?.images().save_images(request).await?.into_inner())
         })
         .await
     }
-}
-
-async fn download(
-    client: &Client,
-    images: Vec<String>,
-    mut write: impl FnMut(&[u8]) -> Result<()>,
-) -> Result<()> {
-    let bar = progress::transfer("Saving", None, false);
-    let mut chunks = client.images().save_images(SaveImagesRequest { images }).await?.into_inner();
-    while let Some(chunk) = chunks.message().await? {
-        write(&chunk.data)?;
-        bar.inc(chunk.data.len() as u64);
-    }
-    Ok(())
 }

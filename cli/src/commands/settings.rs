@@ -1,29 +1,73 @@
 //! `ignite swarm update`: the settings that all nodes share.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use ignite_proto::api::SwarmSettings;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::output::Format;
+use crate::units;
 
 #[derive(clap::Args)]
+#[command(after_help = "A TIME of `default` goes back to the default.")]
 pub struct Update {
     /// Rebalance after a node joins, returns or becomes active
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
     #[arg(value_parser = clap::builder::BoolishValueParser::new())]
     auto_rebalance: Option<bool>,
+    /// How long the leader may be silent before another is elected
+    #[arg(long, value_name = "TIME", value_parser = millis)]
+    election_timeout: Option<u64>,
+    /// How long a node may be silent before its replicas start elsewhere
+    #[arg(long, value_name = "TIME", value_parser = millis)]
+    down_after: Option<u64>,
+    /// How long a new exclusive replica may run without a quorum
+    #[arg(long, value_name = "TIME", value_parser = millis)]
+    lease: Option<u64>,
+    /// How long nodes' certificates last
+    #[arg(long, value_name = "TIME", value_parser = millis)]
+    cert_expiry: Option<u64>,
+}
+
+fn millis(text: &str) -> Result<u64, String> {
+    match text {
+        "default" => Ok(0),
+        _ => units::duration(text).map(|time| (time.as_millis() as u64).max(1)),
+    }
 }
 
 impl Update {
     pub fn asked(&self) -> SwarmSettings {
-        SwarmSettings { auto_rebalance: self.auto_rebalance }
+        SwarmSettings {
+            auto_rebalance: self.auto_rebalance,
+            election_timeout_ms: self.election_timeout,
+            down_after_ms: self.down_after,
+            lease_ms: self.lease,
+            cert_expiry_ms: self.cert_expiry,
+        }
     }
 }
 
+pub fn json(settings: &SwarmSettings) -> Value {
+    json!({
+        "auto_rebalance": settings.auto_rebalance(),
+        "election_timeout_ms": settings.election_timeout_ms(),
+        "down_after_ms": settings.down_after_ms(),
+        "lease_ms": settings.lease_ms(),
+        "cert_expiry_ms": settings.cert_expiry_ms(),
+    })
+}
+
 pub fn print(format: Format, settings: &SwarmSettings) -> Result<()> {
-    let auto_rebalance = settings.auto_rebalance();
-    format.print(
-        json!({ "auto_rebalance": auto_rebalance }),
-        &format!("auto-rebalance: {auto_rebalance}"),
-    )
+    let time = |ms| humantime::format_duration(Duration::from_millis(ms));
+    let text = format!(
+        "auto-rebalance: {}\nelection-timeout: {}\ndown-after: {}\nlease: {}\ncert-expiry: {}",
+        settings.auto_rebalance(),
+        time(settings.election_timeout_ms()),
+        time(settings.down_after_ms()),
+        time(settings.lease_ms()),
+        time(settings.cert_expiry_ms()),
+    );
+    format.print(json(settings), &text)
 }

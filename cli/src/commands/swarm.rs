@@ -1,15 +1,21 @@
 //! `ignite swarm`: this node's membership.
 
+use std::mem;
+use std::path::PathBuf;
+
 use anyhow::Result;
+use futures_util::StreamExt;
 use ignite_proto::api::{
-    GetJoinTokenRequest, InitSwarmRequest, JoinSwarmRequest, JoinToken, LeaveSwarmRequest,
-    RebalanceSwarmRequest,
+    BackupSwarmRequest, GetJoinTokenRequest, InitSwarmRequest, InitSwarmResponse, JoinSwarmRequest,
+    JoinToken, LeaveSwarmRequest, RebalanceSwarmRequest, RestoreSwarmRequest,
 };
 use serde_json::json;
 
 use super::{Globals, moves, node, settings};
-use crate::output::progress::during;
+use crate::output::Format;
+use crate::output::progress::{self, during};
 use crate::output::table::Listing;
+use crate::{download, upload};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -21,6 +27,33 @@ pub enum Command {
         /// The range that VMs' addresses come from [default: 10.184.0.0/14]
         #[arg(long, alias = "address-pool", value_name = "CIDR")]
         default_addr_pool: Option<String>,
+        /// When the quorum is gone for good: keep this node's state and VMs, and remove the others
+        #[arg(long, conflicts_with = "default_addr_pool")]
+        force_new_cluster: bool,
+    },
+    /// Write the settings, networks, services and images to a file
+    Backup {
+        /// The file to write [default: standard output]
+        #[arg(short, long, value_name = "FILE")]
+        output: Option<PathBuf>,
+        /// The same as --output
+        #[arg(conflicts_with = "output")]
+        file: Option<PathBuf>,
+        /// Use this node's own copy, which needs no quorum
+        #[arg(long)]
+        stale: bool,
+    },
+    /// Make a new swarm of this node, from a backup
+    Restore {
+        /// The backup [default: standard input]
+        #[arg(short, long, value_name = "FILE")]
+        input: Option<PathBuf>,
+        /// The same as --input
+        #[arg(conflicts_with = "input")]
+        file: Option<PathBuf>,
+        /// The address at which other nodes reach this one [default: that of the default route]
+        #[arg(long, value_name = "IP[:PORT]")]
+        advertise_addr: Option<String>,
     },
     /// Print the command that adds a node
     JoinToken {
@@ -69,20 +102,38 @@ impl Command {
         let client = globals.connect().await?;
         let (mut swarm, name, format) = (client.swarm(), &client.info.name, globals.format);
         match self {
-            Self::Init { advertise_addr, default_addr_pool } => {
+            Self::Init { advertise_addr, default_addr_pool, force_new_cluster } => {
                 let request = InitSwarmRequest {
                     advertise_addr: advertise_addr.unwrap_or_default(),
                     address_pool: default_addr_pool.unwrap_or_default(),
+                    force_new_cluster,
                 };
-                let made = swarm.init_swarm(request).await?.into_inner();
-                let (id, join) = (made.node_id, made.join_token.unwrap_or_default());
-                format.print(
-                    json!({ "node_id": id, "token": join.token, "address": join.address }),
-                    &format!(
-                        "Swarm initialized: {name} ({id}) is its first node.\n\n{}",
-                        how(&join)
-                    ),
+                print_founded(
+                    format,
+                    "initialized",
+                    name,
+                    swarm.init_swarm(request).await?.into_inner(),
                 )
+            }
+            Self::Backup { output, file, stale } => {
+                let call = async || {
+                    Ok(swarm.backup_swarm(BackupSwarmRequest { stale }).await?.into_inner())
+                };
+                // It holds the services' environments.
+                download::save(output.or(file), 0o600, call).await
+            }
+            Self::Restore { input, file, advertise_addr } => {
+                let (file, source, size) = upload::open_archive(input.or(file))?;
+                let bar = progress::transfer("Restoring", size, false);
+                let mut address = advertise_addr.unwrap_or_default();
+                let request = move |data| RestoreSwarmRequest {
+                    data,
+                    advertise_addr: mem::take(&mut address),
+                };
+                let made = upload::send(file, &source, bar, async |chunks| {
+                    swarm.restore_swarm(chunks.map(request)).await
+                });
+                print_founded(format, "restored", name, made.await?)
             }
             Self::JoinToken { quiet, rotate, .. } => {
                 let join = swarm.get_join_token(GetJoinTokenRequest { rotate }).await?.into_inner();
@@ -115,6 +166,14 @@ impl Command {
             Self::Ls(listing) => node::list(&client, format, &listing).await,
         }
     }
+}
+
+fn print_founded(format: Format, verb: &str, name: &str, made: InitSwarmResponse) -> Result<()> {
+    let (id, join) = (made.node_id, made.join_token.unwrap_or_default());
+    format.print(
+        json!({ "node_id": id, "token": join.token, "address": join.address }),
+        &format!("Swarm {verb}: {name} ({id}) is its first node.\n\n{}", how(&join)),
+    )
 }
 
 fn how(JoinToken { token, address }: &JoinToken) -> String {

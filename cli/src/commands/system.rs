@@ -5,7 +5,7 @@ use clap::CommandFactory;
 use ignite_proto::api::Info;
 use serde_json::{Value, json};
 
-use super::{Cli, Globals};
+use super::{Cli, Globals, settings};
 use crate::client::host_of;
 use crate::failure;
 use crate::output::{self, Stream, human};
@@ -75,6 +75,8 @@ fn info_json(info: &Info, host: &str) -> Value {
             "images": swarm.images,
             "address_pool": swarm.address_pool,
             "mtu": swarm.mtu,
+            "settings": swarm.settings.as_ref().map(settings::json),
+            "certificate_expires_at": human::timestamp(swarm.certificate_expires_at),
             "network_problems": swarm.network_problems,
         })),
     })

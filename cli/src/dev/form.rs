@@ -15,7 +15,6 @@ use crate::failure;
 
 const POLL: Duration = Duration::from_millis(25);
 const PATIENCE: Duration = Duration::from_secs(120);
-const MAX_VOTERS: usize = 5;
 const LOG_LINES: usize = 8;
 
 /// Waits until a daemon answers on its socket.
@@ -62,7 +61,7 @@ pub async fn form(nodes: &[(Node, Client)]) -> Result<()> {
         let ready = members.iter().filter(|node| node.status() == NodeStatus::Ready);
         let votes = |node: &&NodeInfo| matches!(node.role(), NodeRole::Leader | NodeRole::Voter);
         ready.clone().count() == nodes.len()
-            && ready.filter(votes).count() >= nodes.len().min(MAX_VOTERS)
+            && ready.filter(votes).count() >= if nodes.len() < 5 { nodes.len().min(3) } else { 5 }
     };
     let start = Instant::now();
     // Every node is asked, so that whichever the user turns to next has heard the same.

@@ -187,6 +187,7 @@ impl Listed for ServiceInfo {
             "replicas": self.replicas,
             "running": self.running,
             "stopping": self.stopping,
+            "exclusive": self.exclusive,
             "ip": self.ip,
             "ports": self.ports.iter().map(port).collect::<Value>(),
             "created_at": timestamp(self.created_at),

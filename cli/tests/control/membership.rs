@@ -28,7 +28,7 @@ fn five_vote_and_a_learner_takes_a_free_seat() {
 
     swarm.on("node2", "node rm node3").fails("--force");
     swarm.any("dev kill node3").ok();
-    swarm.await_members("node2", 4, 4);
+    swarm.await_members("node2", 4, 3);
     swarm.on("node2", "node rm node3").ok();
     assert_eq!(
         column(&swarm.on("node5", "swarm ls").list(), "name"),
@@ -86,7 +86,7 @@ fn late_nodes_catch_up_from_a_snapshot() {
     // One that was away, and one that is new.
     swarm.any("dev start node3").ok();
     swarm.join_command("node4", &swarm.any("swarm join-token -q").ok(), "node2").ok();
-    swarm.await_members("node4", 4, 4);
+    swarm.await_members("node4", 4, 3);
     for node in ["node3", "node4"] {
         eventually("its own copy to be whole", || {
             when(swarm.on(node, "service ls -q --stale").try_ok()?, |own| *own == services)

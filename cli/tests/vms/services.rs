@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 
 use super::IDLE;
-use crate::harness::{BUSYBOX, Command, Swarm, column, eventually, shared, text, when};
+use crate::harness::{
+    BUSYBOX, Command, Swarm, children_of, column, eventually, shared, text, when,
+};
 
 fn create(swarm: &Swarm, flags: &str) -> Command {
     swarm.on("node2", &format!("service create -m 96M {flags} {BUSYBOX}"))
@@ -74,4 +76,28 @@ fn an_unplaceable_replica_says_why_and_starts_once_there_is_room() {
 
     swarm.any("rm -f on-node2").ok();
     assert_eq!(column(&swarm.await_replicas("big", 1), "node"), ["node2"]);
+}
+
+#[test]
+fn an_exclusive_replica_ends_with_its_lease_before_another_starts() {
+    let swarm = shared();
+    create(&swarm, "--name one --exclusive -m 64M --stop-timeout 0").sh(IDLE).ok();
+    let old = swarm.await_replicas("one", 1).remove(0);
+    let home = text(&old, "node");
+    let (other, pid) = (swarm.other_than(&[&home]), swarm.pid(&home));
+    let signal = |name: &str| Command::new("kill").arg(name).arg(pid.to_string()).ok();
+
+    signal("-STOP");
+    let replicas = eventually("a replacement", || {
+        when(swarm.on(&other, "service ps one").try_list()?, |vms| {
+            vms[0]["id"] != old["id"] && vms[0]["state"] != "pending"
+        })
+    });
+    // QEMU does not freeze with its node.
+    let left = children_of(pid);
+    signal("-CONT");
+    assert!(left.is_empty(), "{left:?}");
+    assert_eq!([&replicas[1]["state"], &replicas[1]["reason"]], ["failed", "its lease lapsed"]);
+    swarm.on(&other, "service rm one").ok();
+    super::await_nothing_left(&swarm, &column(&replicas, "id"));
 }

@@ -53,6 +53,11 @@ impl Tap {
         [0x02, 0x49, a, b, c, d]
     }
 
+    /// The VM's packets are dropped while this is false, those that are already queued included.
+    pub fn send_only_while(&self, permit: impl Fn() -> bool + Send + Sync + 'static) {
+        self.switch.set_permit(self.address, Some(Arc::new(permit)));
+    }
+
     pub fn mtu(&self) -> u16 {
         self.mtu
     }
@@ -67,6 +72,7 @@ impl std::fmt::Debug for Tap {
 impl Drop for Tap {
     fn drop(&mut self) {
         self.switch.detach(self.address);
+        self.switch.set_permit(self.address, None);
         // The last close waits tens of milliseconds for the kernel to remove the device.
         let device = self.device.take();
         self.runtime.spawn_blocking(move || drop(device));

@@ -23,6 +23,9 @@ use crate::{Error, lock};
 /// Nodes that disagree on where a VM is pass its packets round at most this often.
 const MAX_RELAYS: u8 = 4;
 
+/// Whether a VM may still send.
+pub type Permit = Arc<dyn Fn() -> bool + Send + Sync>;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Origin {
     /// This node, its guests, or the outside answering them.
@@ -49,6 +52,7 @@ pub struct Switch {
     started: Instant,
     view: ArcSwap<View>,
     attached: ArcSwap<Attached>,
+    permits: ArcSwap<HashMap<Ipv4Addr, Permit>>,
 }
 
 #[derive(Default)]
@@ -60,8 +64,8 @@ struct View {
 
 impl Switch {
     pub fn new(node: NodeId, address: Ipv4Addr, gateway: Ipv4Addr) -> Switch {
-        let (view, attached) = Default::default();
-        Switch { node, address, gateway, started: Instant::now(), view, attached }
+        let (view, attached, permits) = Default::default();
+        Switch { node, address, gateway, started: Instant::now(), view, attached, permits }
     }
 
     pub fn apply(&self, topology: Arc<Topology>) {
@@ -101,6 +105,22 @@ impl Switch {
         Ok(())
     }
 
+    /// `None` lifts the condition.
+    pub fn set_permit(&self, address: Ipv4Addr, permit: Option<Permit>) {
+        self.permits.rcu(|permits| {
+            let mut permits = HashMap::clone(permits);
+            match permit.clone() {
+                Some(permit) => permits.insert(address, permit),
+                None => permits.remove(&address),
+            };
+            permits
+        });
+    }
+
+    fn is_permitted(&self, address: Ipv4Addr) -> bool {
+        self.permits.load().get(&address).is_none_or(|permit| permit())
+    }
+
     /// Translates the packet, if it is to or from a service, and says where it goes.
     pub fn route(&self, packet: &mut Packet, origin: Origin) -> Verdict {
         let (view, attached) = (self.view.load(), self.attached.load());
@@ -111,7 +131,12 @@ impl Switch {
         // `None` is a node, which may reach every VM.
         let sender = net.endpoints.get(&source);
         let is_known = match sender {
-            Some(vm) => !is_local || (self.may_run(vm) && attached.contains_key(&source)),
+            Some(vm) => {
+                !is_local
+                    || (self.may_run(vm)
+                        && attached.contains_key(&source)
+                        && self.is_permitted(source))
+            }
             None => source == self.address || (!is_local && view.peers.contains_key(&source)),
         };
         if !is_known {

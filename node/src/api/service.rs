@@ -92,8 +92,14 @@ async fn create(member: &Member, request: CreateServiceRequest) -> Result<Servic
     if request.require_fit {
         check_fits_somewhere(&member.cluster.state(), spec.memory_mib)?;
     }
-    let service =
-        Service { id: id.clone(), name, spec: Some(spec), replicas, ..Service::default() };
+    let service = Service {
+        id: id.clone(),
+        name,
+        spec: Some(spec),
+        replicas,
+        exclusive: request.exclusive,
+        ..Service::default()
+    };
     describe(&*member.cluster.propose(Command::CreateService(service)).await?, &id)
 }
 

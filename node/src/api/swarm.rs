@@ -1,18 +1,22 @@
 //! `SwarmService`.
 
+use futures_util::TryStreamExt;
 use ignite_proto::api::swarm_service_server::SwarmService;
 use ignite_proto::api::{
-    GetInfoRequest, GetJoinTokenRequest, Info, InitSwarmRequest, InitSwarmResponse,
-    JoinSwarmRequest, JoinSwarmResponse, JoinToken, LeaveSwarmRequest, LeaveSwarmResponse,
-    RebalanceSwarmRequest, SwarmInfo, SwarmSettings, VmMove,
+    BackupSwarmRequest, Chunk, GetInfoRequest, GetJoinTokenRequest, HashStateRequest,
+    HashStateResponse, Info, InitSwarmRequest, InitSwarmResponse, JoinSwarmRequest,
+    JoinSwarmResponse, JoinToken, LeaveSwarmRequest, LeaveSwarmResponse, RebalanceSwarmRequest,
+    RestoreSwarmRequest, SwarmInfo, SwarmSettings, VmMove,
 };
 use ignite_proto::store::{RotateJoinSecret, request::Command};
 use ignite_swarm::settings::resolve_settings;
 use ignite_swarm::{State, format_node_id};
-use tonic::Request;
+use tonic::{Request, Streaming};
 
+use super::transfer::{Upload, download};
 use super::{Api, Reply};
-use crate::error::{Error, Result};
+use crate::backup;
+use crate::error::{Error, Result, blocking};
 use crate::host::RELEASE;
 use crate::identity::Token;
 use crate::member::Member;
@@ -22,6 +26,7 @@ use crate::teleport::rebalance;
 #[tonic::async_trait]
 impl SwarmService for Api {
     type RebalanceSwarmStream = Answers<VmMove>;
+    type BackupSwarmStream = Answers<Chunk>;
 
     async fn get_info(&self, _: Request<GetInfoRequest>) -> Reply<Info> {
         let host = &self.0.host;
@@ -43,11 +48,39 @@ impl SwarmService for Api {
     async fn init_swarm(&self, request: Request<InitSwarmRequest>) -> Reply<InitSwarmResponse> {
         let (membership, request) = (self.0.clone(), request.into_inner());
         let member = to_the_end(async move {
-            membership.init(&request.advertise_addr, &request.address_pool).await
-        })
-        .await?;
-        let join_token = Some(join_token(&member, &member.cluster.state())?);
-        Ok(InitSwarmResponse { node_id: format_node_id(member.cluster.node_id), join_token }.into())
+            if !request.force_new_cluster {
+                return membership.init(&request.advertise_addr, &request.address_pool).await;
+            }
+            check_nothing_changes(&*membership.member()?, &request)?;
+            membership.force_new_cluster().await
+        });
+        Ok(founded(&*member.await?)?.into())
+    }
+
+    async fn backup_swarm(
+        &self,
+        request: Request<BackupSwarmRequest>,
+    ) -> Reply<Self::BackupSwarmStream> {
+        let (member, stale) = (self.member()?, request.get_ref().stale);
+        Ok(answers(|sink| async move { backup::write(&member, stale, download(sink)).await })
+            .into())
+    }
+
+    async fn restore_swarm(
+        &self,
+        request: Request<Streaming<RestoreSwarmRequest>>,
+    ) -> Reply<InitSwarmResponse> {
+        let (membership, mut requests) = (self.0.clone(), request.into_inner());
+        let first = requests.message().await?.unwrap_or_default();
+        let file = Upload::new(first.data, requests.map_ok(|request| request.data));
+        let member =
+            to_the_end(async move { membership.restore(&first.advertise_addr, file).await });
+        Ok(founded(&*member.await?)?.into())
+    }
+
+    async fn hash_state(&self, _: Request<HashStateRequest>) -> Reply<HashStateResponse> {
+        let samples = self.member()?.cluster.samples.clone();
+        Ok(blocking(move || Ok::<_, Error>(samples.hash())).await?.into())
     }
 
     async fn get_join_token(&self, request: Request<GetJoinTokenRequest>) -> Reply<JoinToken> {
@@ -76,8 +109,10 @@ impl SwarmService for Api {
     }
 
     async fn update_swarm(&self, request: Request<SwarmSettings>) -> Reply<SwarmSettings> {
-        let update = resolve_settings(request.get_ref()).map_err(Error::from)?;
-        let state = self.member()?.cluster.propose(Command::UpdateSettings(update)).await?;
+        let cluster = &self.member()?.cluster;
+        let update =
+            resolve_settings(&*cluster.read().await?, request.get_ref()).map_err(Error::from)?;
+        let state = cluster.propose(Command::UpdateSettings(update)).await?;
         Ok(state.shown_settings().into())
     }
 
@@ -103,6 +138,22 @@ async fn to_the_end<T: Send + 'static>(
     tokio::spawn(work).await.map_err(Error::internal)?
 }
 
+fn check_nothing_changes(member: &Member, request: &InitSwarmRequest) -> Result<()> {
+    let own = [String::new(), member.address.to_string(), member.address.ip().to_string()];
+    if own.contains(&request.advertise_addr) && request.address_pool.is_empty() {
+        return Ok(());
+    }
+    Err(Error::invalid(
+        "--force-new-cluster keeps the node's address and the swarm's pool; to change the address, \
+         restart the daemon with --advertise-addr",
+    ))
+}
+
+fn founded(member: &Member) -> Result<InitSwarmResponse> {
+    let join_token = Some(join_token(member, &member.cluster.state())?);
+    Ok(InitSwarmResponse { node_id: format_node_id(member.cluster.node_id), join_token })
+}
+
 fn join_token(member: &Member, state: &State) -> Result<JoinToken> {
     let cluster =
         state.cluster().ok_or_else(|| Error::unavailable("the swarm is still being made"))?;
@@ -118,6 +169,7 @@ fn swarm_info(member: &Member) -> SwarmInfo {
         address: member.address.to_string(),
         leader: status.leader.map(|id| state.node_name(id)).unwrap_or_default(),
         term: status.term,
+        certificate_expires_at: cluster.peers.tls.expires_at(),
         settings: Some(state.shown_settings()),
         address_pool: state.pool().0.to_string(),
         mtu: crate::network::mtu(&state).into(),

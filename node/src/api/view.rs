@@ -54,6 +54,7 @@ pub fn service(state: &State, service: &Service) -> ServiceInfo {
         name: service.name.clone(),
         image: stored.image.clone(),
         replicas: service.replicas,
+        exclusive: service.exclusive,
         running: count(|view| view.is_wanted() && view.is_running()),
         stopping: count(|view| view.is_removed() && !view.has_ended()),
         image_id: stored.image_id.clone(),

@@ -43,7 +43,10 @@ impl Peers {
     pub fn locate(&self, id: NodeId) -> Result<(SocketAddr, ClientConfig)> {
         let unknown = || Error::unavailable(format!("{} is not a member", format_node_id(id)));
         let member = self.roster.member(id).ok_or_else(unknown)?;
-        Ok((member.address.parse().map_err(|_| unknown())?, self.tls.client(member.public_key)?))
+        Ok((
+            member.address.parse().map_err(|_| unknown())?,
+            self.tls.client(vec![member.public_key])?,
+        ))
     }
 
     /// The node-to-node API of a member, which may be this node. It connects on first use.
@@ -53,6 +56,14 @@ impl Peers {
 
     pub fn admission(&self, id: NodeId) -> Result<AdmissionClient<Channel>> {
         self.channel(id).map(AdmissionClient::new)
+    }
+
+    /// Connects to whichever member is at this address.
+    pub async fn admission_at(&self, address: SocketAddr) -> Result<AdmissionClient<Channel>> {
+        let keys = self.roster.to_message().members.into_iter().map(|member| member.public_key);
+        connect(address, self.tls.client(keys.collect())?, ALPN_PEER)
+            .await
+            .map(AdmissionClient::new)
     }
 
     fn channel(&self, id: NodeId) -> Result<Channel> {

@@ -2,24 +2,27 @@
 
 use std::sync::Arc;
 
+use ignite_planted::Bug;
 use ignite_proto::store::Request;
 use ignite_raft::{BoxError, Change, StateMachine};
 use ignite_swarm::{FormatError, State};
 use prost::Message;
 use tokio::sync::watch;
 
-use super::Roster;
+use super::{Roster, Samples};
+use crate::system::now_ms;
 
 pub struct Machine {
     state: State,
     published: watch::Sender<Arc<State>>,
     roster: Arc<Roster>,
+    samples: Arc<Samples>,
 }
 
 impl Machine {
-    pub fn new(roster: Arc<Roster>) -> (Self, watch::Receiver<Arc<State>>) {
+    pub fn new(roster: Arc<Roster>, samples: Arc<Samples>) -> (Self, watch::Receiver<Arc<State>>) {
         let (published, states) = watch::channel(Arc::default());
-        (Self { state: State::default(), published, roster }, states)
+        (Self { state: State::default(), published, roster, samples }, states)
     }
 }
 
@@ -30,11 +33,15 @@ impl StateMachine for Machine {
         command: &[u8],
         changes: &mut Vec<Change>,
     ) -> Result<Vec<u8>, BoxError> {
-        let request = Request::decode(command).map_err(FormatError::from)?;
+        let mut request = Request::decode(command).map_err(FormatError::from)?;
+        if Bug::ApplyReadsClock.is_planted() {
+            request.time = now_ms();
+        }
         let mut writes = Vec::new();
         let outcome = self.state.apply(index, request, &mut writes)?;
         changes
             .extend(writes.into_iter().map(|write| Change { key: write.key, value: write.value }));
+        self.samples.note_applied(index, &self.state);
         Ok(outcome.encode_to_vec())
     }
 
@@ -49,6 +56,7 @@ impl StateMachine for Machine {
     fn publish(&mut self, index: u64) {
         let state = Arc::new(self.state.clone());
         self.roster.follow(index, &state);
+        self.samples.note_published(index, &state);
         self.published.send_replace(state);
     }
 }

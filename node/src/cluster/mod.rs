@@ -3,12 +3,13 @@
 mod dial;
 mod machine;
 mod roster;
+mod samples;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ignite_proto::store::{Outcome, Request, request::Command};
+use ignite_proto::store::{ForceNewCluster, Outcome, Request, request::Command};
 use ignite_raft::{Applied, Raft};
 use ignite_swarm::{FORMAT_VERSION, NodeId, Reject, State};
 use prost::Message;
@@ -18,6 +19,7 @@ use tokio_util::sync::CancellationToken;
 pub use self::dial::{ALPN_PEER, ALPN_RAFT, CONNECT_TIMEOUT, Peers, connect};
 pub use self::machine::Machine;
 pub use self::roster::Roster;
+pub use self::samples::Samples;
 use crate::error::{Error, Result};
 use crate::system::{now_ms, random};
 
@@ -32,6 +34,7 @@ pub struct Cluster {
     pub raft: Raft,
     pub peers: Arc<Peers>,
     pub states: watch::Receiver<Arc<State>>,
+    pub samples: Arc<Samples>,
     /// Cancelled when the node stops or leaves.
     pub stop: CancellationToken,
 }
@@ -80,6 +83,18 @@ impl Cluster {
             }
         };
         self.unless_stopped(attempts).await
+    }
+
+    /// Removes every other node, with no quorum.
+    pub async fn secede(&self) -> Result<()> {
+        let force = Command::ForceNewCluster(ForceNewCluster { survivor: self.node_id });
+        self.raft.secede(encode(Bytes::new(), force)).await?;
+        match self.state().node(self.node_id) {
+            Some(_) => Ok(()),
+            None => {
+                Err(Error::conflict("this node's own log had removed it; use another, or a backup"))
+            }
+        }
     }
 
     async fn finish(&self, applied: Applied) -> Result<Arc<State>> {

@@ -2,7 +2,8 @@
 //!
 //! The state is the authority, but a node that has just joined or was away needs to accept a leader
 //! that its own log has not heard of yet. So it also takes a newer roster from a member that it
-//! already trusts.
+//! already trusts. Likewise, a member's new address cannot enter the log until the leader reaches it
+//! there, so that goes round by word of mouth.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -24,6 +25,14 @@ struct Known {
     members: BTreeMap<NodeId, Member>,
     /// The state that `members` came from, if it did.
     source: Option<Arc<State>>,
+    /// What has been heard of members' addresses. The entry with more moves is the newer.
+    heard: BTreeMap<NodeId, Member>,
+}
+
+impl Known {
+    fn is_news(&self, heard: &Member) -> bool {
+        self.members.get(&heard.id).is_some_and(|member| member.moves < heard.moves)
+    }
 }
 
 impl Roster {
@@ -40,13 +49,18 @@ impl Roster {
     /// Takes the members from the state, once it has caught up with what is known.
     pub fn follow(&self, index: u64, state: &Arc<State>) {
         let mut known = self.known();
-        if index < known.index || state.cluster().is_none() {
+        // A roster that names a node which this state has removed is not ahead of it, whatever its
+        // index: it is from before a forced new cluster.
+        let is_ahead =
+            index < known.index && !known.members.keys().any(|id| state.was_removed(*id));
+        if is_ahead || state.cluster().is_none() {
             return;
         }
         if !known.source.as_ref().is_some_and(|source| source.has_same_nodes(state)) {
             let member = |node: &store::Node| Member {
                 id: node.id,
                 address: node.process.as_ref().map(|p| p.address.clone()).unwrap_or_default(),
+                moves: node.process.as_ref().map_or(0, |process| process.moves),
                 public_key: node.public_key.clone(),
             };
             known.members = state.nodes().map(|node| (node.id, member(node))).collect();
@@ -59,8 +73,27 @@ impl Roster {
         let mut known = self.known();
         if roster.index > known.index {
             let members = roster.members.into_iter().map(|member| (member.id, member)).collect();
-            *known = Known { index: roster.index, members, source: None };
+            (known.index, known.members, known.source) = (roster.index, members, None);
         }
+    }
+
+    /// Takes addresses from a trusted node. Keys are never taken this way.
+    pub fn hear(&self, moved: Vec<Member>) {
+        let mut known = self.known();
+        for member in moved {
+            if known.is_news(&member)
+                && known.heard.get(&member.id).is_none_or(|heard| heard.moves < member.moves)
+            {
+                known.heard.insert(member.id, member);
+                self.doubt.notify_one();
+            }
+        }
+    }
+
+    /// The addresses that the log does not have yet.
+    pub fn moved(&self) -> Vec<Member> {
+        let known = self.known();
+        known.heard.values().filter(|heard| known.is_news(heard)).cloned().collect()
     }
 
     pub fn index(&self) -> u64 {
@@ -73,7 +106,12 @@ impl Roster {
     }
 
     pub fn member(&self, id: NodeId) -> Option<Member> {
-        self.known().members.get(&id).cloned()
+        let known = self.known();
+        let member = known.members.get(&id)?.clone();
+        Some(match known.heard.get(&id).filter(|heard| known.is_news(heard)) {
+            Some(heard) => Member { address: heard.address.clone(), ..member },
+            None => member,
+        })
     }
 
     pub fn admits(&self, caller: &Caller) -> bool {
@@ -84,7 +122,7 @@ impl Roster {
         is_member
     }
 
-    /// Resolves after a caller was turned away, which may mean that this roster is old.
+    /// Resolves after a sign that this roster, or the others', may be old.
     pub async fn doubted(&self) {
         self.doubt.notified().await;
     }

@@ -1,9 +1,13 @@
 //! The swarm's certificate authority, and the keys that it certifies. All are ECDSA P-256.
 //!
-//! Certificates do not expire: removing a node's key from the state is what revokes it.
+//! Every member has the authority's key, and renews its own certificate. Removing a node's key from
+//! the state is what revokes it.
+
+use std::time::Duration;
 
 use bytes::Bytes;
 use ignite_proto::store::Cluster;
+use ignite_swarm::settings::Timings;
 use ignite_swarm::{NodeId, format_node_id};
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
@@ -47,7 +51,8 @@ pub fn create_authority() -> Result<Cluster> {
     })
 }
 
-/// Certifies a node's public key, given as a DER SubjectPublicKeyInfo.
+/// Certifies a node's public key, given as a DER SubjectPublicKeyInfo. The certificate is valid
+/// since long ago, so that a node whose clock is behind accepts it.
 pub fn issue(cluster: &Cluster, node: NodeId, public_key: &[u8]) -> Result<Bytes> {
     let point = Point(&public_key[public_key.len().saturating_sub(POINT_BYTES)..]);
     if point.0.len() != POINT_BYTES || point.subject_public_key_info() != public_key {
@@ -55,6 +60,9 @@ pub fn issue(cluster: &Cluster, node: NodeId, public_key: &[u8]) -> Result<Bytes
     }
     let mut params = CertificateParams::new([dns_name(node), SERVER_NAME.to_owned()])?;
     params.distinguished_name = named(format_node_id(node));
+    params.not_after = rcgen::date_time_ymd(1970, 1, 1)
+        + Duration::from_millis(now_ms() as u64)
+        + Timings::of(cluster.settings.unwrap_or_default()).cert_expiry;
     params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
     params.extended_key_usages =
         vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];

@@ -5,6 +5,7 @@
 //! its certificate is the one that the state records for its id.
 
 mod authority;
+mod renewal;
 mod tls;
 mod token;
 
@@ -19,6 +20,7 @@ use prost::Message;
 use rustls::pki_types::CertificateDer;
 
 pub use self::authority::{NodeKey, create_authority, issue};
+pub use self::renewal::renew_certificate;
 pub use self::tls::{Tls, joining_config};
 pub use self::token::Token;
 use crate::data_dir::write_atomically;

@@ -1,15 +1,15 @@
 //! TLS 1.3 between nodes, for TCP and QUIC alike.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use bytes::Bytes;
 use ignite_proto::store::Identity;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::{Resumption, verify_server_cert_signed_by_trust_anchor};
+use rustls::client::{ResolvesClientCert, Resumption, verify_server_cert_signed_by_trust_anchor};
 use rustls::crypto::{self, CryptoProvider};
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime};
-use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
-use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert, WebPkiClientVerifier};
+use rustls::sign::CertifiedKey;
 use rustls::version::TLS13;
 use rustls::{
     CertificateError, ClientConfig, ConfigBuilder, DigitallySignedStruct, OtherError,
@@ -21,7 +21,33 @@ use crate::error::{Error, Result};
 
 pub struct Tls {
     authority: CertificateDer<'static>,
-    own: Arc<SingleCertAndKey>,
+    own: Arc<Own>,
+}
+
+/// This node's present certificate, and when it expires if that is known.
+#[derive(Debug)]
+struct Own(Mutex<(Arc<CertifiedKey>, i64)>);
+
+impl Own {
+    fn lock(&self) -> MutexGuard<'_, (Arc<CertifiedKey>, i64)> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl ResolvesServerCert for Own {
+    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        Some(self.lock().0.clone())
+    }
+}
+
+impl ResolvesClientCert for Own {
+    fn resolve(&self, _: &[&[u8]], _: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
+        Some(self.lock().0.clone())
+    }
+
+    fn has_certs(&self) -> bool {
+        true
+    }
 }
 
 impl Tls {
@@ -31,7 +57,18 @@ impl Tls {
         let chain = vec![identity.certificate.to_vec().into(), authority.clone()];
         let key = PrivatePkcs8KeyDer::from(identity.key.to_vec());
         let own = CertifiedKey::from_der(chain, key.into(), &provider())?;
-        Ok(Self { authority, own: Arc::new(own.into()) })
+        Ok(Self { authority, own: Arc::new(Own(Mutex::new((Arc::new(own), 0)))) })
+    }
+
+    /// Shows a new certificate for the same key in all handshakes from now on.
+    pub fn present(&self, certificate: Bytes, expires_at: i64) {
+        let mut own = self.own.lock();
+        let chain = vec![certificate.to_vec().into(), self.authority.clone()];
+        *own = (Arc::new(CertifiedKey::new(chain, own.0.key.clone())), expires_at);
+    }
+
+    pub fn expires_at(&self) -> i64 {
+        self.own.lock().1
     }
 
     /// A client with no certificate gets through, in order to join. Callers check who it is.
@@ -49,9 +86,9 @@ impl Tls {
         Ok(config)
     }
 
-    /// Accepts only the node that holds this public key.
-    pub fn client(&self, public_key: Bytes) -> Result<ClientConfig> {
-        let trust = Trust::Node { authority: self.authority.clone(), public_key };
+    /// Accepts only a node that holds one of these public keys.
+    pub fn client(&self, public_keys: Vec<Bytes>) -> Result<ClientConfig> {
+        let trust = Trust::Node { authority: self.authority.clone(), public_keys };
         let mut config = client_builder(trust)?.with_client_cert_resolver(self.own.clone());
         config.resumption = Resumption::disabled();
         Ok(config)
@@ -85,7 +122,7 @@ fn client_builder(
 
 #[derive(Debug)]
 enum Trust {
-    Node { authority: CertificateDer<'static>, public_key: Bytes },
+    Node { authority: CertificateDer<'static>, public_keys: Vec<Bytes> },
     Token { token: Token, authority: Arc<OnceLock<Bytes>> },
 }
 
@@ -109,8 +146,10 @@ impl ServerCertVerifier for Verifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
         let authority = match &self.trust {
-            Trust::Node { authority, public_key } => {
-                if Caller::of(certificate).is_none_or(|node| node.public_key != public_key) {
+            Trust::Node { authority, public_keys } => {
+                if Caller::of(certificate)
+                    .is_none_or(|node| !public_keys.contains(&node.public_key))
+                {
                     return Err(refusal("another node answers at that address"));
                 }
                 authority
@@ -194,7 +233,7 @@ mod tests {
         let (ours, theirs) = (create_authority().unwrap(), create_authority().unwrap());
         let ((a, a_is), (b, b_is)) = (node(&ours, &ours), node(&ours, &ours));
         let (stranger, stranger_is) = node(&theirs, &ours);
-        let to = |from: &Tls, to: &Caller| from.client(to.public_key.clone()).unwrap();
+        let to = |from: &Tls, to: &Caller| from.client(vec![to.public_key.clone()]).unwrap();
 
         assert_eq!(handshake(&a, to(&b, &a_is)).await, Some(Some(b_is.clone())));
         assert_eq!(handshake(&a, to(&b, &b_is)).await, None);

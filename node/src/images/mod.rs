@@ -16,7 +16,7 @@ use ignite_image::{Digest, Reference, Store};
 use ignite_swarm::{NamedImage, State};
 use tokio::sync::Semaphore;
 
-pub use self::record::{from_record, to_record};
+pub use self::record::{blob, blob_record, blobs, from_record, to_record};
 use crate::Config;
 use crate::cluster::Cluster;
 use crate::error::Result;

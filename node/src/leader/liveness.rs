@@ -16,7 +16,7 @@ pub struct Seen {
 }
 
 pub struct Liveness {
-    down_after: Duration,
+    pub down_after: Duration,
     last_check: Instant,
     listening_since: BTreeMap<NodeId, Instant>,
 }

@@ -1,5 +1,6 @@
 //! What a node does while it leads. All of it is dropped the moment that it no longer does.
 
+mod fence;
 mod liveness;
 
 use std::sync::Arc;
@@ -11,7 +12,6 @@ use tokio::time::sleep;
 
 use self::liveness::Liveness;
 use crate::cluster::Cluster;
-use crate::config::DEFAULT_DOWN_AFTER;
 use crate::error::{Error, Result};
 use crate::system::{new_id, now_ms};
 use crate::teleport::rebalance;
@@ -22,8 +22,7 @@ const CHECK_NODES_EVERY: Duration = Duration::from_millis(100);
 /// A follower this few entries behind counts as caught up, since a busy log never stands still.
 const CAUGHT_UP_LAG: u64 = 64;
 
-pub async fn run(cluster: Arc<Cluster>, down_after: Option<Duration>) {
-    let down_after = down_after.unwrap_or(DEFAULT_DOWN_AFTER);
+pub async fn run(cluster: Arc<Cluster>) {
     let mut statuses = cluster.raft.status();
     let me = Some(cluster.node_id);
     while let Ok(term) = statuses.wait_for(|status| status.leader == me).await.map(|s| s.term) {
@@ -35,8 +34,9 @@ pub async fn run(cluster: Arc<Cluster>, down_after: Option<Duration>) {
             tracing::info!("leading the swarm, in term {term}");
             tokio::join!(
                 schedule(&cluster),
-                watch_nodes(&cluster, down_after),
-                keep_members(&cluster, down_after),
+                watch_nodes(&cluster),
+                keep_members(&cluster),
+                fence::run(&cluster),
                 rebalance::keep(&cluster)
             );
         };
@@ -83,12 +83,13 @@ async fn schedule(cluster: &Cluster) {
 }
 
 /// Raft's heartbeats are the failure detector, so only a change of status enters the log.
-async fn watch_nodes(cluster: &Cluster, down_after: Duration) {
-    let mut liveness = Liveness::new(down_after, Instant::now());
+async fn watch_nodes(cluster: &Cluster) {
+    let mut liveness = Liveness::new(cluster.state().timings().down_after, Instant::now());
     loop {
         sleep(CHECK_NODES_EVERY).await;
         let Some(followers) = cluster.raft.followers() else { continue };
         let (state, voters) = (cluster.state(), cluster.raft.status().borrow().voters.clone());
+        liveness.down_after = state.timings().down_after;
         let nodes = state.nodes().map(|node| {
             let silent_for = if node.id == cluster.node_id {
                 Some(Duration::ZERO)
@@ -113,8 +114,9 @@ async fn watch_nodes(cluster: &Cluster, down_after: Duration) {
     }
 }
 
-async fn keep_members(cluster: &Cluster, down_after: Duration) {
+async fn keep_members(cluster: &Cluster) {
     loop {
+        let down_after = cluster.state().timings().down_after;
         let status = cluster.raft.status().borrow().clone();
         let followers = cluster.raft.followers().unwrap_or_default();
         let caught_up = followers.into_iter().filter(|(_, follower)| {

@@ -1,19 +1,23 @@
 //! Founding a swarm, and joining one.
 
+use std::io::Read;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use ignite_proto::peer::{JoinRequest, admission_client::AdmissionClient};
-use ignite_proto::store::{Identity, InitCluster, Node, NodeProcess, request::Command};
+use ignite_proto::store::{
+    Availability, Identity, InitCluster, Node, NodeProcess, Settings, request::Command,
+};
 use ignite_swarm::address::{Pool, check_clear_of};
-use ignite_swarm::plan::MAX_VOTERS;
+use ignite_swarm::plan::seats;
 use tokio::time::timeout;
 
 use super::{Membership, address};
+use crate::backup;
 use crate::cluster::{ALPN_PEER, connect};
 use crate::data_dir::{remove_tree, sync_dir, write_atomically};
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Error, Result, blocking};
 use crate::identity::{self, IDENTITY_VERSION, NodeKey, Token};
 use crate::member::Member;
 
@@ -33,7 +37,7 @@ struct Newcomer {
 impl Membership {
     async fn newcomer(&self, address: SocketAddr) -> Result<Newcomer> {
         let listener = address::listen(address).await?;
-        let process = self.host.new_process(listener.local_addr()?).await?;
+        let process = self.host.new_process(listener.local_addr()?, 0).await?;
         let (key, wireguard_key) = (NodeKey::generate()?, ignite_net::generate_key());
         let node = Node {
             id: key.id,
@@ -65,22 +69,67 @@ impl Membership {
         self.start(newcomer.identity, newcomer.process, newcomer.listener).await
     }
 
+    /// The address in a request, or else the daemon's own setting.
+    fn advertised(&self, asked: &str, towards: SocketAddr) -> Result<SocketAddr> {
+        let configured = self.host.config.advertise_addr.as_deref().filter(|_| asked.is_empty());
+        address::advertised(configured.unwrap_or(asked), towards)
+    }
+
     pub async fn init(self: &Arc<Self>, advertise: &str, pool: &str) -> Result<Arc<Member>> {
-        let pool = Pool::parse(pool)?;
+        let settings = self.host.config.first_settings();
+        self.found(advertise, Pool::parse(pool)?, settings, None).await
+    }
+
+    pub async fn restore(
+        self: &Arc<Self>,
+        advertise: &str,
+        file: impl Read + Send + 'static,
+    ) -> Result<Arc<Member>> {
+        let backup = blocking(move || backup::Reader::open(Box::new(file))).await?;
+        self.found(advertise, backup.pool, backup.settings, Some(backup)).await
+    }
+
+    /// All or nothing, also across a crash.
+    async fn found(
+        self: &Arc<Self>,
+        advertise: &str,
+        pool: Pool,
+        settings: Settings,
+        backup: Option<backup::Reader>,
+    ) -> Result<Arc<Member>> {
         let _changing = self.lock_alone().await?;
-        let address = address::advertised(advertise, address::BEYOND_THIS_NETWORK)?;
-        let newcomer = self.newcomer(address).await?;
-        check_clear_of(pool.0, &newcomer.node).context("give another --default-addr-pool")?;
-        let founded = self.found(newcomer, pool).await;
+        let address = self.advertised(advertise, address::BEYOND_THIS_NETWORK)?;
+        let mut newcomer = self.newcomer(address).await?;
+        let mend = if backup.is_some() { "--advertise-addr" } else { "--default-addr-pool" };
+        check_clear_of(pool.0, &newcomer.node).context(format!("give another {mend}"))?;
+        if backup.is_some() {
+            // No replica may take an address before every service has its own back.
+            newcomer.node.set_availability(Availability::Pause);
+        }
+        let founding = async {
+            let member = self.begin_founding(newcomer, pool, settings).await?;
+            if let Some(backup) = backup {
+                backup.restore(&member).await?;
+            }
+            remove_tree(&self.host.data.founding())?;
+            sync_dir(&self.host.data.swarm())?;
+            Ok(member)
+        };
+        let founded = founding.await;
         if founded.is_err() {
             self.clear().await?;
         }
         founded
     }
 
-    async fn found(self: &Arc<Self>, mut newcomer: Newcomer, pool: Pool) -> Result<Arc<Member>> {
+    async fn begin_founding(
+        self: &Arc<Self>,
+        mut newcomer: Newcomer,
+        pool: Pool,
+        settings: Settings,
+    ) -> Result<Arc<Member>> {
         let (mut cluster, node) = (identity::create_authority()?, newcomer.node.clone());
-        cluster.address_pool = Some(pool.to_record());
+        (cluster.address_pool, cluster.settings) = (Some(pool.to_record()), Some(settings));
         newcomer.identity.cluster_id = cluster.id.clone();
         newcomer.identity.ca_certificate = cluster.ca_certificate.clone();
         newcomer.identity.certificate = identity::issue(&cluster, node.id, &node.public_key)?;
@@ -92,8 +141,6 @@ impl Membership {
         member.cluster.raft.initialize().await?;
         let init = InitCluster { cluster: Some(cluster), node: Some(node) };
         member.cluster.propose(Command::InitCluster(init)).await?;
-        remove_tree(&data.founding())?;
-        sync_dir(&data.swarm())?;
         Ok(member)
     }
 
@@ -106,7 +153,7 @@ impl Membership {
         let token: Token = token.parse()?;
         let changing = self.lock_alone().await?;
         let through = address::resolve(through).await?;
-        let mut newcomer = self.newcomer(address::advertised(advertise, through)?).await?;
+        let mut newcomer = self.newcomer(self.advertised(advertise, through)?).await?;
         timeout(ADMISSION_TIMEOUT, seek_admission(&mut newcomer, token, through))
             .await
             .unwrap_or_else(|_| {
@@ -146,7 +193,11 @@ async fn catch_up(member: &Member) -> Result<()> {
     })??;
     let mut statuses = cluster.raft.status();
     let seated = statuses.wait_for(|status| {
-        !status.joint && (status.voters.contains(&me) || status.voters.len() >= MAX_VOTERS)
+        let state = cluster.state();
+        let count_ready =
+            |ids: &mut dyn Iterator<Item = u64>| ids.filter(|id| state.is_ready(*id)).count();
+        let ready = count_ready(&mut state.nodes().map(|node| node.id));
+        !status.joint && count_ready(&mut status.voters.iter().copied()) >= seats(ready)
     });
     // Promotion goes on by itself if it takes longer.
     let _ = timeout(PROMOTION_TIMEOUT, seated).await;

@@ -1,7 +1,9 @@
 //! Takes a daemon into a swarm and out again.
 
 mod address;
+mod comeback;
 mod enter;
+mod gossip;
 mod removal;
 
 use std::sync::Arc;
@@ -39,10 +41,14 @@ impl Membership {
         let standing = watch::Sender::new(Standing::Alone);
         let this = Arc::new(Self { host, standing, changing: Mutex::default() });
         let data = &this.host.data;
-        if let Some(identity) = identity::load(&data.identity())? {
-            let address = identity::address(&identity)?;
-            let listener = address::listen(address).await?;
-            this.start(identity, this.host.new_process(address).await?, listener).await?;
+        if let Some(mut identity) = identity::load(&data.identity())? {
+            let listener = comeback::listen(&this.host, &mut identity).await?;
+            let process = this.host.new_process(listener.local_addr()?, identity.moves).await?;
+            let member = this.start(identity, process, listener).await?;
+            if let Some(peer) = this.host.config.peer.clone() {
+                let cluster = member.cluster.clone();
+                member.spawn(async move { gossip::seek(&cluster, &peer).await });
+            }
         } else if data.raft().exists() {
             return Err(Error::conflict(format!(
                 "{} is missing; restore it, or delete {} and join again",
@@ -66,7 +72,7 @@ impl Membership {
     }
 
     async fn stop_when_removed(self: Arc<Self>, member: Arc<Member>) {
-        if removal::confirmed(&member.cluster).await.is_err() {
+        if gossip::until_removed(&member.cluster).await.is_err() {
             return;
         }
         let _changing = self.changing.lock().await;
@@ -98,6 +104,30 @@ impl Membership {
             ));
         }
         Ok(changing)
+    }
+
+    /// Goes on alone, with the state and the VMs that this node has.
+    pub async fn force_new_cluster(&self) -> Result<Arc<Member>> {
+        let _changing = self.changing.lock().await;
+        let member = self.member()?;
+        let cluster = &member.cluster;
+        match cluster.read().await {
+            Ok(state) if state.nodes().count() == 1 => return Ok(member),
+            Ok(_) => {
+                return Err(Error::conflict(
+                    "the swarm has a quorum, so nothing need be forced; `ignite node rm` removes \
+                     a dead node",
+                ));
+            }
+            Err(error) if !error.changed_nothing => return Err(error),
+            Err(_) if cluster.state().node(cluster.node_id).is_none() => {
+                return Err(Error::conflict("this node never caught up; use another, or a backup"));
+            }
+            Err(_) => {}
+        }
+        tracing::warn!("removing every other node, without a quorum");
+        cluster.secede().await?;
+        Ok(member)
     }
 
     pub async fn leave(&self, force: bool) -> Result<()> {
@@ -155,7 +185,7 @@ async fn depart(member: &Member, force: bool) -> Result<()> {
         removal::check_nothing_is_lost(&state, node_id)?;
     }
     cluster.propose(Command::RemoveNode(RemoveNode { node_id })).await?;
-    tokio::time::timeout(LEAVE_TIMEOUT, removal::confirmed(cluster)).await.map_err(|_| {
+    tokio::time::timeout(LEAVE_TIMEOUT, gossip::until_removed(cluster)).await.map_err(|_| {
         Error::unavailable(
             "the other nodes have not confirmed the removal; it goes on once enough of them are up",
         )

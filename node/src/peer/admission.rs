@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use ignite_proto::peer::{
     GetRosterRequest, GetRosterResponse, JoinRequest, JoinResponse, admission_server,
@@ -19,6 +20,7 @@ use crate::error::{Context, Error, Result};
 use crate::identity;
 
 const MAX_JOINS_AT_ONCE: usize = 64;
+const PREDECESSOR_TIMEOUT: Duration = Duration::from_secs(12);
 
 pub struct Admission {
     cluster: Arc<Cluster>,
@@ -45,6 +47,11 @@ impl Admission {
         check_name("node", &node.name)?;
         let certificate = identity::issue(swarm, node.id, &node.public_key)?;
         check_reachable(&node).await?;
+        // A wiped host may be back before its old self has been missed.
+        let missed = self
+            .cluster
+            .watch(|now| now.predecessor_of(&node).is_none_or(|old| old.down).then_some(()));
+        let _ = tokio::time::timeout(PREDECESSOR_TIMEOUT, missed).await;
         let add = AddNode { node: Some(node), join_secret: request.secret };
         self.cluster.propose(Command::AddNode(add)).await?;
         let roster = Some(self.cluster.peers.roster.to_message());
@@ -78,8 +85,12 @@ impl admission_server::Admission for Admission {
         let caller = caller(&request).ok_or_else(|| Status::unauthenticated("no certificate"))?;
         let known = &self.cluster.peers.roster;
         let removed = self.cluster.state().was_removed(caller.id);
-        let has_news =
-            !removed && known.admits(caller) && known.index() > request.get_ref().known_index;
-        Ok(GetRosterResponse { roster: has_news.then(|| known.to_message()), removed }.into())
+        if removed || !known.admits(caller) {
+            return Ok(GetRosterResponse { removed, ..Default::default() }.into());
+        }
+        let GetRosterRequest { known_index, moved } = request.into_inner();
+        known.hear(moved);
+        let roster = (known.index() > known_index).then(|| known.to_message());
+        Ok(GetRosterResponse { roster, removed, moved: known.moved() }.into())
     }
 }

@@ -1,6 +1,7 @@
 //! The node-to-node API: this node's VMs and blobs, for the node that a client is talking to.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::BytesMut;
 use ignite_proto::api::{
@@ -25,6 +26,8 @@ use crate::member::Member;
 use crate::stream::{Answers, Sink, answers};
 use crate::teleport::Departure;
 use crate::worker::moved;
+
+const CLOSING_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct PeerApi(pub Arc<Member>);
 
@@ -119,12 +122,17 @@ async fn teleport(
     // The log must know that the VM runs before it will open a teleport.
     let is_settled = |view: &VmView| view.is_running() || !view.is_wanted();
     member.cluster.wait(|state| state.vm(&request.vm).is_none_or(is_settled).then_some(())).await?;
+    // One that has just been cancelled takes a moment to close.
+    let is_still = |view: &VmView| view.target().is_none();
+    let closed =
+        member.cluster.watch(|state| state.vm(&request.vm).is_none_or(is_still).then_some(()));
+    let busy = || Error::conflict("the VM is already teleporting");
+    tokio::time::timeout(CLOSING_TIMEOUT, closed).await.map_err(|_| busy())??;
 
     let target = u64::from_str_radix(&request.to, 16).unwrap_or(0);
     let ((result, outcome), vm_id) = (oneshot::channel(), request.vm.clone());
     let departure = Departure { request, target, progress: sink.clone(), result };
-    let busy = |_| Error::conflict("the VM is already teleporting");
-    local.departures.try_send(departure).map_err(busy)?;
+    local.departures.try_send(departure).map_err(|_| busy())?;
     // A supervisor whose VM has just ended does not look at its queue.
     let has_ended = |view: &VmView| view.has_ended() && view.vm.node_id == member.cluster.node_id;
     let outcome = tokio::select! {

@@ -22,8 +22,10 @@ use crate::system::now_ms;
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 /// A move that failed may have throttled its guest for a while, so it is not soon tried again.
 const BACK_OFF: Duration = Duration::from_secs(300);
-/// How many failed moves make a VM wait out the back-off.
-const MAX_ATTEMPTS: usize = 3;
+/// A VM waits out the back-off once every target has failed it, and at least this many moves.
+const MIN_ATTEMPTS: usize = 3;
+/// Lets a passing fault pass.
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 const HEIR_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The moves of one VM that have failed.
@@ -68,24 +70,33 @@ async fn empty(cluster: &Cluster) {
         let movable =
             |view: &&VmView| view.is_wanted() && view.is_running() && view.target().is_none();
         for view in state.vms_at(me).filter(movable) {
-            if !may_start || moving.contains(view.id()) {
+            let has_failed = failures.contains_key(view.id());
+            if !may_start && !has_failed || moving.contains(view.id()) {
                 continue;
             }
             match choose(&state, view, failures.get(view.id())) {
-                Ok(to) => {
+                Ok(to) if may_start => {
                     let step = Move { vm_id: view.vm.id.clone(), from: me, to };
                     moving.insert(step.vm_id.clone());
-                    moves.push(async move { (carry_out(cluster, &step).await, step) });
+                    moves.push(async move {
+                        let result = carry_out(cluster, &step).await;
+                        if result.is_err() {
+                            sleep(PAUSE_AFTER_FAILURE).await;
+                        }
+                        (result, step)
+                    });
                     may_start = false;
                 }
                 Err(reason) if reason != view.vm.held_back => {
-                    news.push((view.vm.id.clone(), reason))
+                    news.push((view.vm.id.clone(), reason, has_failed))
                 }
-                Err(_) => {}
+                _ => {}
             }
         }
-        // Not while a move is under way, which may yet give back the room that it has reserved.
-        for (vm_id, reason) in news.into_iter().filter(|_| moving.is_empty()) {
+        // Want of room is no news while a move is under way, which may yet give some back.
+        for (vm_id, reason, _) in
+            news.into_iter().filter(|(.., has_failed)| *has_failed || moving.is_empty())
+        {
             let node_version = state.node(me).map_or(0, |node| node.version);
             let hold = HoldBackVm { vm_id: vm_id.clone(), node_id: me, node_version, reason };
             match cluster.propose(Command::HoldBackVm(hold)).await {
@@ -116,14 +127,11 @@ async fn empty(cluster: &Cluster) {
 
 /// A target, if possible one that has not failed this VM yet, or the reason why it stays.
 fn choose(state: &State, view: &VmView, failures: Option<&Failures>) -> Result<NodeId, String> {
-    let tried = match failures {
-        Some(failed) if failed.targets.len() >= MAX_ATTEMPTS => return Err(failed.cause.clone()),
-        Some(failed) => &failed.targets[..],
-        None => &[],
-    };
-    plan_target(state, now_ms(), view, |node| !tried.contains(&node))
-        .or_else(|_| plan_target(state, now_ms(), view, |_| true))
-        .map_err(|reject| reject.to_string())
+    let tried = failures.map_or(&[][..], |failed| &failed.targets);
+    plan_target(state, now_ms(), view, |node| !tried.contains(&node)).or_else(|_| match failures {
+        Some(failed) if tried.len() >= MIN_ATTEMPTS => Err(failed.cause.clone()),
+        _ => plan_target(state, now_ms(), view, |_| true).map_err(|reject| reject.to_string()),
+    })
 }
 
 /// Tells a client what becomes of each VM on a node, until none is left that can move.
@@ -155,7 +163,7 @@ pub async fn follow(
                     told.insert(id.clone());
                     false
                 });
-                (!events.is_empty() || waiting.is_empty()).then(|| Ok((events, waiting.is_empty())))
+                (!events.is_empty() || waiting.is_empty()).then_some(Ok((events, waiting.is_empty())))
             })
             .await??;
         for event in events {

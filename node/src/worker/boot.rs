@@ -12,6 +12,7 @@ use ignite_vmm::{Disk, Machine, MachineConfig, Nic};
 
 use super::Worker;
 use super::console::Console;
+use super::lease::Keeper;
 use crate::data_dir::sync_dir;
 use crate::error::{Context, Result, blocking};
 use crate::log::Log;
@@ -23,6 +24,7 @@ pub struct Prepared {
     pub log: Arc<Log>,
     pub network: Option<Arc<Attachment>>,
     pub(super) console: Console,
+    pub(super) keeper: Option<Keeper>,
 }
 
 /// The read-only files that a VM boots from, all on this node.
@@ -112,7 +114,12 @@ impl Worker {
         let console = Console::new(spec.no_agent.then(|| (log.clone(), view.vm.run)));
         let writable = files.root_disk.is_some().then(|| disk_path(&dir));
         let disks = [(files.root_disk, true), (writable.clone(), false)];
+        let keeper = Keeper::start(&self.cluster, view).await?;
         let network = self.network.attach(view).await?;
+        if let (Some(keeper), Some(network)) = (&keeper, &network) {
+            let lease = keeper.lease.clone();
+            network.tap.send_only_while(move || lease.holds());
+        }
         let nic = match &network {
             Some(network) => Some(Nic { tap: network.tap.fd()?, mac: network.tap.guest_mac() }),
             None => None,
@@ -120,6 +127,7 @@ impl Worker {
         let config = MachineConfig {
             nic,
             cpu,
+            lease: keeper.as_ref().map(|keeper| keeper.lease.clone()),
             label: view.vm.name.clone(),
             vcpus: spec.vcpus,
             memory_mib: spec.memory_mib,
@@ -146,6 +154,6 @@ impl Worker {
             }
             Ok(if is_arriving { engine.prepare(config) } else { engine.boot(config) }?)
         });
-        Ok(Prepared { machine: machine.await?, log, network, console })
+        Ok(Prepared { machine: machine.await?, log, network, console, keeper })
     }
 }

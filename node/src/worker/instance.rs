@@ -11,6 +11,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::Prepared;
 use super::console::Console;
+use super::lease::Keeper;
 use crate::error::{Result, blocking};
 use crate::log::Log;
 use crate::network::Attachment;
@@ -49,6 +50,7 @@ pub struct Instance {
     pub network: Option<Arc<Attachment>>,
     pub(super) agent: Option<Agent>,
     pump: Option<AbortOnDropHandle<()>>,
+    _keeper: Option<Keeper>,
 }
 
 pub struct Output {
@@ -64,7 +66,7 @@ pub struct Output {
 impl Instance {
     /// Connects to the agent, if the VM has one, and carries on the run's log from where it is.
     pub async fn attach(prepared: Prepared, run: u64, has_agent: bool) -> Result<Self> {
-        let Prepared { machine, log, network, console } = prepared;
+        let Prepared { machine, log, network, console, keeper } = prepared;
         let output = Arc::new(Output {
             log,
             console,
@@ -72,8 +74,14 @@ impl Instance {
             taking: Mutex::default(),
             link_end: watch::Sender::new(None),
         });
-        let mut instance =
-            Self { machine: machine.clone(), output, network, agent: None, pump: None };
+        let mut instance = Self {
+            machine: machine.clone(),
+            output,
+            network,
+            agent: None,
+            pump: None,
+            _keeper: keeper,
+        };
         if has_agent {
             let channel = match blocking(move || machine.connect_channel()).await {
                 Ok(channel) => channel,

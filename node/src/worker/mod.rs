@@ -6,6 +6,7 @@
 mod boot;
 mod console;
 mod instance;
+mod lease;
 mod reports;
 mod space;
 mod supervisor;

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use ignite_planted::Bug;
 use ignite_proto::store::{Desired, Phase, VmStatus};
 use ignite_proto::vmm::CpuModel;
 use ignite_swarm::plan::plan_cpu;
@@ -58,7 +59,11 @@ impl Tenure {
     }
 
     async fn until_run_is_unwanted(&self, run: u64) -> Option<VmView> {
-        self.until(|view| view.vm.run != run || !view.is_wanted()).await
+        let view = self.until(|view| view.vm.run != run || !view.is_wanted()).await;
+        if view.is_none() && Bug::HandoverIgnoresEpoch.is_planted() {
+            std::future::pending::<()>().await;
+        }
+        view
     }
 }
 

@@ -90,7 +90,7 @@ impl Peer {
         vote: Vote,
         snapshot: Snapshot,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
-        let (node, timing) = (self.node, self.peers.timing);
+        let (node, timing) = (self.node, self.peers.timing());
         let unreadable = |error: &dyn std::fmt::Display| {
             let cause = openraft::errors::ErrorSource::from_string(error);
             StreamingError::from(StorageError::read_snapshot(None, cause))
@@ -211,8 +211,8 @@ impl RaftNetworkV2<Types> for Peer {
     }
 
     fn backoff(&self) -> Option<Backoff> {
-        let longest = self.peers.timing.election_timeout / 2;
-        let first = Some(self.peers.timing.retry_pause());
+        let longest = self.peers.timing().election_timeout / 2;
+        let first = Some(self.peers.timing().retry_pause());
         Some(Backoff::new(iter::successors(first, move |&pause| Some((pause * 2).min(longest)))))
     }
 }

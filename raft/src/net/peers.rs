@@ -73,7 +73,7 @@ type SharedLink = Arc<Mutex<Link>>;
 
 pub(crate) struct Peers {
     cluster_id: String,
-    pub(super) timing: Timing,
+    timing: Mutex<Timing>,
     dialer: Arc<dyn Dialer>,
     runtime: Handle,
     links: Mutex<HashMap<(NodeId, Lane), SharedLink>>,
@@ -86,7 +86,15 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 impl Peers {
     pub fn new(config: &Config, dialer: Arc<dyn Dialer>, runtime: Handle) -> Self {
         let cluster_id = config.cluster_id.clone();
-        Self { cluster_id, timing: config.timing, dialer, runtime, links: Mutex::default() }
+        Self { cluster_id, timing: config.timing.into(), dialer, runtime, links: Mutex::default() }
+    }
+
+    pub fn timing(&self) -> Timing {
+        *lock(&self.timing)
+    }
+
+    pub fn set_timing(&self, timing: Timing) {
+        *lock(&self.timing) = timing;
     }
 
     pub fn envelope(&self, node_id: NodeId) -> Option<pb::Envelope> {
@@ -114,7 +122,7 @@ impl Peers {
         let dial = lock(&link).dial.clone();
         let client = dial.await.map_err(|(error, _)| error)?;
 
-        let limit = self.timing.rpc_timeout(bytes as u64);
+        let limit = self.timing().rpc_timeout(bytes as u64);
         lock(&link).answer_by.get_or_insert(Instant::now() + limit);
         let error = match timeout(limit, rpc(client)).await {
             Ok(Ok(response)) => {
@@ -130,7 +138,7 @@ impl Peers {
     }
 
     /// A connection that is not shared.
-    pub(super) async fn connect(&self, node: NodeId) -> Result<Client, PeerError> {
+    pub async fn connect(&self, node: NodeId) -> Result<Client, PeerError> {
         self.dial(node).await.map_err(|(error, _)| error)
     }
 
@@ -151,7 +159,7 @@ impl Peers {
             None => false,
             Some(Ok(_)) => link.answer_by.is_some_and(|deadline| deadline <= Instant::now()),
             // A failure is remembered briefly, so that a busy node does not dial without rest.
-            Some(Err((_, at))) => at.elapsed() >= self.timing.retry_pause(),
+            Some(Err((_, at))) => at.elapsed() >= self.timing().retry_pause(),
         }
     }
 
@@ -159,7 +167,7 @@ impl Peers {
     /// that outlasts one heartbeat is there for the next.
     fn dial(&self, node: NodeId) -> Dial {
         let dialer = self.dialer.clone();
-        let limit = self.timing.rpc_timeout(0);
+        let limit = self.timing().rpc_timeout(0);
         let failed = move |cause: String| {
             (PeerError::new(node, format!("cannot be reached: {cause}")), Instant::now())
         };

@@ -4,7 +4,9 @@
 use std::fmt::Display;
 
 use ignite_proto::raft as pb;
-use openraft::raft::{AppendEntriesRequest, TransferLeaderRequest, VoteRequest};
+use openraft::raft::{
+    AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest,
+};
 use pb::raft_service_server::{RaftService, RaftServiceServer};
 use pb::snapshot_part::Part;
 use tokio::time::timeout;
@@ -49,7 +51,7 @@ impl Service {
     }
 
     async fn next_part(&self, parts: &mut Streaming<pb::SnapshotPart>) -> Result<Part> {
-        let message = timeout(self.0.config.timing.stall_timeout(), parts.message())
+        let message = timeout(self.0.timing().stall_timeout(), parts.message())
             .await
             .map_err(|_| Status::deadline_exceeded("the snapshot stalled"))??;
         Ok(message
@@ -67,7 +69,10 @@ impl RaftService for Service {
         let request = request.into_inner();
         self.admit(request.envelope.as_ref())?;
         let request = AppendEntriesRequest::from_wire(request)?;
-        let response = self.0.core.append_entries(request).await.map_err(unavailable)?;
+        let response = self.0.core().append_entries(request).await.map_err(unavailable)?;
+        if !matches!(response, AppendEntriesResponse::HigherVote(_)) {
+            self.0.vigil.note_leader();
+        }
         Ok(Response::new(response.to_wire()))
     }
 
@@ -83,9 +88,9 @@ impl RaftService for Service {
             leadership_transfer: message.leadership_transfer,
         };
         let response = if message.pre_vote {
-            self.0.core.pre_vote(request).await
+            self.0.core().pre_vote(request).await
         } else {
-            self.0.core.vote(request).await
+            self.0.core().vote(request).await
         };
         Ok(Response::new(response.map_err(unavailable)?.to_wire()))
     }
@@ -114,7 +119,7 @@ impl RaftService for Service {
         };
         let snapshot = Snapshot { meta, snapshot: SnapshotData::Staged(staged) };
         let response =
-            self.0.core.install_full_snapshot(vote, snapshot).await.map_err(unavailable)?;
+            self.0.core().install_full_snapshot(vote, snapshot).await.map_err(unavailable)?;
         Ok(Response::new(pb::SnapshotResponse { vote: Some(response.vote.to_wire()) }))
     }
 
@@ -126,7 +131,7 @@ impl RaftService for Service {
         self.admit(request.envelope.as_ref())?;
         let (vote, last_log_id) = (required(request.vote)?, optional(request.last_log_id)?);
         let request = TransferLeaderRequest::new(vote, request.successor, last_log_id);
-        let outcome = self.0.core.handle_transfer_leader(request).await.map_err(unavailable)?;
+        let outcome = self.0.core().handle_transfer_leader(request).await.map_err(unavailable)?;
         outcome.map_err(|error| Status::failed_precondition(error.to_string()))?;
         Ok(Response::new(pb::TransferResponse {}))
     }
@@ -154,7 +159,7 @@ impl RaftService for Service {
         self.admit(request.envelope.as_ref())?;
         check_size(&request.command).map_err(|error| Status::out_of_range(error.to_string()))?;
         let append = self.0.append_here(request.term, request.command);
-        let outcome = match timeout(self.0.config.timing.request_timeout, append).await {
+        let outcome = match timeout(self.0.timing().request_timeout, append).await {
             Ok(Ok(Applied { index, response })) => {
                 Outcome::Applied(propose_response::Applied { index, response })
             }

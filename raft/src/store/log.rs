@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt, stream};
+use ignite_planted::Bug;
 use ignite_proto::raft as pb;
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{LogState, RaftLogReader};
@@ -16,8 +17,9 @@ use rocksdb::{ReadOptions, WriteBatch};
 use super::db::{COMMITTED, PURGED, VOTE};
 use super::tail::Tail;
 use super::{BATCH_BYTES, Db, Syncer};
+use crate::NodeId;
 use crate::convert::Wire;
-use crate::types::{Entry, LogId, Types, Vote};
+use crate::types::{Entry, LeaderId, LogId, Payload, Types, Vote};
 
 #[derive(Clone)]
 pub(crate) struct LogStore {
@@ -29,6 +31,26 @@ pub(crate) struct LogStore {
 impl LogStore {
     pub fn new(db: Arc<Db>, syncer: Syncer) -> Self {
         Self { db, syncer, tail: Tail::default() }
+    }
+
+    pub async fn sync(&self) -> io::Result<()> {
+        self.syncer.sync().await
+    }
+
+    /// With no core running, appends entries that nobody has agreed to, in a term of their own.
+    pub async fn decree(&mut self, node_id: NodeId, payloads: Vec<Payload>) -> io::Result<()> {
+        let last = self.get_log_state().await?.last_log_id;
+        let voted = self.read_vote().await?.map(|vote| vote.leader_id.term);
+        let term = voted.max(last.map(|id| id.leader_id.term)).unwrap_or(0) + 1;
+        self.tail.clear();
+        self.write(|db, batch| {
+            batch.put(VOTE, encode(&Vote::new(term, node_id)));
+            for (index, payload) in (last.map_or(0, |id| id.index + 1)..).zip(payloads) {
+                let log_id = LogId::new(LeaderId { term, node_id }, index);
+                batch.put_cf(db.log(), key(index), encode(&Entry { log_id, payload }));
+            }
+        })?;
+        self.sync().await
     }
 
     /// Writes one batch, without syncing it. That takes microseconds unless the disk is stalled,
@@ -183,6 +205,10 @@ impl RaftLogStorage<Types> for LogStore {
             }
         })?;
         self.tail.append(entries);
+        if Bug::AckBeforeSync.is_planted() {
+            callback.io_completed(Ok(()));
+            return Ok(());
+        }
         // The entries are readable now, so the leader replicates them while they are synced.
         self.syncer.after_sync(|outcome| callback.io_completed(outcome));
         Ok(())

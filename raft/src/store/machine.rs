@@ -30,6 +30,7 @@ pub(crate) struct MachineStore {
     /// Each snapshot that is being sent holds a clone.
     transfers: Arc<()>,
     deferrals: u32,
+    in_use: watch::Sender<()>,
 }
 
 struct Driver {
@@ -53,7 +54,19 @@ impl MachineStore {
             Ok(Arc::new(Mutex::new(driver)))
         };
         let driver = db.run(restore).await?;
-        Ok(Self { db, syncer, driver, transfers: Arc::new(()), deferrals: 0 })
+        Ok(Self::around(db, syncer, driver))
+    }
+
+    fn around(db: Arc<Db>, syncer: Syncer, driver: Arc<Mutex<Driver>>) -> Self {
+        let (transfers, in_use) = Default::default();
+        Self { db, syncer, driver, transfers, deferrals: 0, in_use }
+    }
+
+    /// The same machine for a core, and a receiver whose `changed` ends once the core has let go.
+    pub fn lend(&self) -> (Self, watch::Receiver<()>) {
+        let lent = Self::around(self.db.clone(), self.syncer.clone(), self.driver.clone());
+        let in_use = lent.in_use.subscribe();
+        (lent, in_use)
     }
 
     async fn drive<T: Send + 'static>(

@@ -122,3 +122,34 @@ async fn a_follower_that_lost_its_log_does_not_stop_the_leader() {
     cluster.converge().await;
     assert_eq!(cluster[3].view.get("a").as_deref(), Some("1"));
 }
+
+#[tokio::test]
+async fn timing_changes_under_writes_and_none_is_lost() {
+    let cluster = Cluster::new(3, lively()).await;
+    let slower = Timing { election_timeout: Duration::from_secs(1), ..lively() };
+    let writes = async {
+        for n in 0..60 {
+            cluster[n % 3 + 1].raft.propose(set(&n.to_string(), "x")).await.unwrap();
+        }
+    };
+    let changes = join_all(cluster.nodes.values().map(|node| node.raft.set_timing(slower)));
+    assert_eq!(tokio::join!(writes, changes).1, [Ok(()), Ok(()), Ok(())]);
+    cluster.converge().await;
+    assert_eq!((cluster[2].view.now().records.len(), cluster[2].raft.timing()), (60, slower));
+}
+
+#[tokio::test]
+async fn a_lone_survivor_can_secede_and_grow_again() {
+    let mut cluster = Cluster::new(3, lively()).await;
+    cluster.write(set("before", "1")).await;
+    cluster.converge().await;
+    cluster.stop(1).await;
+    cluster.stop(2).await;
+    cluster[3].raft.secede(set("decree", "2")).await.unwrap();
+    cluster.stop(3).await;
+    cluster.start(3).await;
+    cluster.join(4).await;
+    cluster.converge().await;
+    assert_eq!(cluster[4].raft.status().borrow().voters, [3].into());
+    assert_eq!(cluster[4].view.now().records.len(), 2);
+}

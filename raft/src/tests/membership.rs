@@ -123,7 +123,7 @@ async fn a_new_leader_finishes_a_half_done_change_of_voters() {
     let goal = BTreeSet::from_iter(cluster.others(old));
     let joint = Membership::new_with_defaults(vec![[1, 2, 3].into(), goal.clone()], []);
     let always: [Precondition<Types>; 0] = [];
-    cluster[old].raft.core.append_membership(joint, EntryPayload::Blank, always).await.unwrap();
+    cluster[old].raft.core().append_membership(joint, EntryPayload::Blank, always).await.unwrap();
     cluster.stop(old).await;
 
     let raft = &cluster[cluster.leader().await].raft;

@@ -8,7 +8,7 @@ use super::{eventually, until};
 use crate::Raft;
 
 async fn compacted_past(raft: &Raft, index: u64) {
-    let purged = || raft.core.metrics().borrow_watched().purged.map(|id| id.index);
+    let purged = || raft.core().metrics().borrow_watched().purged.map(|id| id.index);
     until("the log is compacted", || purged() > Some(index)).await;
 }
 

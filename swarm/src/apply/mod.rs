@@ -3,8 +3,10 @@
 //! Every handler checks all that it needs before it writes, so a rejected command changes nothing.
 
 mod image;
+mod lease;
 mod network;
 mod node;
+mod recovery;
 mod service;
 mod settings;
 mod teleport;
@@ -88,6 +90,9 @@ impl Txn<'_> {
             Command::ForgetNode(command) => self.apply_forget_node(command),
             Command::UpdateNode(command) => self.apply_update_node(command),
             Command::UpdateSettings(command) => self.apply_update_settings(command),
+            Command::ForceNewCluster(command) => self.apply_force_new_cluster(command),
+            Command::RestoreRecords(command) => self.apply_restore_records(command),
+            Command::FenceVms(command) => self.apply_fence_vms(command),
             Command::CreateService(service) => self.apply_create_service(service),
             Command::ScaleService(command) => self.apply_scale_service(command),
             Command::RemoveService(command) => self.apply_remove_service(command),

@@ -6,6 +6,7 @@ use ignite_proto::store::{
 };
 
 use super::Txn;
+use crate::address::{check_clear_of, subnet_of};
 use crate::record::Key;
 use crate::{NodeId, Reject, VmView, format_node_id};
 
@@ -39,8 +40,9 @@ impl Txn<'_> {
         if new.id == 0 || self.node(new.id).is_some() || self.was_removed(new.id) {
             return Err(Reject::Denied("a node's id cannot be used again".into()));
         }
+        let replaced = self.predecessor_of(&new).filter(|old| old.down).cloned();
         let address = |node: &Node| node.process.as_ref().map(|process| process.address.clone());
-        for node in self.nodes() {
+        for node in self.nodes().filter(|node| Some(*node) != replaced.as_ref()) {
             let clash = if node.name == new.name {
                 format!("the name {}", node.name)
             } else if address(node) == address(&new) && self.is_ready(node.id) {
@@ -55,6 +57,9 @@ impl Txn<'_> {
             )));
         }
         let (joined_at, overlay_address) = (self.now, self.plan_node_address(&new)?);
+        if let Some(old) = replaced {
+            self.evict(Node { name: format_node_id(old.id), ..old });
+        }
         self.put(Kind::Node(Node {
             joined_at,
             overlay_address,
@@ -71,8 +76,14 @@ impl Txn<'_> {
         if node.process == command.process {
             return Ok(());
         }
+        let moved = Node { process: command.process.clone(), ..node.clone() };
+        for range in self.networks().map(subnet_of).chain([self.pool().0]) {
+            check_clear_of(range, &moved)?;
+        }
         for view in self.release_node(node.id) {
-            if !view.has_ended() {
+            if view.is_removed() {
+                self.delete_vm(view.id());
+            } else if !view.has_ended() {
                 // So marked, a replica is replaced with no back-off, and the node is not blamed.
                 self.set_desired(&view, Desired::Stopped, None);
                 self.end_vm(&view, Phase::Failed, "its node restarted");
@@ -88,6 +99,7 @@ impl Txn<'_> {
         if command.down {
             for view in self.release_node(node.id) {
                 self.retire_replica(&view);
+                self.revoke(view.id());
             }
         } else if node.down {
             self.note_added_room();
@@ -104,15 +116,20 @@ impl Txn<'_> {
                 node.name
             )));
         }
+        self.evict(node);
+        Ok(())
+    }
+
+    /// Takes away all that a node has but its vote.
+    pub(super) fn evict(&mut self, node: Node) {
         for view in self.release_node(node.id) {
-            self.delete_vm(view.id());
+            self.discard_vm(&view);
         }
         let images: Vec<String> = self.images.keys().cloned().collect();
         for image in images {
             self.set_holder(&image, node.id, false);
         }
         self.put(Kind::Node(Node { leaving: true, ..node }));
-        Ok(())
     }
 
     pub(super) fn apply_forget_node(&mut self, command: ForgetNode) -> Result<(), Reject> {
@@ -120,9 +137,13 @@ impl Txn<'_> {
         if !node.leaving {
             return Err(Reject::Conflict(format!("{} is not leaving", node.name)));
         }
-        self.delete(Key::Node(node.id));
-        self.put(Kind::RemovedNode(RemovedNode { id: node.id }));
+        self.forget(node.id);
         Ok(())
+    }
+
+    pub(super) fn forget(&mut self, id: NodeId) {
+        self.delete(Key::Node(id));
+        self.put(Kind::RemovedNode(RemovedNode { id }));
     }
 
     pub(super) fn existing_node(&self, id: NodeId) -> Result<Node, Reject> {
@@ -134,7 +155,7 @@ impl Txn<'_> {
         for view in self.vms_at(id).cloned().collect::<Vec<_>>() {
             if view.is_removed() {
                 // The node clears away what the state does not name, when it returns.
-                self.delete_vm(view.id());
+                self.discard_vm(&view);
             } else {
                 self.abort_teleport(&view);
             }

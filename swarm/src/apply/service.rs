@@ -31,6 +31,18 @@ impl Txn<'_> {
                 "the name {name} is in use by the VM {vm}; choose another"
             )));
         }
+        let is_namesake = |view: &&VmView| {
+            view.may_hold_lease()
+                && split_replica_name(&view.vm.name).is_some_and(|(of, _)| of == name)
+        };
+        if service.exclusive
+            && let Some(view) = self.vms().find(is_namesake)
+        {
+            return Err(Reject::Conflict(format!(
+                "{}, of the last service of that name, may still be running; try again in a moment",
+                view.vm.name
+            )));
+        }
         let mut spec = service.spec.clone().unwrap_or_default();
         self.check_images(&spec)?;
         spec.ports = self.plan_ports(&spec.ports)?;
@@ -118,13 +130,16 @@ impl Txn<'_> {
             spec: service.spec,
             created_at: self.now,
             replica: Some(replica),
+            lease_ms: step.lease_ms,
             ..Vm::default()
         });
     }
 
     fn place_vm(&mut self, step: PlaceVm) {
         let Some(view) = self.unplaced_vm(&step.vm_id) else { return };
-        if check_takes_more(self, step.node_id, view.spec().memory_mib).is_ok()
+        let is_held = |replica| view.vm.lease_ms != 0 && self.lease_holder(replica).is_some();
+        if !view.vm.replica.as_ref().is_some_and(is_held)
+            && check_takes_more(self, step.node_id, view.spec().memory_mib).is_ok()
             && let Ok(address) = self.take_address(view.spec())
         {
             self.put(Kind::Vm(Vm { node_id: step.node_id, address, ..Vm::clone(&view.vm) }));

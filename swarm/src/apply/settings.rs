@@ -6,6 +6,7 @@ use ignite_proto::store::{
 
 use super::Txn;
 use crate::Reject;
+use crate::settings::merge;
 
 impl Txn<'_> {
     pub(super) fn edit_cluster(&mut self, edit: impl FnOnce(&mut Cluster)) {
@@ -17,8 +18,7 @@ impl Txn<'_> {
     }
 
     pub(super) fn apply_update_settings(&mut self, update: UpdateSettings) -> Result<(), Reject> {
-        let (old, mut new) = (self.settings(), self.settings());
-        new.auto_rebalance = update.auto_rebalance.unwrap_or(old.auto_rebalance);
+        let (old, new) = (self.settings(), merge(self.settings(), update));
         self.edit_cluster(|cluster| cluster.settings = Some(new));
         if new.auto_rebalance != old.auto_rebalance {
             self.note_added_room();

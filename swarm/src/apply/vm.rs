@@ -99,6 +99,13 @@ impl Txn<'_> {
                     self.abort_teleport(&view);
                 }
                 self.put(Kind::VmStatus(status));
+                if view.is_removed()
+                    && view.vm.revoked
+                    && self.vm(view.id()).is_some_and(VmView::has_ended)
+                {
+                    // It was kept only for its lease, and its node may never say more.
+                    self.delete_vm(view.id());
+                }
             }
         }
         for id in report.gone {
@@ -157,9 +164,19 @@ impl Txn<'_> {
     /// The record stays, holding its reservation, until its node says that nothing is left.
     pub(super) fn remove_vm(&mut self, view: &VmView, grace_seconds: Option<u32>) {
         if !self.is_ready(view.vm.node_id) {
-            self.delete_vm(view.id());
+            self.discard_vm(view);
         } else if !view.is_removed() {
             self.set_desired(view, Desired::Removed, grace_seconds);
+        }
+    }
+
+    /// Deletes a VM without a word from its node, or has that done once its lease has lapsed.
+    pub(super) fn discard_vm(&mut self, view: &VmView) {
+        if view.may_hold_lease() {
+            self.set_desired(view, Desired::Removed, Some(0));
+            self.revoke(view.id());
+        } else {
+            self.delete_vm(view.id());
         }
     }
 

@@ -4,7 +4,13 @@ use std::collections::BTreeSet;
 
 use crate::{NodeId, State};
 
-pub const MAX_VOTERS: usize = 5;
+/// The label by which voters are spread.
+const ZONE: &str = "zone";
+
+/// How many of this many healthy nodes vote. A fourth would raise the quorum, and no more could fail.
+pub fn seats(healthy: usize) -> usize {
+    if healthy >= 5 { 5 } else { healthy.min(3) }
+}
 
 /// Raft as its leader sees it.
 #[derive(Clone, Debug, Default)]
@@ -46,23 +52,7 @@ pub fn plan_membership(state: &State, raft: &Membership) -> Option<MembershipSte
         return Some(MembershipStep::TransferLeadership(heir));
     }
 
-    let mut voters: BTreeSet<NodeId> =
-        raft.voters.iter().copied().filter(|id| is_staying(id) || *id == raft.leader).collect();
-    let dead = voters.iter().copied().find(|id| !state.is_ready(*id) && *id != raft.leader);
-    if let Some(candidate) = raft.learners.iter().copied().find(is_fit) {
-        // A dead voter gives up its seat only to a live node: it may yet return.
-        if let Some(dead) = dead.filter(|_| voters.len() >= MAX_VOTERS) {
-            voters.remove(&dead);
-        }
-        if voters.len() < MAX_VOTERS {
-            voters.insert(candidate);
-        }
-    }
-    while voters.len() > MAX_VOTERS {
-        // Left over from a joint configuration, which names the voters of both halves.
-        let spare = voters.iter().copied().filter(|id| *id != raft.leader).min_by_key(is_fit)?;
-        voters.remove(&spare);
-    }
+    let mut voters = plan_voters(state, raft);
     let is_live = |id: &NodeId| *id == raft.leader || raft.caught_up.contains(id);
     let has_quorum = |voters: &BTreeSet<NodeId>| {
         voters.iter().filter(|id| is_live(id)).count() > voters.len() / 2
@@ -81,4 +71,28 @@ pub fn plan_membership(state: &State, raft: &Membership) -> Option<MembershipSte
     }
     let stray = raft.learners.iter().copied().find(|id| state.was_removed(*id));
     stray.map(MembershipStep::RemoveLearner)
+}
+
+/// The leader, and then healthy nodes from the zones with the fewest seats. Other things being
+/// equal, a voter keeps its seat.
+fn plan_voters(state: &State, raft: &Membership) -> BTreeSet<NodeId> {
+    let zone = |id: &NodeId| state.node(*id).and_then(|node| node.labels.get(ZONE));
+    let caught_up = raft.learners.intersection(&raft.caught_up);
+    let mut candidates: BTreeSet<NodeId> =
+        raft.voters.iter().chain(caught_up).copied().filter(|id| state.is_ready(*id)).collect();
+    candidates.insert(raft.leader);
+    let mut voters = BTreeSet::from([raft.leader]);
+    while voters.len() < seats(candidates.len()) {
+        let rank = |id: &&NodeId| {
+            let neighbours = voters.iter().filter(|voter| zone(voter) == zone(id)).count();
+            (neighbours, state.is_draining(**id), !raft.voters.contains(id))
+        };
+        let best = candidates.difference(&voters).min_by_key(rank).copied();
+        voters.extend(best);
+    }
+    // With too few left, the dead keep their seats: writes then stay on more than one disk.
+    let is_dead = |id: &&NodeId| state.node(**id).is_some_and(|node| node.down && !node.leaving);
+    let vacant = 3_usize.saturating_sub(voters.len());
+    voters.extend(raft.voters.iter().filter(is_dead).take(vacant));
+    voters
 }

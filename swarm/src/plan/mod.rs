@@ -5,7 +5,7 @@ mod moves;
 mod placement;
 mod schedule;
 
-pub use members::{MAX_VOTERS, Membership, MembershipStep, plan_membership};
+pub use members::{Membership, MembershipStep, plan_membership, seats};
 pub(crate) use moves::check_target;
 pub use moves::{MAX_MOVES, Move, plan_cpu, plan_rebalance, plan_target};
 pub use placement::check_fits_somewhere;

@@ -10,6 +10,7 @@ use ignite_proto::store::{
 };
 
 use super::placement::{Placer, no_room};
+use crate::settings::millis;
 use crate::vm::spec_or_empty;
 use crate::{State, VmView, address};
 
@@ -86,6 +87,11 @@ fn plan_service(
         let is_plausible = replica.not_before <= now + MAX_BACK_OFF_MS;
         let why = if is_plausible && !schedule.is_due(replica.not_before, now) {
             &explain_back_off(state, &replica)
+        } else if let Some(holder) =
+            service.exclusive.then(|| state.lease_holder(&replica)).flatten()
+        {
+            let node = state.node_name(holder.vm.node_id);
+            &format!("waiting until the last copy, on {node}, has stopped or its lease has lapsed")
         } else if let Some(network) = network.filter(|_| addresses == 0) {
             &address::exhausted(network).to_string()
         } else if let Some(node_id) = queue.place(memory_mib) {
@@ -115,7 +121,8 @@ fn plan_service(
             return;
         }
         let (vm_id, replica) = (new_id(), next_replica(service, slot, previous, now));
-        let step = AddReplica { vm_id: vm_id.clone(), replica: Some(replica.clone()) };
+        let lease_ms = if service.exclusive { millis(state.timings().lease) } else { 0 };
+        let step = AddReplica { vm_id: vm_id.clone(), replica: Some(replica.clone()), lease_ms };
         schedule.push(Step::AddReplica(step));
         place(Waiting { vm_id, replica, reason: "" }, schedule);
     }

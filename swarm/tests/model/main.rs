@@ -2,6 +2,7 @@
 
 mod handover;
 mod images;
+mod leases;
 mod members;
 mod moves;
 mod networks;

@@ -38,7 +38,38 @@ fn five_nodes_vote_and_a_learner_takes_a_dead_voters_seat() {
     sim.set_down(2, true).unwrap();
     assert_eq!(converge(&mut sim, &mut raft), [1, 3, 4, 5, 6]);
     sim.set_down(3, true).unwrap();
-    assert_eq!(converge(&mut sim, &mut raft), [1, 3, 4, 5, 6]);
+    assert_eq!(converge(&mut sim, &mut raft), [1, 4, 5]);
+    sim.set_down(4, true).unwrap();
+    assert_eq!(converge(&mut sim, &mut raft), [1, 5, 6]);
+    sim.set_down(5, true).unwrap();
+    assert_eq!(converge(&mut sim, &mut raft), [1, 5, 6]);
+    (2..=5).for_each(|id| sim.set_down(id, false).unwrap());
+    assert_eq!(converge(&mut sim, &mut raft), [1, 2, 3, 5, 6]);
+}
+
+#[test]
+fn voters_are_spread_over_zones() {
+    let (mut sim, mut raft) = (Sim::new(4), first_node());
+    assert_eq!(converge(&mut sim, &mut raft), [1, 2, 3]);
+    for (node_id, zone) in [(1, "a"), (2, "a"), (3, "b"), (4, "c")] {
+        let add_labels = [("zone".into(), zone.into())].into();
+        let update = UpdateNode { node_id, add_labels, max_labels: 1, ..Default::default() };
+        sim.must(Command::UpdateNode(update));
+    }
+    assert_eq!(converge(&mut sim, &mut raft), [1, 3, 4]);
+}
+
+#[test]
+fn a_wiped_node_replaces_its_old_self_once_that_is_down() {
+    let (mut sim, mut raft) = (Sim::new(3), first_node());
+    converge(&mut sim, &mut raft);
+    let wiped = Node { id: 9, public_key: "new".into(), ..node(2) };
+    refused(sim.join(wiped.clone(), "secret"), "in use");
+    sim.set_down(2, true).unwrap();
+    sim.join(wiped, "secret").unwrap();
+    assert_eq!(converge(&mut sim, &mut raft), [1, 3, 9]);
+    assert!(sim.state.was_removed(2));
+    assert_eq!(sim.state.find_node("n2").unwrap().id, 9);
 }
 
 #[test]

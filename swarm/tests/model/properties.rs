@@ -16,13 +16,13 @@ type Delayed = Vec<Command>;
 
 fn act(sim: &mut Sim, delayed: &mut Delayed, (action, pick, amount): (u8, usize, u32)) {
     let node = pick as u64 % 4 + 1;
-    let name = format!("s{}", pick % 3);
+    let name = ["a", "b", "exclusive"][pick % 3];
     let mib = u64::from(amount) * 100 + 50;
-    let service_id = sim.state.find_service(&name).map(|s| s.id.clone()).unwrap_or_default();
+    let service_id = sim.state.find_service(name).map(|s| s.id.clone()).unwrap_or_default();
     let vm = sim.state.vms().nth(pick % sim.state.vms().count().max(1)).cloned();
     // Rejections are expected; `Sim` checks that they change nothing.
     let _ = match (action, vm) {
-        (0, _) => sim.create_service(&name, amount, mib).map(drop),
+        (0, _) => sim.create_service(name, amount, mib).map(drop),
         (1, _) => sim.send(Command::ScaleService(ScaleService { service_id, replicas: amount })),
         (2, _) if amount == 0 => sim.send(Command::RemoveService(RemoveService { service_id })),
         (3, _) => sim.run(&format!("v{}", pick % 5), 0, mib).map(drop),
@@ -36,6 +36,7 @@ fn act(sim: &mut Sim, delayed: &mut Delayed, (action, pick, amount): (u8, usize,
         }
         (10, _) => return delayed.push(Command::Plan(Plan { steps: sim.plan() })),
         (11 | 12, _) if !delayed.is_empty() => sim.send(delayed.remove(pick % delayed.len())),
+        (2, Some(vm)) => sim.send(Command::FenceVms(FenceVms { vm_ids: vec![vm.vm.id.clone()] })),
         (13, _) => return sim.now += 700,
         _ => return sim.settle(),
     };
@@ -61,6 +62,12 @@ fn check(sim: &Sim) {
     for view in state.vms().filter(|view| view.is_wanted()) {
         assert!(names.insert(&view.vm.name), "{} is wanted twice", view.vm.name);
     }
+    let mut leased = BTreeSet::new();
+    for view in state.vms().filter(|view| view.may_hold_lease()) {
+        let replica = view.vm.replica.as_ref().unwrap();
+        assert!(leased.insert((&replica.service_id, replica.slot)), "{} runs twice", view.vm.name);
+    }
+    assert_eq!(state.records().count(), sim.store.len());
     assert!(state.vms().all(|vm| vm.target().is_none() || vm.is_wanted() && vm.is_running()));
 }
 
@@ -82,6 +89,8 @@ proptest! {
             check(&sim);
         }
         (1..=4).for_each(|node| sim.set_down(node, false).unwrap());
+        let vm_ids = sim.state.revoked_vms().map(|view| view.vm.id.clone()).collect();
+        sim.must(Command::FenceVms(FenceVms { vm_ids }));
         for _ in 0..2 {
             sim.now += 60_000;
             sim.settle();

@@ -105,6 +105,7 @@ impl Sim {
         self.send(Command::StartNode(StartNode { node_id, process }))
     }
 
+    /// Its name says whether it is exclusive.
     pub fn create_service(
         &mut self,
         name: &str,
@@ -116,6 +117,7 @@ impl Sim {
             id: id.clone(),
             name: name.into(),
             replicas,
+            exclusive: name.starts_with("exclusive"),
             spec: spec(mib),
             ..Default::default()
         };

@@ -10,6 +10,7 @@ use zstd::bulk::Compressor;
 
 use super::transfer::Transfer;
 use crate::compression::{self, Compression};
+use crate::gate::Gate;
 use crate::pages::{self, BATCH, ZeroPages};
 use crate::wire::Link;
 use crate::{Error, Extent, Paged, Region, VmError};
@@ -72,7 +73,7 @@ impl Pump {
         };
         let (runs, data) = match region {
             Region::Ram => pack(&*self.vm).map_err(Error::Vm)?,
-            Region::Disk(_) => self.transfer.source.gate.call(&self.vm, pack).await?,
+            Region::Disk(_) => Gate::aside().call(&self.vm, pack).await?,
         };
         let len = data.len() as u64;
         if !runs.is_empty() {

@@ -33,10 +33,17 @@ impl Source {
         let undo = move || {
             this.throttle.lift();
             // Each step is tried even if the one before it failed.
-            let result = match &this.contents {
-                Contents::Paged(vm) => this.guest.resume().and(vm.stop_tracking()),
-                Contents::Streamed(vm) => vm.abort_departure().and(this.guest.resume()),
+            let (result, cleared) = match &this.contents {
+                Contents::Paged(vm) => (this.guest.resume(), vm.stop_tracking()),
+                Contents::Streamed(vm) => {
+                    let cleared = vm.abort_departure();
+                    (this.guest.resume(), cleared)
+                }
             };
+            // No reason to end a guest that runs. The next attempt's undoing tries again.
+            if let Err(error) = cleared {
+                tracing::warn!("cannot clear up after a teleport: {error}");
+            }
             if this.frozen.swap(false, Ordering::Relaxed) {
                 this.companion.thaw();
             }

@@ -7,6 +7,7 @@ use ignite_proto::teleport::{Finish, Stage, step};
 
 use super::{Observer, Options, Progress, Report, Source};
 use crate::Error;
+use crate::gate::Gate;
 use crate::meter::Meter;
 use crate::wire::Link;
 
@@ -102,8 +103,7 @@ impl Transfer {
         let mut ours = Vec::new();
         if verify {
             let contents = self.source.contents.clone();
-            let hash = self.source.gate.run(move || contents.fingerprints());
-            ours = hash.await?.map_err(Error::Vm)?;
+            ours = Gate::aside().run(move || contents.fingerprints()).await?.map_err(Error::Vm)?;
         }
         let theirs =
             link.expect(Stage::Holding, "the target to restore the VM").await?.fingerprints;

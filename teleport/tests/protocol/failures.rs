@@ -146,3 +146,16 @@ async fn cancelling_lifts_the_throttle() {
     // A throttle that was still at work would hold on to the guest.
     eventually(|| Arc::strong_count(&from) == 1).await;
 }
+
+#[tokio::test]
+async fn a_hung_disk_does_not_hold_up_a_cancel() {
+    let ([from, to], cancel) = (vms_that("never", || ()), CancellationToken::new());
+    let (_hung, nodes) = (from.disk.lock().await, Nodes::new());
+    let moving = nodes.teleport((from.source(), to.target()), OPTIONS, |_| {}, cancel.clone());
+    let cancelling = async {
+        eventually(|| from.has_read_disk.load(Ordering::SeqCst)).await;
+        cancel.cancel();
+    };
+    assert!(matches!(tokio::join!(moving, cancelling).0.sent, Err(Error::Cancelled)));
+    assert!(from.is_undisturbed());
+}

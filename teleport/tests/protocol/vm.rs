@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
 
 use ignite_teleport::{Contents, Extent, Guest, Paged, Region, Source, Target, VmError};
@@ -17,6 +18,9 @@ type Hook = Box<dyn FnMut(&str) -> Result<(), VmError> + Send>;
 pub struct TestVm {
     state: Mutex<State>,
     hook: Mutex<Hook>,
+    /// Held by a test to hang the disk's reads.
+    pub disk: tokio::sync::Mutex<()>,
+    pub has_read_disk: AtomicBool,
     pub log: Arc<Log>,
 }
 
@@ -63,7 +67,8 @@ impl TestVm {
     pub fn empty() -> Arc<Self> {
         let regions = [RAM_PAGES, DISK_PAGES].map(|pages| vec![0; pages * PAGE]);
         let state = Mutex::new(State { regions, ..State::default() });
-        Arc::new(Self { state, hook: Mutex::new(Box::new(|_| Ok(()))), log: Arc::default() })
+        let (disk, has_read_disk, log) = Default::default();
+        Arc::new(Self { state, hook: Mutex::new(Box::new(|_| Ok(()))), disk, has_read_disk, log })
     }
 
     pub fn running(writes_per_call: usize) -> Arc<Self> {
@@ -189,6 +194,10 @@ impl Paged for TestVm {
     }
 
     fn read(&self, region: Region, offset: u64, buffer: &mut [u8]) -> Result<(), VmError> {
+        let _disk = (region != Region::Ram).then(|| {
+            self.has_read_disk.store(true, Ordering::SeqCst);
+            self.disk.blocking_lock()
+        });
         let state = self.enter("read")?;
         buffer.copy_from_slice(&state.regions[index(region)][offset as usize..][..buffer.len()]);
         Ok(())

@@ -71,6 +71,7 @@ impl Host {
         let machine = start(MachineConfig {
             label: "test, too".into(),
             cpu: None,
+            lease: None,
             vcpus: self.vcpus,
             memory_mib: 64,
             kernel: self.kernel.clone(),

@@ -11,10 +11,11 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 use std::{io, mem, ptr};
 
+use rustix::event::{PollFd, PollFlags, poll};
 use tokio::sync::watch;
 
 use super::lock;
-use crate::{Error, Exit};
+use crate::{Error, Exit, Lease};
 
 /// Ignored by default, and not queued when it is repeated.
 const KICK: libc::c_int = libc::SIGURG;
@@ -42,6 +43,7 @@ pub struct Gate {
     opened: Condvar,
     left: Condvar,
     exit: watch::Sender<Option<Exit>>,
+    lease: Option<Arc<Lease>>,
 }
 
 #[derive(Default)]
@@ -53,18 +55,33 @@ struct State {
 
 impl Gate {
     /// A closed gate.
-    pub fn new() -> Arc<Self> {
+    pub fn new(lease: Option<Arc<Lease>>) -> Arc<Self> {
         Arc::new(Self {
             state: Mutex::default(),
             open: AtomicBool::new(false),
             opened: Condvar::new(),
             left: Condvar::new(),
             exit: watch::Sender::new(None),
+            lease,
         })
     }
 
     pub fn is_open(&self) -> bool {
         self.open.load(Ordering::SeqCst)
+    }
+
+    /// Each thread asks before it acts for the guest: after a freeze, it may be the first to wake.
+    pub fn check_lease(&self) -> Result<(), Exit> {
+        self.lease.as_ref().map_or(Ok(()), |lease| lease.check())
+    }
+
+    /// The work of a thread that ends the machine on time, even if all the others are idle.
+    pub fn watch_lease(&self) -> Result<(), Exit> {
+        while let Some(lease) = self.lease.as_ref().filter(|_| self.is_open()) {
+            lease.check()?;
+            let _ = poll(&mut [PollFd::from_borrowed_fd(lease.timer(), PollFlags::IN)], None);
+        }
+        Ok(())
     }
 
     pub fn check_alive(&self) -> Result<(), Error> {
@@ -174,7 +191,7 @@ mod tests {
 
     #[test]
     fn a_hung_thread_fails_the_pause_and_the_machine_runs_on() {
-        let gate = Gate::new();
+        let gate = Gate::new(None);
         let (entered, has_entered) = mpsc::channel();
         let (release, released) = mpsc::channel::<()>();
         let hang = move |_: &Gate| {
@@ -192,7 +209,7 @@ mod tests {
 
     #[test]
     fn a_panic_ends_only_its_own_machine() {
-        let gate = Gate::new();
+        let gate = Gate::new(None);
         let bystander = gate.spawn("bystander", |_| Ok(())).unwrap();
         let broken = gate.spawn("broken", |_| panic!("a bug in a device")).unwrap();
         gate.open().unwrap();

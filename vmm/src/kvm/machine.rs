@@ -47,7 +47,7 @@ impl KvmMachine {
 
     fn spawn(parts: Parts, stage: Stage) -> Result<Arc<dyn Machine>, Error> {
         let core = Core {
-            gate: Gate::new(),
+            gate: Gate::new(parts.lease.clone()),
             stage: Mutex::new(stage),
             parts: RwLock::new(Some(parts)),
             threads: Mutex::default(),
@@ -63,6 +63,10 @@ impl KvmMachine {
                 let worker = Worker(Arc::clone(device));
                 let name = format!("{} {}", device.name(), parts.label);
                 threads.push(core.gate.spawn(&name, move |gate| worker.run(gate))?);
+            }
+            if parts.lease.is_some() {
+                threads
+                    .push(core.gate.spawn(&format!("lease {}", parts.label), Gate::watch_lease)?);
             }
             Ok(())
         })?;

@@ -11,7 +11,7 @@ use super::serial::Serial;
 use super::vcpu::Vcpu;
 use super::virtio::{Block, Channel, Console, Device, DiskFile, Net, Rng, Transport};
 use super::vm::Vm;
-use crate::{Error, MachineConfig};
+use crate::{Error, Lease, MachineConfig};
 
 /// The guest kernel's `NR_CPUS`.
 const MAX_VCPUS: u32 = 32;
@@ -29,6 +29,7 @@ pub struct Parts {
     pub channel: Channel,
     pub capacity: Capacity,
     pub promise: Mutex<Promise>,
+    pub lease: Option<Arc<Lease>>,
     pub vm: Arc<Vm>,
 }
 
@@ -60,7 +61,8 @@ impl Parts {
         let promise = Mutex::new(Promise { cpu: cpuid.model(), tsc_khz: capacity.tsc_khz });
         let vcpus = vcpus.into_iter().map(|vcpu| Arc::new(Mutex::new(vcpu))).collect();
         let bus = Arc::new(Bus { serial, devices });
-        Ok(Self { label: config.label, vcpus, bus, disks, channel, capacity, promise, vm })
+        let (label, lease) = (config.label, config.lease);
+        Ok(Self { label, vcpus, bus, disks, channel, capacity, promise, lease, vm })
     }
 
     pub fn console(&self) -> &Transport {

@@ -35,8 +35,13 @@ impl QemuMachine {
         let launch = launch::plan(engine, &config, start)?;
         let description = Description::new(&config, &launch.writable_disks, engine.tsc_khz);
         let mut qmp = Qmp::new(launch.monitor);
-        let process =
-            Process::spawn(launch.command, launch.inherited, launch.serial, config.console)?;
+        let process = Process::spawn(
+            launch.command,
+            launch.inherited,
+            launch.serial,
+            config.console,
+            config.lease,
+        )?;
         let greeting = qmp.await_greeting();
         let qemu = Arc::new(Qemu {
             process,

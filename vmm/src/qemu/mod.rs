@@ -12,6 +12,7 @@ mod memory;
 mod process;
 mod qmp;
 mod streamed;
+mod watchdog;
 
 use std::env;
 use std::path::PathBuf;

@@ -13,7 +13,8 @@ use rustix::io::{FdFlags, fcntl_setfd, retry_on_intr};
 use rustix::process::{self, Pid, Signal, WaitId, WaitIdOptions};
 use tokio::sync::watch;
 
-use crate::{Error, Exit};
+use super::watchdog::Watchdog;
+use crate::{Error, Exit, Lease};
 
 /// How much of the end of QEMU's standard error is kept.
 const STDERR_TAIL: usize = 2048;
@@ -42,6 +43,7 @@ impl Process {
         inherited: Vec<OwnedFd>,
         serial: UnixStream,
         console: Box<dyn Write + Send>,
+        lease: Option<Arc<Lease>>,
     ) -> Result<Self, Error> {
         tie_to_parent(&mut command, inherited);
         let shared = Arc::new(Shared {
@@ -64,8 +66,10 @@ impl Process {
                 let child = command.spawn();
                 // Closes our copies of QEMU's descriptors, so that its end is seen as theirs.
                 drop(command);
-                match child {
-                    Ok(child) => supervised.supervise(child, copier, || drop(report.send(Ok(())))),
+                match child.and_then(|child| guard(child, lease.as_deref())) {
+                    Ok((child, watchdog)) => {
+                        supervised.supervise(child, watchdog, copier, || drop(report.send(Ok(()))));
+                    }
                     Err(error) => drop(report.send(Err(error))),
                 }
             })
@@ -108,7 +112,13 @@ impl Drop for Process {
 }
 
 impl Shared {
-    fn supervise(&self, mut child: Child, copier: JoinHandle<()>, started: impl FnOnce()) {
+    fn supervise(
+        &self,
+        mut child: Child,
+        watchdog: Option<Watchdog>,
+        copier: JoinHandle<()>,
+        started: impl FnOnce(),
+    ) {
         let (pid, stderr) = (Pid::from_child(&child), child.stderr.take());
         lock(&self.state).child = Some(child);
         started();
@@ -123,10 +133,23 @@ impl Shared {
 
         // Whoever sees the exit must find the console complete.
         let _ = copier.join();
-        let exit = classify(status.and_then(Result::ok), killed, &last_words);
+        let exit = match watchdog.is_some_and(|watchdog| watchdog.has_fired()) {
+            true => Lease::lapsed(),
+            false => classify(status.and_then(Result::ok), killed, &last_words),
+        };
         let _state = lock(&self.state);
         self.exit.send_replace(Some(exit));
         self.ended.notify_all();
+    }
+}
+
+fn guard(mut child: Child, lease: Option<&Lease>) -> io::Result<(Child, Option<Watchdog>)> {
+    match lease.map(|lease| Watchdog::start(lease, &child)).transpose() {
+        Ok(watchdog) => Ok((child, watchdog)),
+        Err(error) => {
+            let _ = child.kill().and_then(|()| child.wait());
+            Err(io::Error::other(format!("cannot start `head` to watch its lease: {error}")))
+        }
     }
 }
 

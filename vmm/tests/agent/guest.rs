@@ -101,6 +101,7 @@ impl Disks {
         MachineConfig {
             label: "agent".into(),
             cpu: None,
+            lease: None,
             vcpus: 1,
             memory_mib: 96,
             kernel: ignite_guest::kernel::ensure().unwrap(),

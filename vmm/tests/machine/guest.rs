@@ -126,6 +126,7 @@ impl Plan {
         MachineConfig {
             label: "test".into(),
             cpu: None,
+            lease: None,
             vcpus: self.vcpus,
             memory_mib: self.memory_mib,
             kernel: self.kernel.clone(),

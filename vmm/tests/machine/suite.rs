@@ -2,11 +2,11 @@
 
 use std::collections::HashSet;
 use std::io::{Read, Write};
-use std::sync::PoisonError;
-use std::time::SystemTime;
+use std::sync::{Arc, PoisonError};
+use std::time::{Duration, SystemTime};
 use std::{fs, thread};
 
-use ignite_vmm::{Disk, Engine, Error, Exit};
+use ignite_vmm::{Disk, Engine, Error, Exit, Lease, MachineConfig};
 
 use crate::guest::{MIB, PROCESS, Plan, Shell, noise, wait_for_exit, wait_until};
 
@@ -190,4 +190,19 @@ fn nothing_outlives_a_machine() {
     plan.kernel.set_file_name("missing");
     assert!(engine.boot(plan.config()).is_err());
     wait_until("dropped machines hold nothing", is_clean);
+}
+
+#[test]
+fn a_machine_ends_when_its_lease_lapses() {
+    let plan = Plan::probe("");
+    let lease = Arc::new(Lease::until(Lease::now() + Duration::from_secs(3600)).unwrap());
+    let config = MachineConfig { lease: Some(lease.clone()), ..plan.config() };
+    let machine = crate::engine().boot(config).unwrap();
+    plan.wait_for_next_pass(&*machine);
+    machine.pause().unwrap();
+    machine.resume().unwrap();
+    let end = Lease::now() + Duration::from_millis(200);
+    lease.extend(end).unwrap();
+    assert_eq!(wait_for_exit(&*machine), Exit::Failed("its lease lapsed".into()));
+    assert!(Lease::now() >= end);
 }

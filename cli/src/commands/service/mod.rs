@@ -66,6 +66,9 @@ pub struct Create {
     /// How many VMs to keep running [default: 1]
     #[arg(long, value_name = "N")]
     replicas: Option<u32>,
+    /// Never run two copies of a replica; such VMs stop when their node has no quorum
+    #[arg(long)]
+    exclusive: bool,
     /// Return once the service is committed
     #[arg(short, long)]
     detach: bool,
@@ -129,6 +132,7 @@ impl Create {
             name: self.name,
             spec: Some(spec),
             replicas: self.replicas,
+            exclusive: self.exclusive,
             no_pull: true,
             // With -d, replicas too big for every node wait for a bigger one.
             require_fit: !self.detach,

@@ -47,7 +47,7 @@ fn postgres_and_its_peers_keep_their_connections() {
     });
 
     for (round, (from, to)) in [("node1", "node2"), ("node2", "node1")].into_iter().enumerate() {
-        swarm.any("teleport db --to").arg(to).ok();
+        swarm.any("teleport db --verify --to").arg(to).ok();
         // The guest has had no cause to speak, and no packet is sent twice.
         for node in swarm.names() {
             swarm.inside(&node, "busybox").args("ping -c 1 -W 60").arg(&address).ok();

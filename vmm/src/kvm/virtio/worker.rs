@@ -20,16 +20,17 @@ impl Worker {
     /// Serves the device until the gate closes. It looks at the queues before it first waits: a
     /// notification from before a pause or a move will not be sent again.
     pub fn run(&self, gate: &Gate) -> Result<(), Exit> {
-        let serve = || -> Result<(), Fault> {
-            while gate.is_open() {
-                match self.0.step()? {
-                    Step::Idle(interest) if gate.is_open() => self.wait(interest)?,
-                    _ => {}
-                }
+        let step = || -> Result<(), Fault> {
+            match self.0.step()? {
+                Step::Idle(interest) if gate.is_open() => Ok(self.wait(interest)?),
+                _ => Ok(()),
             }
-            Ok(())
         };
-        serve().map_err(|fault| self.0.exit(fault))
+        while gate.is_open() {
+            gate.check_lease()?;
+            step().map_err(|fault| self.0.exit(fault))?;
+        }
+        Ok(())
     }
 
     fn wait(&self, interest: Option<Interest>) -> io::Result<()> {

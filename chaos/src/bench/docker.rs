@@ -1,0 +1,130 @@
+//! Docker Swarm with its default timings: three managers, on the same hosts as the swarm.
+//!
+//! Each daemon is the first process of its own namespace, so killing it takes its containers too.
+
+use std::cell::RefCell;
+use std::path::Path;
+use std::{env, fs};
+
+use anyhow::{Context, Result, ensure};
+use rustix::process::Signal;
+use serde_json::json;
+
+use crate::host::field_kib;
+use crate::image::BUSYBOX_IMAGE;
+use crate::process::{Process, Tool, eventually, unpacked};
+use crate::swarm::Node;
+
+pub const DOCKER: Tool = Tool::new("docker", "docker.io");
+pub const DOCKERD: Tool = Tool::new("dockerd", "docker.io");
+pub const UNSHARE: Tool = Tool::new("unshare", "util-linux");
+
+const LAUNCH: &str = r#"mount -t tmpfs tmpfs /run && echo "$1" >/proc/sys/kernel/hostname && exec "$0" --config-file "$2""#;
+
+pub struct Docker<'a> {
+    hosts: &'a [Node],
+    daemons: Vec<RefCell<Option<Process>>>,
+}
+
+impl<'a> Docker<'a> {
+    pub async fn up(hosts: &'a [Node]) -> Result<Self> {
+        let docker = Self { hosts, daemons: hosts.iter().map(|_| RefCell::default()).collect() };
+        for host in hosts {
+            let _ = fs::remove_dir_all(host.file("docker"));
+            docker.start(host).await?;
+        }
+        let first = &hosts[0];
+        docker.ask(first, &format!("swarm init --advertise-addr {}", first.address)).await?;
+        let token = docker.ask(first, "swarm join-token -q manager").await?;
+        for host in &hosts[1..] {
+            docker.ask(host, &format!("swarm join --token {token} {}", first.address)).await?;
+        }
+        Ok(docker)
+    }
+
+    async fn start(&self, host: &Node) -> Result<()> {
+        let (dir, config) = (host.file("docker"), host.file("docker/config.json"));
+        fs::create_dir_all(&dir)?;
+        let settings = json!({
+            "data-root": dir.join("data"),
+            "deprecated-key-path": dir.join("key.json"),
+            "hosts": [format!("unix://{}", dir.join("socket").display())],
+            "storage-driver": "vfs",
+            "bridge": "none",
+            "iptables": false,
+        });
+        fs::write(&config, settings.to_string())?;
+        let inherited = env::var_os("PATH").unwrap_or_default();
+        let path = env::join_paths(unpacked().into_iter().chain(env::split_paths(&inherited)))?;
+        let job = UNSHARE.job("--pid --fork --kill-child --mount-proc --uts sh -c")?.arg(LAUNCH);
+        let job = job.arg(DOCKERD.path()?).arg(&host.name).arg(config).env("PATH", path);
+        let mut daemon = job.inside(&host.netns).spawn()?;
+        let started = daemon.until(async |_| self.ask(host, "version").await).await;
+        self.daemons[host.index].replace(Some(daemon));
+        started.map(drop)
+    }
+
+    pub async fn ask(&self, host: &Node, words: &str) -> Result<String> {
+        self.command(host, words)?.output().await
+    }
+
+    fn command(&self, host: &Node, words: &str) -> Result<crate::process::Job> {
+        let socket = format!("unix://{}", host.file("docker/socket").display());
+        let job = DOCKER.job(words)?.env("DOCKER_HOST", socket).inside(&host.netns);
+        Ok(job.env("DOCKER_CONFIG", host.file("docker/client")))
+    }
+
+    /// Starts one replica on each host, and returns the host that leads.
+    pub async fn deploy(&self, archive: &Path) -> Result<&Node> {
+        for host in self.hosts {
+            self.command(host, "load -i")?.arg(archive).output().await?;
+        }
+        let (first, count) = (&self.hosts[0], self.hosts.len());
+        let create = format!(
+            "service create -d --no-resolve-image --replicas {count} {BUSYBOX_IMAGE} sh -c"
+        );
+        self.command(first, &create)?.arg("exec sleep 9999").output().await?;
+        self.await_replicas().await?;
+        let roles = self.ask(first, "node ls --format {{.ManagerStatus}}:{{.Hostname}}").await?;
+        let leader = roles.lines().find_map(|line| line.strip_prefix("Leader:"));
+        self.hosts
+            .iter()
+            .find(|host| Some(host.name.as_str()) == leader)
+            .context("Docker has no leader")
+    }
+
+    /// Waits until the hosts that are up have as many containers as there are hosts.
+    pub async fn await_replicas(&self) -> Result<()> {
+        let check = async || {
+            let mut count = 0;
+            for host in self.hosts.iter().filter(|host| self.daemons[host.index].borrow().is_some())
+            {
+                count += self.ask(host, "ps -q").await?.lines().count();
+            }
+            ensure!(count >= self.hosts.len(), "{count} run");
+            Ok(())
+        };
+        eventually("Docker's replicas", async || Ok(check().await)).await
+    }
+
+    /// Of dockerd alone, without its containerd.
+    pub fn resident_kib(&self, host: &Node) -> Result<u64> {
+        let parent = self.daemons[host.index].borrow().as_ref().context("dockerd is down")?.id();
+        let statuses = fs::read_dir("/proc")?
+            .flatten()
+            .filter_map(|entry| fs::read_to_string(entry.path().join("status")).ok());
+        let mut children =
+            statuses.filter(|status| status.contains(&format!("\nPPid:\t{parent}\n")));
+        children.find_map(|status| field_kib(&status, "VmRSS")).context("dockerd has ended")
+    }
+
+    pub fn kill(&self, host: &Node) {
+        self.daemons[host.index].take().iter_mut().for_each(|daemon| daemon.signal(Signal::KILL));
+    }
+}
+
+impl Drop for Docker<'_> {
+    fn drop(&mut self) {
+        self.hosts.iter().for_each(|host| self.kill(host));
+    }
+}

@@ -1,0 +1,117 @@
+//! `bench idle`: the memory, processor time and traffic of nodes that have nothing to do.
+
+use std::fs;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use serde_json::json;
+use tokio::time::sleep;
+
+use super::docker::{DOCKER, DOCKERD, Docker, UNSHARE};
+use super::store::HOSTS;
+use crate::host::field_kib;
+use crate::lan::IP;
+use crate::process::require;
+use crate::report::{Comparison, Report, Target, figure, median, table};
+use crate::site::Site;
+use crate::swarm::{Engine, Node, Swarm};
+use crate::units;
+
+/// What `/proc` counts processor time in.
+const TICKS_A_SECOND: f64 = 100.0;
+
+#[derive(clap::Args)]
+pub struct Options {
+    #[arg(long, default_value_t = 3, value_name = "N")]
+    #[arg(value_parser = clap::value_parser!(u8).range(3..=100))]
+    nodes: u8,
+    /// How long to watch
+    #[arg(long, default_value = "30s", value_name = "TIME", value_parser = units::seconds)]
+    duration: u64,
+    /// Leave Docker Swarm out
+    #[arg(long)]
+    no_docker: bool,
+    /// The nodes' engine; no VM runs
+    #[arg(long, value_enum, default_value_t = Engine::Auto)]
+    engine: Engine,
+}
+
+/// Resident KiB, processor ticks so far, and bytes sent so far.
+fn read(node: &Node) -> Result<[f64; 3]> {
+    let pid = node.pid()?;
+    let file = |name: &str| fs::read_to_string(format!("/proc/{pid}/{name}"));
+    let column = |line: Option<&str>, at| line?.split_whitespace().nth(at)?.parse::<u64>().ok();
+    let (stat, devices) = (file("stat")?, file("net/dev")?);
+    let times = stat.rsplit(')').next();
+    let ticks = column(times, 11).zip(column(times, 12)).map(|(user, system)| user + system);
+    let sent = column(devices.split_once("eth0:").map(|(_, counts)| counts), 8);
+    let figures = field_kib(&file("status")?, "VmRSS").zip(ticks).zip(sent);
+    let ((kib, ticks), sent) = figures.with_context(|| format!("{} has ended", node.name))?;
+    Ok([kib, ticks, sent].map(|count| count as f64))
+}
+
+impl Options {
+    pub async fn run(self, site: &Site) -> Result<Report> {
+        require(if self.no_docker { &[IP] } else { &[IP, DOCKER, DOCKERD, UNSHARE] })?;
+        let swarm = Swarm::up(site, self.engine, self.nodes.into()).await?;
+        swarm.explain(self.measure(&swarm).await)
+    }
+
+    async fn measure(&self, swarm: &Swarm) -> Result<Report> {
+        let (length, seconds) = (Duration::from_secs(self.duration), self.duration as f64);
+        let read_all = || swarm.nodes.iter().map(read).collect::<Result<Vec<_>>>();
+        let (build, leader) = (swarm.describe_build().await?, swarm.leader().await?);
+        sleep(length / 4).await;
+        let before = read_all()?;
+        sleep(length).await;
+        let after = read_all()?;
+        let figures = |leads: bool| {
+            let nodes = swarm.nodes.iter().filter(|node| (node.name == leader) == leads);
+            let hosts: Vec<_> = nodes.map(|node| node.index).collect();
+            let rate = |at: usize, scale: f64| {
+                median(
+                    hosts
+                        .iter()
+                        .map(|&host| (after[host][at] - before[host][at]) / seconds * scale),
+                )
+            };
+            let memory = median(hosts.iter().map(|&host| after[host][0] / 1024.0));
+            [memory, rate(1, 100.0 / TICKS_A_SECOND), rate(2, 1.0 / 1024.0)]
+        };
+        let mut sides = vec![("leader", figures(true)), ("follower", figures(false))];
+        let mut comparisons = Vec::new();
+        if !self.no_docker {
+            let hosts = &swarm.nodes[..HOSTS];
+            let docker = Docker::up(hosts).await?;
+            sleep(length).await;
+            let kib =
+                hosts.iter().map(|host| docker.resident_kib(host)).collect::<Result<Vec<_>>>()?;
+            let theirs = median(kib.into_iter().map(|kib| kib as f64 / 1024.0));
+            let ours = median(after.iter().map(|node| node[0] / 1024.0));
+            sides.push(("dockerd", [theirs, None, None]));
+            comparisons.push(Comparison::new(
+                "memory_mib",
+                ours,
+                ("dockerd", theirs),
+                Target::AtMost(0.5),
+            ));
+        }
+        let results = sides.iter().map(|(name, [memory, cpu, sent])| {
+            (
+                *name,
+                json!({ "memory_mib": memory, "cpu_percent": cpu, "sent_kib_per_second": sent }),
+            )
+        });
+        let rows = sides
+            .iter()
+            .map(|(name, figures)| [vec![name.to_string()], figures.map(figure).into()].concat());
+        Ok(Report {
+            name: "bench idle",
+            build,
+            parameters: json!({ "nodes": self.nodes, "seconds": self.duration }),
+            results: results.collect(),
+            text: table(&["NODE", "MEMORY MIB", "% OF A CORE", "SENT KIB/S"], rows),
+            comparisons,
+        })
+    }
+}

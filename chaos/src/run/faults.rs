@@ -1,0 +1,319 @@
+//! The faults. Two lanes strike side by side, so that faults overlap, and each heals its own.
+//!
+//! The seed fixes what each lane does. How they interleave, and who leads, is up to the machine.
+
+use std::cell::Cell;
+use std::fs;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use fastrand::Rng;
+use futures_util::future::{join_all, try_join_all};
+use ignite_proto::api::{DeleteNodeRequest, UpdateNodeRequest};
+use rustix::process::Signal;
+use serde::Serialize;
+use tokio::sync::{Mutex, MutexGuard};
+use tokio::time::{sleep, timeout};
+
+use super::clients::call_limit;
+use super::journal::Strike;
+use super::monitor::term_led_by;
+use super::register::REGISTERS;
+use super::{Options, Run, pause};
+use crate::disk;
+use crate::lan::Deafness;
+use crate::process::eventually;
+use crate::report::note;
+use crate::swarm::Node;
+
+const LANES: usize = 2;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum Fault {
+    /// SIGKILL of the leader
+    KillLeader,
+    /// SIGKILL of any node
+    KillNode,
+    /// SIGKILL of all nodes at once
+    KillAll,
+    /// SIGSTOP
+    Freeze,
+    /// A minority and the rest cannot hear each other
+    Cut,
+    /// One node hears nobody, or nobody hears it
+    OneWay,
+    /// Two nodes cannot hear each other, and both hear the rest
+    Partial,
+    /// Every node loses up to a fifth of its packets
+    Loss,
+    /// A node's disk fills up
+    FullDisk,
+    /// All nodes die and lose what they had not synced
+    Power,
+    /// A node is removed or wiped, and joins again
+    Membership,
+}
+
+impl Fault {
+    pub fn needs_disks(self) -> bool {
+        matches!(self, Self::FullDisk | Self::Power)
+    }
+
+    pub fn name(self) -> String {
+        serde_json::json!(self).as_str().unwrap_or_default().to_owned()
+    }
+}
+
+pub struct Nemesis<'a> {
+    run: &'a Run<'a>,
+    options: &'a Options,
+    rng: Rng,
+    /// Held while a fault has a node's process or disk.
+    nodes: Vec<Mutex<()>>,
+    /// Two nodes without their data could take the quorum with them.
+    membership: Mutex<()>,
+    /// What each lane keeps each node from hearing.
+    deafness: Mutex<[Vec<Deafness>; LANES]>,
+    leader_kills: Cell<u16>,
+}
+
+impl<'a> Nemesis<'a> {
+    pub fn new(run: &'a Run<'a>, options: &'a Options, rng: Rng) -> Self {
+        let nodes = run.swarm.nodes.iter().map(|_| Mutex::default()).collect();
+        let (membership, deafness, leader_kills) = Default::default();
+        Self { run, options, rng, nodes, membership, deafness, leader_kills }
+    }
+
+    pub async fn strike(&self) -> Result<()> {
+        let (mut rng, mut deck) = (self.rng.clone(), self.options.faults.clone());
+        rng.shuffle(&mut deck);
+        let lanes = (0..LANES).map(|lane| {
+            let first = deck.iter().copied().skip(lane).step_by(LANES).collect();
+            self.lane(lane, first, rng.fork())
+        });
+        try_join_all(lanes).await.map(drop)
+    }
+
+    async fn lane(&self, lane: usize, mut first: Vec<Fault>, mut rng: Rng) -> Result<()> {
+        let (options, journal) = (self.options, &self.run.journal);
+        let end = Instant::now() + Duration::from_secs(options.duration);
+        while !first.is_empty()
+            || Instant::now() < end
+            || self.leader_kills.get() < options.leader_kills
+        {
+            let fault =
+                first.pop().unwrap_or_else(|| options.faults[rng.usize(..options.faults.len())]);
+            // A fault draws from its own stream, so what it finds cannot shift those after it.
+            let mut own = rng.fork();
+            pause(&mut own, 200..2500).await;
+            let began = journal.now();
+            let victim = self.inflict(lane, fault, &mut own).await.with_context(|| fault.name())?;
+            note(&format!("{:7.1} s  {} {victim}", began as f64 / 1e6, fault.name()));
+            journal.tally(format!("fault {}", fault.name()));
+            journal.strikes.borrow_mut().push(Strike {
+                began,
+                ended: journal.now(),
+                lane,
+                fault,
+                victim,
+            });
+        }
+        Ok(())
+    }
+
+    /// Returns once it is healed, with the victim's name.
+    async fn inflict(&self, lane: usize, fault: Fault, rng: &mut Rng) -> Result<String> {
+        let all = &self.run.swarm.nodes[..];
+        // Half are brief, and the rest may be past the times for being down and for a lease.
+        let hold = Duration::from_millis(if rng.bool() {
+            rng.u64(200..3000)
+        } else {
+            rng.u64(3000..15_000)
+        });
+        let mut order: Vec<usize> = (0..all.len()).collect();
+        rng.shuffle(&mut order);
+        let (one, other) = (order[0], order[1]);
+        let victim = &all[one];
+        match fault {
+            Fault::KillLeader => return self.kill_leader(hold / 10).await,
+            Fault::KillNode => self.kill(&all[one..=one], false, hold).await?,
+            Fault::KillAll | Fault::Power => {
+                return self
+                    .kill(all, fault == Fault::Power, hold / 10)
+                    .await
+                    .map(|()| "all".into());
+            }
+            Fault::Freeze => {
+                let _held = self.hold(victim).await?;
+                victim.signal(Signal::STOP);
+                sleep(hold).await;
+                victim.signal(Signal::CONT);
+            }
+            Fault::Cut => {
+                let few = &order[..rng.usize(1..=(all.len() - 1) / 2)];
+                self.deafen(lane, 0.0, hold, |a, b| few.contains(&a) != few.contains(&b)).await?;
+            }
+            Fault::OneWay => {
+                let is_deaf = rng.bool();
+                self.deafen(lane, 0.0, hold, |a, b| one == if is_deaf { a } else { b }).await?;
+            }
+            Fault::Partial => {
+                self.deafen(lane, 0.0, hold, |a, b| [(one, other), (other, one)].contains(&(a, b)))
+                    .await?;
+            }
+            Fault::Loss => {
+                let percent = f64::from(rng.u8(1..=20));
+                return self
+                    .deafen(lane, percent, hold, |_, _| false)
+                    .await
+                    .map(|()| format!("{percent}%"));
+            }
+            Fault::FullDisk => self.fill_disk(victim, hold).await?,
+            Fault::Membership => {
+                let victim = &all[rng.usize(REGISTERS..all.len())];
+                return self
+                    .replace(victim, rng.bool(), hold / 4)
+                    .await
+                    .map(|()| victim.name.clone());
+            }
+        }
+        Ok(victim.name.clone())
+    }
+
+    /// Also finds a daemon that has ended by itself.
+    async fn hold(&self, node: &Node) -> Result<MutexGuard<'_, ()>> {
+        let held = self.nodes[node.index].lock().await;
+        node.check_alive().map(|()| held)
+    }
+
+    async fn kill_leader(&self, hold: Duration) -> Result<String> {
+        let (run, all) = (self.run, &self.run.swarm.nodes);
+        let find = async || {
+            let terms = join_all(all.iter().map(term_led_by)).await;
+            let claims = terms.into_iter().zip(all).filter_map(|(term, node)| Some((term?, node)));
+            let (_, leader) = claims.max_by_key(|(term, _)| *term).context("nobody leads")?;
+            anyhow::Ok((leader, self.nodes[leader.index].try_lock()?))
+        };
+        let (leader, _held) = eventually("a leader", async || Ok(find().await)).await?;
+        leader.check_alive()?;
+        leader.kill();
+        self.leader_kills.set(self.leader_kills.get().saturating_add(1));
+        if run.teleporting.get() {
+            run.journal.tally("leader kills mid-teleport");
+        }
+        sleep(hold).await;
+        run.swarm.start(leader).await.map(|()| leader.name.clone())
+    }
+
+    async fn kill(&self, victims: &[Node], cut_power: bool, hold: Duration) -> Result<()> {
+        let mut held = Vec::new();
+        for node in victims {
+            held.push(self.hold(node).await?);
+        }
+        victims.iter().for_each(|node| node.signal(Signal::KILL));
+        victims.iter().for_each(Node::kill);
+        if cut_power {
+            try_join_all(victims.iter().map(disk::lose_power)).await?;
+        }
+        sleep(hold).await;
+        try_join_all(victims.iter().map(|node| self.run.swarm.start(node))).await.map(drop)
+    }
+
+    /// `is_deaf(a, b)` says that `a` does not hear `b`.
+    async fn deafen(
+        &self,
+        lane: usize,
+        loss_percent: f64,
+        hold: Duration,
+        is_deaf: impl Fn(usize, usize) -> bool,
+    ) -> Result<()> {
+        let hosts = || 0..self.nodes.len();
+        let deafness =
+            |a| Deafness { to_hosts: hosts().filter(|b| is_deaf(a, *b)).collect(), loss_percent };
+        self.set_deafness(lane, hosts().map(deafness).collect()).await?;
+        sleep(hold).await;
+        self.set_deafness(lane, Vec::new()).await
+    }
+
+    async fn set_deafness(&self, lane: usize, deafness: Vec<Deafness>) -> Result<()> {
+        let mut lanes = self.deafness.lock().await;
+        lanes[lane] = deafness;
+        for host in 0..self.nodes.len() {
+            let mut sum = Deafness::default();
+            for part in lanes.iter().filter_map(|lane| lane.get(host)) {
+                sum.to_hosts.extend(&part.to_hosts);
+                sum.loss_percent += part.loss_percent;
+            }
+            self.run.swarm.lan.deafen(host, &sum).await?;
+        }
+        Ok(())
+    }
+
+    /// The database has megabytes of room set aside, so large writes follow to use that up.
+    async fn fill_disk(&self, victim: &Node, hold: Duration) -> Result<()> {
+        let (swarm, _held) = (self.run.swarm, self.hold(victim).await?);
+        let writer = &swarm.nodes[(victim.index + 1) % swarm.nodes.len()];
+        let labels = (0..64).map(|key| (format!("ballast{key}"), "x".repeat(4096)));
+        let node = swarm.nodes[REGISTERS].name.clone();
+        let add = UpdateNodeRequest {
+            node: node.clone(),
+            add_labels: labels.collect(),
+            ..Default::default()
+        };
+        let remove_labels = add.add_labels.keys().cloned().collect();
+        let remove = UpdateNodeRequest { node, remove_labels, ..Default::default() };
+        let writes = async {
+            while victim.check_alive().is_ok() {
+                disk::fill(victim)?;
+                let _ = writer.nodes().update_node(add.clone()).await;
+                sleep(Duration::from_millis(50)).await;
+            }
+            anyhow::Ok(())
+        };
+        disk::fill(victim)?;
+        timeout(hold.max(call_limit()), writes).await.unwrap_or(Ok(()))?;
+        let _ = timeout(call_limit(), writer.nodes().update_node(remove)).await;
+        disk::free(victim)?;
+        if let Err(last_words) = victim.check_alive() {
+            let last_words = format!("{last_words:#}");
+            ensure!(
+                last_words.contains("No space left"),
+                "it did not name the cause: {last_words}"
+            );
+            self.run.journal.tally("nodes stopped by a full disk");
+        }
+        victim.kill();
+        swarm.start(victim).await
+    }
+
+    async fn replace(&self, victim: &Node, remove_first: bool, hold: Duration) -> Result<()> {
+        let _alone = self.membership.lock().await;
+        let (swarm, _held) = (self.run.swarm, self.hold(victim).await?);
+        let others = &swarm.nodes[..REGISTERS];
+        if remove_first {
+            let remove = async || {
+                let request = DeleteNodeRequest { node: victim.name.clone(), force: true };
+                let _ = others[0].nodes().delete_node(request).await;
+                ensure!(
+                    others[0].members().await?.iter().all(|node| node.name != victim.name),
+                    "it is there"
+                );
+                Ok(())
+            };
+            eventually("the removal", async || Ok(remove().await)).await?;
+        }
+        victim.kill();
+        let wipe = async || Ok(fs::remove_dir_all(victim.file("data/swarm")).map_err(Into::into));
+        eventually("the wipe", wipe).await?;
+        sleep(hold).await;
+        swarm.start(victim).await?;
+        let join = async || match victim.info().await?.swarm {
+            Some(_) => Ok(Ok(())),
+            None => Ok(swarm.join(victim, &others[1]).await),
+        };
+        eventually("the join", join).await?;
+        // Until its old self has lost its vote, the swarm cannot spare another node's data.
+        swarm.await_ready(victim, swarm.nodes.len()).await.map(drop)
+    }
+}
