@@ -33,7 +33,8 @@ lint:
 	@scripts/setup test
 	cargo fmt --all --check
 	shellcheck .ci/run scripts/*
-	$(CARGO) clippy --locked --workspace --all-targets --test kvm_swarm -- -D warnings
+	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+	$(CARGO) clippy --locked --workspace --test kvm_swarm -- -D warnings
 
 # The end-to-end suites drive the build that ships.
 test: export IGNITE_TEST_BINARY := $(CARGO_TARGET_DIR)/release/ignite

@@ -12,7 +12,7 @@ pub enum Bug {
     UnmarkedDeviceWrites,
     /// A read is answered from the node's own copy, without asking the leader.
     StaleRead,
-    /// Log entries are acknowledged, and never synced.
+    /// Log entries are acknowledged without a sync, but for the first few, which form the swarm.
     AckBeforeSync,
     /// The source of a teleport does not see that the VM's epoch has moved on.
     HandoverIgnoresEpoch,

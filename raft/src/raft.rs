@@ -14,7 +14,7 @@ use tokio::time::timeout;
 use tonic::service::Routes;
 
 use crate::cores::{Cores, closed, fatal};
-use crate::net::{self, Peers};
+use crate::net::{self, Outboxes, Peers};
 use crate::requests::Confirmed;
 use crate::store::{Db, LogStore, MachineStore, SyncFn, Syncer};
 use crate::types::{Command, Core, Membership, Payload};
@@ -28,6 +28,7 @@ pub struct Raft {
     pub(crate) cores: Arc<Cores>,
     pub(crate) peers: Arc<Peers>,
     pub(crate) confirmed: Arc<Confirmed>,
+    pub(crate) outboxes: Arc<Outboxes>,
     pub(crate) vigil: Arc<Vigil>,
     /// Weak, so that clones which outlive `shutdown` do not keep the database open.
     pub(crate) db: Weak<Db>,
@@ -91,9 +92,19 @@ impl Raft {
             }
         };
 
-        let (confirmed, vigil) = (Arc::default(), Vigil::new());
+        let (confirmed, outboxes, vigil) = (Arc::default(), Arc::default(), Vigil::new());
         runtime.spawn(vigil.clone().keep(config.node_id, Arc::downgrade(&cores)));
-        let raft = Self { config, cores, peers, confirmed, vigil, db: weak_db, db_open, published };
+        let raft = Self {
+            config,
+            cores,
+            peers,
+            confirmed,
+            outboxes,
+            vigil,
+            db: weak_db,
+            db_open,
+            published,
+        };
         // openraft counts towards the next compaction from here, so a node that restarts often
         // would never get to one.
         if let Some(upto) = raft.applied().checked_sub(raft.config.snapshot_every) {

@@ -266,7 +266,7 @@ impl Raft {
                 Err(error) => error.to_string(),
             },
             Ok(Some(Outcome::Refused(cause))) => cause,
-            Ok(None) => unknown_answer(leader),
+            Ok(None) => PeerError::too_new(leader).to_string(),
             Err(error) => format!("no new leader was elected, and the last one, {error}"),
         };
         Err(Setback::Refused(cause))
@@ -291,25 +291,10 @@ impl Raft {
     }
 
     async fn append(&self, leader: NodeId, term: u64, command: Bytes) -> Result<Applied, Setback> {
-        use pb::propose_response::{self, Outcome};
         if leader == self.config.node_id {
             return self.append_here(term, command).await;
         }
-        // The command travels twice: to the leader, and on to its followers.
-        let bytes = command.len() * 2;
-        let request = pb::ProposeRequest { envelope: self.peers.envelope(leader), term, command };
-        let call = self.peers.call(leader, Lane::Requests, bytes, |mut client| async move {
-            client.propose(request).await
-        });
-        match call.await.map(|response| response.outcome) {
-            Ok(Some(Outcome::Applied(propose_response::Applied { index, response }))) => {
-                Ok(Applied { index, response })
-            }
-            Ok(Some(Outcome::Refused(cause))) => Err(Setback::Refused(cause)),
-            Ok(Some(Outcome::Unknown(cause))) => Err(Setback::Unknown(cause)),
-            Ok(None) => Err(Setback::Unknown(unknown_answer(leader))),
-            Err(error) => Err(Setback::Unknown(error.to_string())),
-        }
+        self.outboxes.send(&self.peers, leader, term, command).await
     }
 
     /// Appends `command` if this node still leads in `term`, and waits until it is applied.
@@ -325,8 +310,4 @@ impl Raft {
             Err(_) => Err(Setback::Final(why_ended(&core).await)),
         }
     }
-}
-
-fn unknown_answer(node: NodeId) -> String {
-    PeerError::new(node, "gave an answer from a newer release").to_string()
 }

@@ -1,5 +1,6 @@
 //! Finds things the way operators name them: by name first, then by a unique prefix of an id.
 
+use std::borrow::Borrow;
 use std::ops::Bound;
 
 use ignite_proto::store::{Image, Network, Node, Service};
@@ -75,9 +76,12 @@ pub(crate) fn split_replica_name(name: &str) -> Option<(&str, u32)> {
     (slot.to_string() == digits).then_some((service, slot))
 }
 
-fn with_prefix<'a, V>(map: &'a OrdMap<String, V>, prefix: &str) -> impl Iterator<Item = &'a V> {
+fn with_prefix<'a, K: Ord + Clone + Borrow<str>, V>(
+    map: &'a OrdMap<K, V>,
+    prefix: &str,
+) -> impl Iterator<Item = &'a V> {
     map.range::<_, str>((Bound::Included(prefix), Bound::Unbounded))
-        .take_while(move |(id, _)| id.starts_with(prefix))
+        .take_while(move |(id, _)| K::borrow(id).starts_with(prefix))
         .map(|(_, value)| value)
 }
 

@@ -21,6 +21,11 @@ pub fn format_node_id(id: NodeId) -> String {
     format!("{id:016x}")
 }
 
+/// A request's id as a number, which costs a persistent map far less to copy.
+pub(crate) fn request_key(id: &[u8]) -> u128 {
+    id.iter().fold(0, |key, byte| key.rotate_left(8) ^ u128::from(*byte))
+}
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct State {
     pub(crate) cluster: Option<Arc<Cluster>>,
@@ -28,11 +33,12 @@ pub struct State {
     pub(crate) removed_nodes: OrdSet<NodeId>,
     pub(crate) networks: OrdMap<NetworkId, Arc<Network>>,
     pub(crate) services: OrdMap<String, Arc<Service>>,
-    pub(crate) vms: OrdMap<String, VmView>,
+    /// Ids are random, so a batch of changes copies much of this map, and its keys are shared.
+    pub(crate) vms: OrdMap<Arc<str>, VmView>,
     pub(crate) images: OrdMap<String, Arc<Image>>,
     pub(crate) tags: OrdMap<String, String>,
     pub(crate) receipts: OrdMap<u64, Arc<Receipt>>,
-    pub(crate) receipt_ids: OrdMap<Bytes, u64>,
+    pub(crate) receipt_ids: OrdMap<u128, u64>,
     pub(crate) index: Index,
 }
 
@@ -250,7 +256,7 @@ impl State {
             Kind::Receipt(receipt) => {
                 // A copy, since the decoded id would keep its whole request in memory.
                 let request_id = Bytes::copy_from_slice(&receipt.request_id);
-                self.receipt_ids.insert(request_id.clone(), receipt.index);
+                self.receipt_ids.insert(request_key(&request_id), receipt.index);
                 self.receipts.insert(receipt.index, Arc::new(Receipt { request_id, ..receipt }));
             }
         }
@@ -269,7 +275,7 @@ impl State {
             Key::Tag(name) => drop(self.tags.remove(name)),
             Key::Receipt(index) => {
                 if let Some(receipt) = self.receipts.remove(&index) {
-                    self.receipt_ids.remove(&receipt.request_id);
+                    self.receipt_ids.remove(&request_key(&receipt.request_id));
                 }
             }
         }
@@ -286,9 +292,9 @@ impl State {
         }
     }
 
-    fn set_vm(&mut self, id: &str, new: Option<VmView>) {
+    pub(crate) fn set_vm(&mut self, id: &str, new: Option<VmView>) {
         let old = match &new {
-            Some(view) => self.vms.insert(id.to_owned(), view.clone()),
+            Some(view) => self.vms.insert(id.into(), view.clone()),
             None => self.vms.remove(id),
         };
         for (edit, view) in [(Edit::Take, &old), (Edit::Add, &new)] {

@@ -26,7 +26,8 @@ pub const MAX_CONNECTIONS: usize = 16;
 /// What may be in flight or unread. It bounds both memory and what is still queued at the pause.
 const WINDOW: u32 = 4 << 20;
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
-const IDLE_TIMEOUT_MS: u32 = 8000;
+/// QUIC takes the lesser of the two ends' limits, so the source's counts.
+const MAX_SILENCE: Duration = Duration::from_secs(2 * 3600);
 /// A lost packet at the end of a round is missed for about this long.
 const MAX_ACK_DELAY: Duration = Duration::from_millis(2);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
@@ -97,7 +98,9 @@ impl Endpoint {
         tls.alpn_protocols = vec![ALPN.to_vec()];
         let crypto = QuicServerConfig::try_from(tls).map_err(unfit_for_quic)?;
         let mut server = quinn::ServerConfig::with_crypto(Arc::new(crypto));
-        server.transport_config(transport(1 + MAX_LANES, None)).max_incoming(MAX_WAITING);
+        server
+            .transport_config(transport(1 + MAX_LANES, None, MAX_SILENCE))
+            .max_incoming(MAX_WAITING);
 
         let connections = tuning.connections.clamp(1, MAX_CONNECTIONS);
         let open = || {
@@ -130,19 +133,21 @@ impl Endpoint {
         self.quic.close(VarInt::default(), b"it is shutting down");
     }
 
-    /// Returns once the target has accepted, for however long it takes to prepare.
+    /// Returns once the target has accepted, for however long it takes to prepare. Each end gives
+    /// the other up after `silence`.
     pub async fn offer(
         &self,
         addr: SocketAddr,
         mut tls: rustls::ClientConfig,
         server_name: &str,
         offer: Offer,
+        silence: Duration,
     ) -> Result<Sender, Error> {
         tls.alpn_protocols = vec![ALPN.to_vec()];
         let crypto = QuicClientConfig::try_from(tls).map_err(unfit_for_quic)?;
         let mut config = quinn::ClientConfig::new(Arc::new(crypto));
-        config
-            .transport_config(transport(0, Some(socket::largest_datagram(self.local_addr, addr))));
+        let largest = socket::largest_datagram(self.local_addr, addr);
+        config.transport_config(transport(0, Some(largest), silence));
         let route = Route { endpoint: self.clone(), addr, config, server_name: server_name.into() };
 
         let Offer { teleport_id, vm_id, engine } = offer;
@@ -249,7 +254,11 @@ fn unfit_for_quic(error: impl std::fmt::Display) -> Error {
 }
 
 /// Only a source sends enough to gain from a `largest_datagram`.
-fn transport(peer_streams: u32, largest_datagram: Option<u16>) -> Arc<TransportConfig> {
+fn transport(
+    peer_streams: u32,
+    largest_datagram: Option<u16>,
+    silence: Duration,
+) -> Arc<TransportConfig> {
     let mtu = largest_datagram.map(|size| MtuDiscoveryConfig::default().upper_bound(size).clone());
     let mut acks = AckFrequencyConfig::default();
     acks.max_ack_delay(Some(MAX_ACK_DELAY));
@@ -265,6 +274,6 @@ fn transport(peer_streams: u32, largest_datagram: Option<u16>) -> Arc<TransportC
         .mtu_discovery_config(mtu)
         .ack_frequency_config(Some(acks))
         .keep_alive_interval(Some(KEEP_ALIVE))
-        .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()));
+        .max_idle_timeout(silence.min(MAX_SILENCE).try_into().ok());
     Arc::new(transport)
 }

@@ -82,6 +82,7 @@ impl Store for Etcd<'_> {
             all.join(","),
             peer = url(node)
         );
+        let _ = fs::remove_file(node.file("etcd").join(SOCKET));
         let job = ETCD.job(&words)?.dir(&node.file("etcd")).inside(&node.netns);
         self.members[host].1.replace(Some(job.spawn()?));
         Ok(())

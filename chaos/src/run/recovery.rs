@@ -7,6 +7,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use ignite_proto::api::{
     DeleteServiceRequest, ListNetworksRequest, ListServicesRequest, ListVmsRequest, VmInfo,
 };
+use tokio::time::timeout;
 
 use super::journal::Checker;
 use super::register::REGISTERS;
@@ -21,7 +22,8 @@ pub async fn check(run: &Run<'_>, limit: Duration) {
     let (swarm, journal) = (run.swarm, &run.journal);
     let alive = swarm.nodes.iter().try_for_each(|node| node.check_alive());
     journal.expect(Checker::Recovery, alive);
-    journal.expect(Checker::Recovery, swarm.await_ready(&swarm.nodes[0], swarm.nodes.len()).await);
+    let ready = timeout(limit, swarm.await_ready(&swarm.nodes[0], swarm.nodes.len())).await;
+    journal.expect(Checker::Recovery, ready.context("the nodes are not all ready").flatten());
     for node in &swarm.nodes {
         let reads = async || {
             for register in 0..REGISTERS {

@@ -163,7 +163,8 @@ pub async fn follow(
                     told.insert(id.clone());
                     false
                 });
-                (!events.is_empty() || waiting.is_empty()).then_some(Ok((events, waiting.is_empty())))
+                (!events.is_empty() || waiting.is_empty())
+                    .then_some(Ok((events, waiting.is_empty())))
             })
             .await??;
         for event in events {

@@ -163,8 +163,14 @@ async fn send(
             vm_id: ticket.vm_id.clone(),
             engine: worker.host.engine.kind().to_string(),
         };
-        let offering =
-            cancel.run_until_cancelled(worker.endpoint.offer(address, tls, SERVER_NAME, offer));
+        let silence = cluster.state().timings().down_after * 2;
+        let offering = cancel.run_until_cancelled(worker.endpoint.offer(
+            address,
+            tls,
+            SERVER_NAME,
+            offer,
+            silence,
+        ));
         let mut sender = offering.await.ok_or_else(called_off)??;
         let watcher = Arc::new(Watcher { cluster: cluster.clone(), client: progress.clone() });
         let report = sender.send(source.clone(), options(request), watcher, cancel.clone()).await?;

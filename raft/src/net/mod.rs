@@ -1,6 +1,7 @@
 //! Raft over gRPC. The caller owns addresses, TLS and the listener.
 
 mod client;
+mod outbox;
 mod peers;
 mod service;
 
@@ -8,6 +9,7 @@ use futures_util::future::BoxFuture;
 use tonic::transport::Channel;
 
 pub(crate) use client::Network;
+pub(crate) use outbox::Outboxes;
 pub(crate) use peers::{Lane, PeerError, Peers};
 pub(crate) use service::routes;
 
@@ -18,6 +20,9 @@ pub(crate) const PROTOCOL_VERSION: u32 = 1;
 
 /// A batch that is nearly full may end with the largest command. The rest is room for framing.
 const MAX_MESSAGE_BYTES: usize = MAX_COMMAND_BYTES + 2 * BATCH_BYTES;
+
+/// The most commands in one call to the leader.
+const MAX_FORWARDED: usize = 1024;
 
 /// Makes connections to other nodes.
 pub trait Dialer: Send + Sync + 'static {

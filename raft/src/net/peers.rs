@@ -39,6 +39,10 @@ impl PeerError {
         Self { node, problem: problem.into() }
     }
 
+    pub fn too_new(node: NodeId) -> Self {
+        Self::new(node, "gave an answer from a newer release")
+    }
+
     pub fn silent(node: NodeId, limit: Duration) -> Self {
         Self::new(node, format!("did not answer within {limit:.1?}"))
     }
@@ -75,11 +79,11 @@ pub(crate) struct Peers {
     cluster_id: String,
     timing: Mutex<Timing>,
     dialer: Arc<dyn Dialer>,
-    runtime: Handle,
+    pub(super) runtime: Handle,
     links: Mutex<HashMap<(NodeId, Lane), SharedLink>>,
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 

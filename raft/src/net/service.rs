@@ -3,6 +3,7 @@
 
 use std::fmt::Display;
 
+use futures_util::future::join_all;
 use ignite_proto::raft as pb;
 use openraft::raft::{
     AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest,
@@ -13,7 +14,7 @@ use tokio::time::timeout;
 use tonic::service::Routes;
 use tonic::{Request, Response, Result, Status, Streaming};
 
-use super::{MAX_MESSAGE_BYTES, PROTOCOL_VERSION};
+use super::{MAX_FORWARDED, MAX_MESSAGE_BYTES, PROTOCOL_VERSION};
 use crate::convert::{Malformed, Wire, ensure_leads, optional, required};
 use crate::requests::{Setback, check_size};
 use crate::store::{Import, SnapshotData};
@@ -154,20 +155,28 @@ impl RaftService for Service {
         &self,
         request: Request<pb::ProposeRequest>,
     ) -> Result<Response<pb::ProposeResponse>> {
-        use pb::propose_response::{self, Outcome};
-        let request = request.into_inner();
-        self.admit(request.envelope.as_ref())?;
-        check_size(&request.command).map_err(|error| Status::out_of_range(error.to_string()))?;
-        let append = self.0.append_here(request.term, request.command);
-        let outcome = match timeout(self.0.timing().request_timeout, append).await {
-            Ok(Ok(Applied { index, response })) => {
-                Outcome::Applied(propose_response::Applied { index, response })
-            }
-            Ok(Err(Setback::Refused(cause))) => Outcome::Refused(cause),
-            Ok(Err(Setback::Unknown(cause))) => Outcome::Unknown(cause),
-            Ok(Err(Setback::Final(error))) => return Err(unavailable(error)),
-            Err(_) => Outcome::Unknown("the leader could not commit it in time".into()),
+        use pb::verdict::{self, Outcome};
+        let pb::ProposeRequest { envelope, term, commands } = request.into_inner();
+        self.admit(envelope.as_ref())?;
+        if commands.len() > MAX_FORWARDED {
+            return Err(Status::out_of_range(format!("over {MAX_FORWARDED} commands at once")));
+        }
+        let checked = commands.iter().try_for_each(|command| check_size(command));
+        checked.map_err(|error| Status::out_of_range(error.to_string()))?;
+        let limit = self.0.timing().request_timeout;
+        let append = async |command| {
+            let outcome = match timeout(limit, self.0.append_here(term, command)).await {
+                Ok(Ok(Applied { index, response })) => {
+                    Outcome::Applied(verdict::Applied { index, response })
+                }
+                Ok(Err(Setback::Refused(cause))) => Outcome::Refused(cause),
+                Ok(Err(Setback::Unknown(cause))) => Outcome::Unknown(cause),
+                Ok(Err(Setback::Final(error))) => Outcome::Unknown(error.to_string()),
+                Err(_) => Outcome::Unknown("the leader could not commit it in time".into()),
+            };
+            pb::Verdict { outcome: Some(outcome) }
         };
-        Ok(Response::new(pb::ProposeResponse { outcome: Some(outcome) }))
+        let verdicts = join_all(commands.into_iter().map(append)).await;
+        Ok(Response::new(pb::ProposeResponse { verdicts }))
     }
 }

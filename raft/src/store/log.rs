@@ -204,8 +204,9 @@ impl RaftLogStorage<Types> for LogStore {
                 batch.put_cf(db.log(), key(entry.log_id.index), encode(entry));
             }
         })?;
+        let is_late = entries.first().is_some_and(|first| first.log_id.index > 30);
         self.tail.append(entries);
-        if Bug::AckBeforeSync.is_planted() {
+        if Bug::AckBeforeSync.is_planted() && is_late {
             callback.io_completed(Ok(()));
             return Ok(());
         }

@@ -3,6 +3,7 @@
 //! The records, the applied index and the membership always go in one batch, so no crash can
 //! leave them at odds.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, Weak};
 use std::{io, mem};
 
@@ -107,7 +108,10 @@ impl Driver {
         }
 
         let mut batch = WriteBatch::default();
-        for Change { key, value } in changes {
+        // Only a record's last change counts, and RocksDB takes keys faster in order.
+        let last: BTreeMap<_, _> =
+            changes.into_iter().map(|Change { key, value }| (key, value)).collect();
+        for (key, value) in last {
             let key = record_key(self.applied.generation, &key);
             match value {
                 Some(value) => batch.put_cf(db.records(), key, value),

@@ -57,7 +57,7 @@ async fn every_call_for_another_cluster_node_or_version_is_refused() {
         let append = pb::AppendRequest { envelope: to(), vote: VOTE, ..Default::default() };
         let vote = pb::VoteRequest { envelope: to(), vote: VOTE, ..Default::default() };
         let transfer = pb::TransferRequest { envelope: to(), vote: VOTE, ..Default::default() };
-        let propose = pb::ProposeRequest { envelope: to(), term: 1, command: set("a", "x") };
+        let propose = pb::ProposeRequest { envelope: to(), term: 1, commands: vec![set("a", "x")] };
         for refusal in [
             client.append(append).await.unwrap_err(),
             client.request_vote(vote).await.unwrap_err(),
@@ -107,8 +107,9 @@ async fn malformed_entries_and_stale_proposals_change_nothing() {
         assert_eq!(client.append(request).await.unwrap_err().code(), Code::InvalidArgument);
     }
 
-    let stale = pb::ProposeRequest { envelope: Some(envelope()), term: 0, command: set("a", "x") };
-    let outcome = client.propose(stale).await.unwrap().into_inner().outcome;
-    assert!(matches!(outcome, Some(pb::propose_response::Outcome::Refused(_))), "{outcome:?}");
+    let stale =
+        pb::ProposeRequest { envelope: Some(envelope()), term: 0, commands: vec![set("a", "x")] };
+    let outcome = client.propose(stale).await.unwrap().into_inner().verdicts.remove(0).outcome;
+    assert!(matches!(outcome, Some(pb::verdict::Outcome::Refused(_))), "{outcome:?}");
     assert_untouched(&cluster).await;
 }

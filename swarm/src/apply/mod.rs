@@ -14,10 +14,13 @@ mod vm;
 
 use std::ops::Deref;
 
-use ignite_proto::store::{Outcome, Receipt, Request, record::Kind, request::Command};
+use ignite_proto::store::{
+    Outcome, Receipt, Request, Vm, VmStatus, record::Kind, request::Command,
+};
 
 use crate::record::{self, Key};
-use crate::{Change, FormatError, Reject, State};
+use crate::state::request_key;
+use crate::{Change, FormatError, Reject, State, VmView};
 
 /// How many requests are remembered, so that a retry across an election applies once. A retry
 /// comes within a request's deadline of a few seconds.
@@ -33,8 +36,9 @@ impl State {
     ) -> Result<Outcome, FormatError> {
         record::check_version(request.version)?;
         let command = request.command.ok_or(FormatError::Unknown)?;
-        if let Some(receipt) = self.receipt_ids.get(&request.id).and_then(|i| self.receipts.get(i))
-        {
+        let earlier =
+            self.receipt_ids.get(&request_key(&request.id)).and_then(|i| self.receipts.get(i));
+        if let Some(receipt) = earlier.filter(|receipt| receipt.request_id == request.id) {
             return Ok(receipt.outcome.clone().unwrap_or_default());
         }
 
@@ -74,6 +78,16 @@ impl Txn<'_> {
         self.state.insert(record);
     }
 
+    /// As two calls of `put`, with a third of the work on the indexes.
+    fn put_vm(&mut self, vm: Vm, status: VmStatus) {
+        let (vm, status) = (Kind::Vm(vm), Kind::VmStatus(status));
+        self.changes.extend([&vm, &status].map(Change::put));
+        if let (Kind::Vm(vm), Kind::VmStatus(status)) = (vm, status) {
+            let view = VmView { vm: vm.into(), status: status.into() };
+            self.state.set_vm(view.vm.clone().id.as_str(), Some(view));
+        }
+    }
+
     fn delete(&mut self, key: Key<'_>) {
         self.changes.push(Change::delete(&key));
         self.state.remove(&key);
@@ -99,13 +113,7 @@ impl Txn<'_> {
             Command::CreateVm(command) => self.apply_create_vm(command),
             Command::ControlVm(command) => self.apply_control_vm(command),
             Command::ReportVms(command) => self.apply_report_vms(command),
-            Command::Plan(plan) => {
-                plan.steps
-                    .into_iter()
-                    .filter_map(|step| step.step)
-                    .for_each(|s| self.apply_step(s));
-                Ok(())
-            }
+            Command::Plan(plan) => self.apply_plan(plan),
             Command::BeginTeleport(command) => self.apply_begin_teleport(command),
             Command::EndTeleport(command) => self.apply_end_teleport(command),
             Command::HoldBackVm(command) => self.apply_hold_back_vm(command),

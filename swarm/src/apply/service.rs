@@ -1,15 +1,16 @@
 //! Services, and the steps of the leader's plans that keep them whole.
 
 use ignite_proto::store::{
-    AddReplica, Phase, PlaceVm, RemoveService, ScaleService, Service, Vm, VmStatus, record::Kind,
-    step::Step,
+    AddReplica, Phase, PlaceVm, Plan, RemoveService, ScaleService, Service, Vm, VmStatus,
+    record::Kind, step::Step,
 };
 
 use super::Txn;
 use crate::lookup::split_replica_name;
 use crate::plan::check_takes_more;
 use crate::record::Key;
-use crate::{Reject, VmView};
+use crate::vm::spec_or_empty;
+use crate::{NodeId, Reject, VmView};
 
 /// How many past VMs of a slot are kept, for their reasons and logs.
 const HISTORY_PER_SLOT: usize = 4;
@@ -86,9 +87,24 @@ impl Txn<'_> {
 
     /// A plan is made from an older state, perhaps by an older leader, so a step that no longer
     /// fits is skipped. The next plan makes up for it.
-    pub(super) fn apply_step(&mut self, step: Step) {
+    pub(super) fn apply_plan(&mut self, plan: Plan) -> Result<(), Reject> {
+        let mut steps = plan.steps.into_iter().filter_map(|step| step.step).peekable();
+        while let Some(step) = steps.next() {
+            match (step, steps.peek()) {
+                // Most replicas are placed as they are made, and need be stored only once.
+                (Step::AddReplica(add), Some(Step::PlaceVm(place))) if place.vm_id == add.vm_id => {
+                    self.add_replica(add, Some(place.node_id));
+                    steps.next();
+                }
+                (step, _) => self.apply_step(step),
+            }
+        }
+        Ok(())
+    }
+
+    fn apply_step(&mut self, step: Step) {
         match step {
-            Step::AddReplica(step) => self.add_replica(step),
+            Step::AddReplica(step) => self.add_replica(step, None),
             Step::PlaceVm(step) => self.place_vm(step),
             Step::ExplainVm(step) => {
                 if let Some(view) = self.unplaced_vm(&step.vm_id) {
@@ -110,7 +126,7 @@ impl Txn<'_> {
         }
     }
 
-    fn add_replica(&mut self, step: AddReplica) {
+    fn add_replica(&mut self, step: AddReplica, node: Option<NodeId>) {
         let replica = step.replica.unwrap_or_default();
         let Some(service) = self.service(&replica.service_id).cloned() else { return };
         let history: Vec<VmView> = self.slot(&service.id, replica.slot).cloned().collect();
@@ -124,7 +140,7 @@ impl Txn<'_> {
         for old in history.iter().skip(HISTORY_PER_SLOT) {
             self.remove_vm(old, None);
         }
-        self.begin_run(Vm {
+        let vm = Vm {
             id: step.vm_id,
             name: format!("{}.{}", service.name, replica.slot),
             spec: service.spec,
@@ -132,23 +148,30 @@ impl Txn<'_> {
             replica: Some(replica),
             lease_ms: step.lease_ms,
             ..Vm::default()
-        });
+        };
+        let (node_id, address) =
+            node.and_then(|id| Some((id, self.admit(&vm, id)?))).unwrap_or_default();
+        self.begin_run(Vm { node_id, address, ..vm });
     }
 
     fn place_vm(&mut self, step: PlaceVm) {
         let Some(view) = self.unplaced_vm(&step.vm_id) else { return };
-        let is_held = |replica| view.vm.lease_ms != 0 && self.lease_holder(replica).is_some();
-        if !view.vm.replica.as_ref().is_some_and(is_held)
-            && check_takes_more(self, step.node_id, view.spec().memory_mib).is_ok()
-            && let Ok(address) = self.take_address(view.spec())
-        {
-            self.put(Kind::Vm(Vm { node_id: step.node_id, address, ..Vm::clone(&view.vm) }));
-            self.put(Kind::VmStatus(VmStatus {
-                phase: Phase::Starting.into(),
-                reason: String::new(),
-                ..VmStatus::clone(&view.status)
-            }));
+        if let Some(address) = self.admit(&view.vm, step.node_id) {
+            let (phase, reason) = (Phase::Starting.into(), String::new());
+            self.put_vm(
+                Vm { node_id: step.node_id, address, ..Vm::clone(&view.vm) },
+                VmStatus { phase, reason, ..VmStatus::clone(&view.status) },
+            );
         }
+    }
+
+    /// Takes an address for a replica, if it may start on this node now.
+    fn admit(&mut self, vm: &Vm, node: NodeId) -> Option<u32> {
+        let spec = spec_or_empty(vm.spec.as_ref());
+        if vm.lease_ms != 0 && self.lease_holder(vm.replica.as_ref()?).is_some() {
+            return None;
+        }
+        check_takes_more(self, node, spec.memory_mib).and_then(|()| self.take_address(spec)).ok()
     }
 
     fn unplaced_vm(&self, id: &str) -> Option<VmView> {

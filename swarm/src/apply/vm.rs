@@ -134,8 +134,7 @@ impl Txn<'_> {
         vm.set_desired(Desired::Running);
         let mut status = VmStatus { vm_id: vm.id.clone(), run: vm.run, ..VmStatus::default() };
         status.set_phase(if vm.node_id == 0 { Phase::Pending } else { Phase::Starting });
-        self.put(Kind::Vm(vm));
-        self.put(Kind::VmStatus(status));
+        self.put_vm(vm, status);
     }
 
     /// Tells a VM to stop, by default with its own timeout, which also aborts its teleport.

@@ -15,7 +15,7 @@ use crate::vm::spec_or_empty;
 use crate::{State, VmView, address};
 
 /// Bounds a log entry. What does not fit goes in the next plan.
-const MAX_STEPS: usize = 2048;
+const MAX_STEPS: usize = 8192;
 const FIRST_BACK_OFF_MS: i64 = 500;
 const MAX_BACK_OFF_MS: i64 = 60_000;
 /// A replica that ran this long starts the back-off afresh.

@@ -79,7 +79,9 @@ impl Nodes {
     }
 
     pub async fn offer(&self) -> Result<Sender, Error> {
-        self.source.offer(self.target_addr, self.tls.clone(), NAME, offer()).await
+        self.source
+            .offer(self.target_addr, self.tls.clone(), NAME, offer(), Duration::from_secs(8))
+            .await
     }
 
     pub async fn handshake(&self) -> Result<Receiver, Error> {

@@ -1,0 +1,57 @@
+//! Histograms that record nothing, in place of the crate of this name.
+//!
+//! openraft feeds histograms all the time, and lets them be read only with its `runtime-stats`
+//! feature, which is off. The real crate builds 22 MiB of tables for them in every node. Delete this
+//! once it builds only the table that is used, or openraft makes it optional.
+
+use std::fmt;
+use std::marker::PhantomData;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Histogram<T = ()>(PhantomData<T>);
+
+impl<T> Histogram<T> {
+    pub fn new() -> Self {
+        Self(PhantomData)
+    }
+
+    pub fn record(&mut self, _value: u64) {}
+
+    pub fn record_n(&mut self, _value: u64, _count: u64) {}
+
+    pub fn percentile_stats(&self) -> PercentileStats {
+        PercentileStats::default()
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PercentileStats {
+    pub samples: u64,
+    pub p0_1: u64,
+    pub p1: u64,
+    pub p5: u64,
+    pub p10: u64,
+    pub p50: u64,
+    pub p90: u64,
+    pub p99: u64,
+    pub p99_9: u64,
+}
+
+impl fmt::Display for PercentileStats {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("not recorded")
+    }
+}
+
+#[derive(Default)]
+pub struct AsciiChart;
+
+impl AsciiChart {
+    pub fn new() -> Self {
+        Self
+    }
+
+    pub fn add(self, _name: &str, _histogram: Histogram) -> Self {
+        self
+    }
+}
