@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 
-use crate::host::patience;
+use crate::host::{in_lab, patience};
 use crate::process::last_lines;
 
 const POLL: Duration = Duration::from_millis(100);
@@ -26,7 +26,7 @@ pub async fn watch(whole: u64, mut output: impl AsyncFnMut() -> Result<String>) 
     let first = latest(&output().await?)?;
     let (mut seen, mut seen_at) = (first, Instant::now());
     while seen <= first + whole {
-        tokio::time::sleep(POLL).await;
+        tokio::time::sleep(if in_lab() { POLL * 5 } else { POLL }).await;
         let text = output().await?;
         let now = latest(&text)?;
         ensure!(now >= seen, "the guest went back from pass {seen} to {now}");

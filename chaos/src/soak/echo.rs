@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -16,8 +16,9 @@ use crate::swarm::Node;
 
 /// Sent at once, and echoed before the next.
 const BLOCK: usize = 64 << 10;
-/// Bounds the load, so that an emulated guest has time left for its disk.
-const PAUSE: Duration = Duration::from_millis(5);
+/// The connection rests as long as it works, so that an emulated guest has time left for its disk.
+const MIN_PAUSE: Duration = Duration::from_millis(5);
+const MAX_PAUSE: Duration = Duration::from_millis(500);
 
 pub struct Echo {
     /// How many blocks have come back whole.
@@ -39,10 +40,10 @@ impl Echo {
     pub async fn run(&self, mut stream: TcpStream) -> anyhow::Error {
         let Err(error): Result<Infallible> = async {
             loop {
-                let number = *self.blocks.borrow();
+                let (number, began) = (*self.blocks.borrow(), Instant::now());
                 exchange(&mut stream, number).await?;
                 self.blocks.send_replace(number + 1);
-                sleep(PAUSE).await;
+                sleep(began.elapsed().clamp(MIN_PAUSE, MAX_PAUSE)).await;
             }
         }
         .await;

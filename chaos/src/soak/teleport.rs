@@ -66,6 +66,9 @@ pub struct Options {
     /// What runs the guest
     #[arg(long, value_enum, default_value_t = Engine::Auto)]
     engine: Engine,
+    /// The budget for each last transfer; a long one spares a slow host many rounds
+    #[arg(long, default_value_t = 10, value_name = "MS")]
+    max_blackout_ms: u32,
     /// The longest that one move may take
     #[arg(long, default_value = "5m", value_name = "TIME", value_parser = units::seconds)]
     timeout: u64,
@@ -134,16 +137,20 @@ impl Options {
             let step = async {
                 let how = MigrateVmRequest {
                     timeout_ms: self.timeout * 1000,
+                    max_blackout_ms: self.max_blackout_ms,
                     verify: true,
                     ..Default::default()
                 };
                 let moved = vm.teleport(to, how).await?;
-                passes::watch(1, async || vm.output().await).await?;
+                passes::watch(0, async || vm.output().await).await?;
                 echo.await_fresh_bytes().await;
                 anyhow::Ok(moved.result)
             };
             let result = step.await.with_context(|| format!("move {number}"))?;
-            note(&format!("Move {number} of {}: to {}", self.moves, to.name));
+            note(&format!(
+                "Move {number} of {}: to {} in {:.0} ms",
+                self.moves, to.name, result.total_ms
+            ));
             samples.push(json!({
                 "from": result.from,
                 "to": result.to,
