@@ -10,7 +10,7 @@ use serde_json::json;
 use super::Globals;
 use crate::output::human::size;
 use crate::output::progress::Spinner;
-use crate::units;
+use crate::{signals, units};
 
 #[derive(clap::Args)]
 pub struct Teleport {
@@ -44,7 +44,7 @@ impl Teleport {
             timeout_ms: millis(self.timeout),
             verify: self.verify,
         };
-        let result = migrate(globals, request).await?;
+        let result = signals::interruptible(migrate(globals, request)).await?;
         let MigrateResult { from, to, total_ms, blackout_ms, rounds, bytes, .. } = &result;
         let MigrateResult { transfer_ms, handover_ms, throttle_percent, verified, .. } = result;
         let mut text = format!(

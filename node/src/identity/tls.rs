@@ -12,7 +12,7 @@ use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert, WebPkiC
 use rustls::sign::CertifiedKey;
 use rustls::version::TLS13;
 use rustls::{
-    CertificateError, ClientConfig, ConfigBuilder, DigitallySignedStruct, OtherError,
+    CertificateError, CipherSuite, ClientConfig, ConfigBuilder, DigitallySignedStruct, OtherError,
     RootCertStore, ServerConfig, SignatureScheme,
 };
 
@@ -102,7 +102,13 @@ pub fn joining_config(token: Token, authority: Arc<OnceLock<Bytes>>) -> Result<C
 
 #[allow(deprecated, reason = "the other provider needs a large C library")]
 fn provider() -> Arc<CryptoProvider> {
-    Arc::new(crypto::ring::default_provider())
+    let mut provider = crypto::ring::default_provider();
+    // Without these instructions, AES-GCM is many times slower than ChaCha20.
+    if !is_x86_feature_detected!("aes") || !is_x86_feature_detected!("pclmulqdq") {
+        let chacha = CipherSuite::TLS13_CHACHA20_POLY1305_SHA256;
+        provider.cipher_suites.sort_by_key(|suite| suite.suite() != chacha);
+    }
+    Arc::new(provider)
 }
 
 fn roots(authority: &CertificateDer<'_>) -> Result<RootCertStore, rustls::Error> {

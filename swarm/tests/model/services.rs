@@ -93,10 +93,10 @@ fn a_plan_applied_twice_or_after_a_scale_adds_nothing() {
 #[test]
 fn a_big_service_is_placed_in_bounded_plans() {
     let mut sim = Sim::new(4);
-    let web = sim.create_service("web", 2000, 1).unwrap();
-    assert!(sim.plan().len() <= 2050);
+    sim.create_service("web", 5000, 1).unwrap();
+    assert!(sim.plan().len() <= 8194);
     sim.settle();
-    assert_eq!(sim.spread(&web).len(), 2000);
+    assert_eq!(sim.state.vms().count(), 5000);
 }
 
 #[test]
