@@ -17,6 +17,7 @@ mod run;
 mod service;
 mod settings;
 mod spec;
+mod stack;
 mod swarm;
 mod system;
 mod teleport;
@@ -88,6 +89,9 @@ enum Command {
     /// Manage replicated services
     #[command(subcommand)]
     Service(service::Command),
+    /// Read Compose files
+    #[command(subcommand)]
+    Stack(stack::Command),
     /// Manage networks
     #[command(subcommand)]
     Network(network::Command),
@@ -127,6 +131,7 @@ impl Cli {
             Command::ImageShortcut(command) => block_on(command.run(globals)),
             Command::Image(command) => block_on(command.run(globals)),
             Command::Service(command) => block_on(command.run(globals)),
+            Command::Stack(command) => command.run(globals),
             Command::Network(command) => block_on(command.run(globals)),
             Command::Node(command) => block_on(command.run(globals)),
             Command::Swarm(command) => block_on(command.run(globals)),

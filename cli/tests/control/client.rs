@@ -80,3 +80,19 @@ fn doctor_fails_only_when_vms_cannot_run() {
     let broken = ignite("doctor").env("IGNITE_KERNEL", "/nonexistent").fails("cannot run VMs");
     assert!(broken.stdout.contains("ignite kernel build"), "{broken:?}");
 }
+
+#[test]
+fn stack_config_needs_no_daemon() {
+    let config =
+        || crate::harness::ignite("stack config -c - -p shop --format json").env("TAG", "7");
+    let read = config().feed("services: {web: {image: 'app:$TAG', user: $NOBODY}}");
+    let project: serde_json::Value = serde_json::from_str(&read.stdout).unwrap();
+    assert_eq!([&project["name"], &project["services"]["web"]["image"]], ["shop", "app:7"]);
+    assert!(read.stderr.contains("NOBODY is not set"), "{read:?}");
+    let refused = config().feed("services:\n  web:\n    \"\\e[2J\": 1");
+    assert!(
+        refused.code == 1 && refused.stderr.contains("standard input:3: services.web."),
+        "{refused:?}"
+    );
+    assert!(!refused.stderr.contains('\x1b'));
+}

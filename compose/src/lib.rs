@@ -1,0 +1,25 @@
+//! Reads Compose files into the specification's long form. It knows nothing of a swarm.
+//!
+//! Each file is parsed ([`yaml`]), has its variables filled in ([`interpolate`]), and is checked and
+//! spelled out by the [`schema`]. The files are then merged, and the whole is completed and checked
+//! for references that lead nowhere. Every value keeps its file, line and key throughout.
+
+mod budget;
+mod complete;
+mod dotenv;
+mod interpolate;
+mod load;
+mod merge;
+mod node;
+mod print;
+mod references;
+mod scalar;
+mod schema;
+mod shape;
+mod short;
+mod source;
+mod yaml;
+
+pub use load::{Options, Project, load};
+pub use node::Error;
+pub use print::to_yaml;
