@@ -40,7 +40,11 @@ async fn serve(config: Config, data: DataDir) -> Result<()> {
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),
     };
-    tracing::info!("stopping");
+    // Said first, since a database that has failed may not close cleanly.
+    match &result {
+        Ok(()) => tracing::info!("stopping"),
+        Err(error) => tracing::error!("stopping: {error}"),
+    }
     membership.shutdown().await;
     result
 }

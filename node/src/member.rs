@@ -150,7 +150,9 @@ impl Member {
     async fn follow_settings(self: Arc<Self>) {
         let outcome =
             tokio::try_join!(identity::renew_certificate(&self.cluster), self.follow_timing());
-        if let Err(error) = outcome {
+        if let Err(error) = outcome
+            && !self.cluster.stop.is_cancelled()
+        {
             tracing::error!("cannot follow the swarm's settings: {error}");
         }
     }

@@ -250,7 +250,7 @@ impl<'a> Nemesis<'a> {
         Ok(())
     }
 
-    /// The database has megabytes of room set aside, so large writes follow to use that up.
+    /// Large writes follow, to use up any room that the database has set aside.
     async fn fill_disk(&self, victim: &Node, hold: Duration) -> Result<()> {
         let (swarm, _held) = (self.run.swarm, self.hold(victim).await?);
         let writer = &swarm.nodes[(victim.index + 1) % swarm.nodes.len()];

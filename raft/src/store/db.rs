@@ -15,6 +15,7 @@ use rocksdb::{
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
+use super::fuse::Fuse;
 use crate::convert::{Wire, optional, required};
 use crate::types::Position;
 use crate::{Config, Error};
@@ -35,6 +36,7 @@ const APPLIED: &str = "applied";
 
 pub(crate) struct Db {
     pub(super) rocks: DB,
+    fuse: Fuse,
     runtime: Handle,
     last_generation: AtomicU64,
     /// Declared after `rocks`, and so dropped only once the database has closed.
@@ -74,7 +76,13 @@ impl Db {
         let dir = &config.dir;
         let failed = |error| Error::Fatal(format!("cannot open {}: {error}", dir.display()));
         let rocks = open_rocks(dir).map_err(failed)?;
-        let db = Self { rocks, runtime, last_generation: 0.into(), open: watch::Sender::new(()) };
+        let db = Self {
+            rocks,
+            fuse: Fuse::new(dir),
+            runtime,
+            last_generation: 0.into(),
+            open: watch::Sender::new(()),
+        };
 
         let pb::Identity { version, cluster_id, node_id } = db.identity(config).map_err(failed)?;
         if version > FORMAT_VERSION {
@@ -124,6 +132,7 @@ impl Db {
 
     /// Makes every write so far durable. Blocks.
     pub fn sync(&self) -> io::Result<()> {
+        self.fuse.before_sync()?;
         self.rocks.flush_wal(true).map_err(io::Error::other)
     }
 
@@ -150,7 +159,7 @@ impl Db {
     }
 
     pub(super) fn write(&self, batch: WriteBatch) -> io::Result<()> {
-        self.rocks.write(batch).map_err(io::Error::other)
+        self.fuse.write(batch.size_in_bytes(), || self.rocks.write(batch))
     }
 
     pub(super) fn get<T: Wire>(&self, key: &str) -> io::Result<Option<T>> {

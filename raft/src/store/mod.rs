@@ -5,6 +5,7 @@
 //! loses is applied again from the log.
 
 mod db;
+mod fuse;
 mod log;
 mod machine;
 mod snapshot;
