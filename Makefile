@@ -32,7 +32,7 @@ demo:
 lint:
 	@scripts/setup test
 	cargo fmt --all --check
-	shellcheck .ci/run scripts/*
+	shellcheck .ci/run scripts/* examples/*/*.sh
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 	$(CARGO) clippy --locked --workspace --test kvm_swarm -- -D warnings
 
@@ -41,7 +41,7 @@ test: export IGNITE_TEST_BINARY := $(CARGO_TARGET_DIR)/release/ignite
 test: lint
 	$(CARGO) build --locked --workspace --release
 	"$(IGNITE_TEST_BINARY)" kernel build
-	scripts/images busybox configured no-shell redis nginx postgres
+	scripts/images busybox configured checked no-shell redis nginx postgres psql
 	CARGO="$(CARGO)" scripts/test
 
 bench:

@@ -7,12 +7,16 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use hyper_util::rt::TokioIo;
+use ignite_proto::api::event_service_client::EventServiceClient;
 use ignite_proto::api::image_service_client::ImageServiceClient;
 use ignite_proto::api::network_service_client::NetworkServiceClient;
 use ignite_proto::api::node_service_client::NodeServiceClient;
+use ignite_proto::api::secret_service_client::SecretServiceClient;
 use ignite_proto::api::service_service_client::ServiceServiceClient;
+use ignite_proto::api::stack_service_client::StackServiceClient;
 use ignite_proto::api::swarm_service_client::SwarmServiceClient;
 use ignite_proto::api::vm_service_client::VmServiceClient;
+use ignite_proto::api::volume_service_client::VolumeServiceClient;
 use ignite_proto::api::{GetInfoRequest, Info};
 use tokio::net::UnixStream;
 use tonic::transport::{Channel, Endpoint};
@@ -161,6 +165,22 @@ impl Client {
 
     pub fn networks(&self) -> NetworkServiceClient<Channel> {
         NetworkServiceClient::new(self.channel.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)
+    }
+
+    pub fn events(&self) -> EventServiceClient<Channel> {
+        EventServiceClient::new(self.channel.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)
+    }
+
+    pub fn secrets(&self) -> SecretServiceClient<Channel> {
+        SecretServiceClient::new(self.channel.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)
+    }
+
+    pub fn stacks(&self) -> StackServiceClient<Channel> {
+        StackServiceClient::new(self.channel.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)
+    }
+
+    pub fn volumes(&self) -> VolumeServiceClient<Channel> {
+        VolumeServiceClient::new(self.channel.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES)
     }
 
     pub fn images(&self) -> ImageServiceClient<Channel> {

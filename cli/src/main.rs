@@ -7,6 +7,7 @@ mod commands;
 mod dev;
 mod download;
 mod failure;
+mod mounts;
 mod output;
 mod ports;
 mod session;

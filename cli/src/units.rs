@@ -44,17 +44,45 @@ pub fn rate(text: &str) -> Result<u64, String> {
     bytes(text.strip_suffix("/s").unwrap_or(text))
 }
 
-/// A positive duration such as `10ms` or `1m30s`. A number alone counts seconds.
+/// A duration such as `10ms` or `1m30s`, in whole milliseconds. A number alone counts seconds.
+pub fn millis(text: &str) -> Result<u64, String> {
+    any_duration(text).map(|duration| duration.as_nanos().div_ceil(1_000_000) as u64)
+}
+
+/// As [`millis`], in whole seconds.
+pub fn seconds(text: &str) -> Result<u32, String> {
+    millis(text).map(|ms| ms.div_ceil(1000) as u32)
+}
+
+/// As [`millis`], but never zero.
 pub fn duration(text: &str) -> Result<Duration, String> {
+    let positive = Some(any_duration(text)?).filter(|duration| !duration.is_zero());
+    positive.ok_or_else(|| "the duration must be more than zero".to_owned())
+}
+
+fn any_duration(text: &str) -> Result<Duration, String> {
     let parsed = match decimal(text) {
         Some(seconds) => Duration::try_from_secs_f64(seconds).ok(),
         None => humantime::parse_duration(text).ok(),
     };
     match parsed {
         None => Err("expected a duration such as 500ms, 10s or 1m30s".to_owned()),
-        Some(Duration::ZERO) => Err("the duration must be more than zero".to_owned()),
         Some(duration) if duration > MAX_DURATION => Err("the duration is too long".to_owned()),
         Some(duration) => Ok(duration),
+    }
+}
+
+/// A number of processors, rounded up.
+pub fn cpus(text: &str) -> Result<u32, String> {
+    let count = decimal(text).filter(|count| *count > 0.0).ok_or("expected a number above zero")?;
+    Ok(count.ceil() as u32)
+}
+
+/// `KEY=VALUE`, or `KEY` for an empty value.
+pub fn pair(text: &str) -> Result<(String, String), String> {
+    match text.split_once('=').unwrap_or((text, "")) {
+        ("", _) => Err("expected KEY=VALUE".to_owned()),
+        (key, value) => Ok((key.to_owned(), value.to_owned())),
     }
 }
 

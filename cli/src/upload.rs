@@ -33,6 +33,17 @@ pub fn open_archive(path: Option<PathBuf>) -> Result<(File, String, Option<u64>)
     Ok((file, name, size))
 }
 
+/// The whole of a file, or of standard input for `-`.
+pub fn read_small(path: &Path, max_bytes: usize) -> Result<Bytes> {
+    let (mut data, is_stdin) = (Vec::new(), path == Path::new("-"));
+    let name = if is_stdin { "standard input".into() } else { path.display().to_string() };
+    let file = if is_stdin { stdin() } else { File::open(path) };
+    let read = file.and_then(|file| file.take(max_bytes as u64 + 1).read_to_end(&mut data));
+    read.with_context(|| format!("cannot read {name}"))?;
+    ensure!(data.len() <= max_bytes, "{name} is over the limit of {} KiB", max_bytes >> 10);
+    Ok(data.into())
+}
+
 /// Reads on a thread that nothing waits for, since a read of a terminal or pipe cannot be cancelled.
 pub fn read_chunks(mut file: File, chunk_bytes: usize) -> ReceiverStream<io::Result<Bytes>> {
     let (sender, receiver) = mpsc::channel(2);

@@ -10,6 +10,8 @@ mod control {
     mod membership;
     mod network;
     mod recovery;
+    mod services;
+    mod stacks;
 }
 
 const ENGINE: &str = "qemu";

@@ -1,4 +1,4 @@
-//! Reads Compose files into the specification's long form. It knows nothing of a swarm.
+//! Reads Compose files into the specification's long form, and from there into a request to deploy.
 //!
 //! Each file is parsed ([`yaml`]), has its variables filled in ([`interpolate`]), and is checked and
 //! spelled out by the [`schema`]. The files are then merged, and the whole is completed and checked
@@ -6,6 +6,7 @@
 
 mod budget;
 mod complete;
+mod deploy;
 mod dotenv;
 mod interpolate;
 mod load;
@@ -20,6 +21,8 @@ mod short;
 mod source;
 mod yaml;
 
-pub use load::{Options, Project, load};
+pub use deploy::{Deployment, deployment};
+pub use load::{Options, Project, load, read_env_file};
 pub use node::Error;
 pub use print::to_yaml;
+pub use scalar::words;

@@ -48,7 +48,29 @@ pub struct Loader {
     unset: RefCell<BTreeSet<String>>,
 }
 
+/// A whole, checked project.
+pub struct Loaded {
+    pub project: Node,
+    pub variables: Variables,
+    pub unset: BTreeSet<String>,
+}
+
 pub fn load(options: &Options) -> Result<Project> {
+    let Loaded { project, unset, .. } = read(options, None)?;
+    Ok(Project { document: print::to_json(&project), unset })
+}
+
+/// Reads a file as `docker run --env-file` does: values stand as they are, and a name alone takes
+/// its value from `outer`.
+pub fn read_env_file(path: &Path, outer: &Variables) -> Result<Variables> {
+    let mut found = Variables::new();
+    Loader::default()
+        .read_env_file(path, &Place::default(), outer, true, &mut found)
+        .map(|()| found)
+}
+
+/// `stack` is a name to use exactly as it is.
+pub fn read(options: &Options, stack: Option<&str>) -> Result<Loaded> {
     let (mut loader, nowhere) = (Loader::default(), Place::default());
     let files =
         if options.files.is_empty() { find_files(&options.dir)? } else { options.files.clone() };
@@ -71,6 +93,7 @@ pub fn load(options: &Options) -> Result<Project> {
     let name = project_name(
         &name.unwrap_or_else(|| dir.file_name().unwrap_or_default().to_string_lossy().into()),
     );
+    let name = stack.map_or(name, String::from);
     variables.insert("COMPOSE_PROJECT_NAME".into(), name.clone());
 
     let listed = variables.get("COMPOSE_PROFILES").filter(|_| options.profiles.is_empty());
@@ -84,7 +107,7 @@ pub fn load(options: &Options) -> Result<Project> {
     let disabled = complete::apply_profiles(&mut project, &loader.profiles);
     complete::fill_defaults(&mut project, &name);
     references::check(&mut project, &disabled)?;
-    Ok(Project { document: print::to_json(&project), unset: loader.unset.take() })
+    Ok(Loaded { project, unset: loader.unset.take(), variables })
 }
 
 fn find_files(dir: &Path) -> Result<Vec<PathBuf>> {

@@ -115,6 +115,11 @@ impl Node {
         if let Value::Map(map) = &self.value { map.get(key) } else { None }
     }
 
+    /// The value at the end of a path such as `deploy.replicas`.
+    pub fn find(&self, path: &str) -> Option<&Node> {
+        path.split('.').try_fold(self, Node::get)
+    }
+
     pub fn text_of(&self, key: &str) -> Option<&str> {
         self.get(key)?.as_text()
     }

@@ -53,11 +53,32 @@ pub struct Defaults {
     pub user: String,
     #[serde(deserialize_with = "nullable", alias = "stopSignal")]
     pub stop_signal: String,
+    #[serde(alias = "healthcheck", alias = "HealthCheck")]
+    pub healthcheck: Option<Healthcheck>,
+}
+
+/// Docker's addition to the OCI's configuration. Times are in nanoseconds, and 0 is unsaid.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(default, rename_all = "PascalCase")]
+pub struct Healthcheck {
+    #[serde(deserialize_with = "nullable", alias = "test")]
+    pub test: Vec<String>,
+    #[serde(deserialize_with = "nullable", alias = "interval")]
+    pub interval: i64,
+    #[serde(deserialize_with = "nullable", alias = "timeout")]
+    pub timeout: i64,
+    #[serde(deserialize_with = "nullable", alias = "startPeriod")]
+    pub start_period: i64,
+    #[serde(deserialize_with = "nullable", alias = "startInterval")]
+    pub start_interval: i64,
+    #[serde(deserialize_with = "nullable", alias = "retries")]
+    pub retries: i32,
 }
 
 impl Defaults {
     fn check(&self) -> Result<(), Error> {
         let lists = [&self.entrypoint, &self.cmd, &self.env].into_iter().flatten();
+        let lists = lists.chain(self.healthcheck.iter().flat_map(|check| &check.test));
         let mut strings = lists.chain([&self.workdir, &self.user, &self.stop_signal]);
         // Even an empty string takes room.
         if strings.clone().map(|text| text.len() + 8).sum::<usize>() > DEFAULTS_BYTES {

@@ -26,7 +26,7 @@ mod tests;
 pub use archive::{Loaded, load, save};
 pub use digest::{Blob, Digest};
 pub use error::{Error, ErrorKind};
-pub use image::{Defaults, Image};
+pub use image::{Defaults, Healthcheck, Image};
 pub use progress::{Phase, Progress};
 pub use pull::{PullOptions, Pulled, pull};
 pub use reference::Reference;

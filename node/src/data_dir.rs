@@ -6,9 +6,11 @@
 //! engine            the outcome of the KVM trial, until the host reboots
 //! initramfs         this release's agent
 //! swarm/identity    this node's id, key and certificate
+//! swarm/secrets.key what the secrets in the log and the state are sealed with
 //! swarm/raft/       the log and the state
 //! swarm/images/     the content store
 //! swarm/vms/ID/     a VM's writable disk and log
+//! swarm/volumes/ID  a volume
 //! ```
 
 use std::fs::{self, File, TryLockError};
@@ -110,6 +112,14 @@ impl DataDir {
 
     pub fn vms(&self) -> PathBuf {
         self.swarm().join("vms")
+    }
+
+    pub fn volumes(&self) -> PathBuf {
+        self.swarm().join("volumes")
+    }
+
+    pub fn secrets_key(&self) -> PathBuf {
+        self.swarm().join("secrets.key")
     }
 
     fn left(&self) -> PathBuf {

@@ -25,10 +25,12 @@ mod member;
 mod membership;
 mod network;
 mod peer;
+mod secrets;
 mod socket;
 mod stream;
 mod system;
 mod teleport;
+mod volumes;
 mod worker;
 
 pub use config::{Config, DEFAULT_PORT};

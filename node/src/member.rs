@@ -11,13 +11,14 @@ use tokio::runtime::{Handle, Runtime};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::cluster::{Cluster, Machine, Peers, Roster, Samples};
+use crate::cluster::{Cluster, Events, Machine, Peers, Roster, Samples};
 use crate::config::DEFAULT_SNAPSHOT_EVERY;
 use crate::error::{Context, Error, Result};
 use crate::host::Host;
 use crate::identity::{self, Tls};
 use crate::images::Images;
 use crate::network::Network;
+use crate::secrets::SecretsKey;
 use crate::worker::Worker;
 use crate::{leader, peer, teleport};
 
@@ -68,6 +69,7 @@ impl Member {
     ) -> Result<Arc<Self>> {
         let address = listener.local_addr()?;
         let tls = Tls::new(&identity)?;
+        let secrets = SecretsKey::load(&host.data.secrets_key())?;
         let damaged = |_| Error::internal("this node's stored WireGuard key is damaged");
         let wireguard_key = identity.wireguard_key[..].try_into().map_err(damaged)?;
         let tuning = Tuning {
@@ -82,7 +84,8 @@ impl Member {
 
         let raft_threads = RaftThreads::start()?;
         let samples = Arc::new(Samples::default());
-        let (machine, states) = Machine::new(roster.clone(), samples.clone());
+        let events = Arc::new(Events::default());
+        let (machine, states) = Machine::new(roster.clone(), samples.clone(), events.clone());
         let first_timings = Timings::of(host.config.first_settings());
         let config = ignite_raft::Config {
             node_id: identity.node_id,
@@ -100,6 +103,7 @@ impl Member {
             peers,
             states,
             samples,
+            events,
             stop: CancellationToken::new(),
         });
         if !std::mem::replace(&mut identity.has_log, true)
@@ -118,8 +122,14 @@ impl Member {
 
         let images = Arc::new(Images::new(store, cluster.clone(), &host.config));
         let network = Arc::new(Network::new(cluster.clone(), address, wireguard_key, &host.config));
-        let worker =
-            Worker::new(host.clone(), cluster.clone(), images.clone(), network.clone(), endpoint);
+        let worker = Worker::new(
+            host.clone(),
+            cluster.clone(),
+            images.clone(),
+            network.clone(),
+            endpoint,
+            secrets,
+        );
         let member = Arc::new(Self {
             cluster_id: identity.cluster_id,
             address,
@@ -184,6 +194,7 @@ impl Member {
         tokio::join!(
             self.worker.run(),
             self.images.keep(),
+            self.worker.volumes.keep(),
             teleport::accept(&self.worker),
             teleport::drain::run(cluster)
         );

@@ -5,7 +5,9 @@
 use ignite_proto::store::{Service, VmSpec};
 use imbl::{OrdMap, OrdSet};
 
+use crate::service::ServiceExt;
 use crate::vm::{images_of, spec_or_empty};
+use crate::volume::volumes_of;
 use crate::{NetworkId, NodeId, VmView};
 
 /// What is reserved on a node, by its VMs and by those on their way to it.
@@ -19,8 +21,17 @@ pub struct Load {
 pub(crate) struct Replicas {
     /// VM ids by slot and generation.
     pub slots: OrdMap<(u32, u64), String>,
+    /// How many VMs fill each slot that is not vacant: two during a start-first update.
+    pub filled: OrdMap<u32, u64>,
     pub wanted: u64,
+    pub finals: u64,
     pub wanted_on: OrdMap<NodeId, u64>,
+}
+
+impl Replicas {
+    pub fn has_doubles(&self) -> bool {
+        self.wanted + self.finals > self.filled.len() as u64
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -32,8 +43,8 @@ pub(crate) struct Index {
     pub node_vms: OrdMap<NodeId, OrdSet<String>>,
     pub loads: OrdMap<NodeId, Load>,
     pub replicas: OrdMap<String, Replicas>,
-    /// Services with a vacant slot.
-    pub short: OrdSet<String>,
+    /// Services with a vacant or doubled slot, or a rollout under way, and all global ones.
+    pub unsettled: OrdSet<String>,
     /// Wanted replicas on no node, by service and slot.
     pub unplaced: OrdMap<(String, u32), String>,
     /// Ended VMs that are to be removed by themselves.
@@ -43,6 +54,8 @@ pub(crate) struct Index {
     /// When a node failed to start a VM through its own fault, by node, time and VM.
     pub faults: OrdSet<(NodeId, i64, String)>,
     pub image_users: OrdMap<String, u64>,
+    /// The id of the VM that is using each volume.
+    pub volume_holders: OrdMap<String, String>,
     /// Those of VMs and services.
     pub addresses: OrdSet<u32>,
     pub addresses_used: OrdMap<NetworkId, u64>,
@@ -97,6 +110,9 @@ impl Index {
         edit.map(&mut self.service_names, service.name.clone(), &service.id);
         let spec = spec_or_empty(service.spec.as_ref());
         self.edit_images(edit, spec);
+        if let Some(previous) = service.previous.as_ref().and_then(|old| old.spec.as_ref()) {
+            self.edit_images(edit, previous);
+        }
         self.edit_ports(edit, spec, &service.name);
         if service.address != 0 {
             self.edit_address(edit, spec, service.address);
@@ -137,6 +153,11 @@ impl Index {
         if view.address().is_some() {
             self.edit_address(edit, view.spec(), vm.address);
         }
+        if view.node().is_some() && !view.has_ended() {
+            for volume in volumes_of(view.spec()) {
+                edit.map(&mut self.volume_holders, volume.clone(), &vm.id);
+            }
+        }
         for node in view.node().into_iter().chain(view.target()) {
             update(&mut self.node_vms, &node, |vms| edit.set(vms, &vm.id));
             if !view.has_ended() {
@@ -157,6 +178,10 @@ impl Index {
         };
         update(&mut self.replicas, &replica.service_id, |replicas| {
             edit.map(&mut replicas.slots, (replica.slot, replica.generation), &vm.id);
+            if view.fills_slot() {
+                update(&mut replicas.filled, &replica.slot, |count| edit.count(count, 1));
+            }
+            edit.count(&mut replicas.finals, view.is_final().into());
             if view.is_wanted() {
                 edit.count(&mut replicas.wanted, 1);
                 if let Some(node) = view.node() {
@@ -171,10 +196,15 @@ impl Index {
 
     /// Call after any change to a service or to one of its replicas.
     pub fn recount(&mut self, service_id: &String, service: Option<&Service>) {
-        let wanted = self.replicas.get(service_id).map_or(0, |replicas| replicas.wanted);
-        let short = service.is_some_and(|service| wanted < u64::from(service.replicas));
-        if short != self.short.contains(service_id) {
-            if short { Edit::Add } else { Edit::Take }.set(&mut self.short, service_id);
+        let replicas = self.replicas.get(service_id);
+        let is_unsettled = service.is_some_and(|service| {
+            replicas.map_or(0, |replicas| replicas.filled.len()) < service.replicas as usize
+                || replicas.is_some_and(Replicas::has_doubles)
+                || service.is_global()
+                || service.active_rollout().is_some()
+        });
+        if is_unsettled != self.unsettled.contains(service_id) {
+            if is_unsettled { Edit::Add } else { Edit::Take }.set(&mut self.unsettled, service_id);
         }
     }
 }

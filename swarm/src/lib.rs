@@ -6,6 +6,8 @@
 
 pub mod address;
 mod apply;
+pub mod constraint;
+mod events;
 pub mod handover;
 mod index;
 mod lookup;
@@ -13,10 +15,14 @@ pub mod plan;
 pub mod ports;
 mod record;
 mod reject;
+pub mod secret;
+pub mod service;
 pub mod settings;
 pub mod spec;
 mod state;
 mod vm;
+pub mod volume;
+pub mod workload;
 
 pub use index::Load;
 pub use lookup::NamedImage;

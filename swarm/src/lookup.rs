@@ -3,9 +3,10 @@
 use std::borrow::Borrow;
 use std::ops::Bound;
 
-use ignite_proto::store::{Image, Network, Node, Service};
+use ignite_proto::store::{Image, Network, Node, Secret, Service, Volume};
 use imbl::OrdMap;
 
+use crate::secret::kind_of;
 use crate::{Reject, State, VmView, format_node_id};
 
 /// A shorter word, such as `db`, is far more likely a missing name than the start of an id.
@@ -33,14 +34,30 @@ impl State {
         unique("network", name, self.networks().filter(has_prefix))
     }
 
+    pub fn find_secret(&self, name: &str, config: bool) -> Result<&Secret, Reject> {
+        let all = || self.secrets().filter(|secret| secret.config == config);
+        match all().find(|secret| secret.name == name) {
+            Some(secret) => Ok(secret),
+            None => unique(kind_of(config), name, all().filter(|it| it.id.starts_with(name))),
+        }
+    }
+
+    pub fn find_volume(&self, name: &str) -> Result<&Volume, Reject> {
+        self.volume(name).ok_or_else(|| Reject::no_such("volume", name))
+    }
+
+    pub fn service_named(&self, name: &str) -> Option<&Service> {
+        self.service(self.index.service_names.get(name)?)
+    }
+
     pub fn find_service(&self, name: &str) -> Result<&Service, Reject> {
-        match self.index.service_names.get(name).and_then(|id| self.service(id)) {
+        match self.service_named(name) {
             Some(service) => Ok(service),
             None => unique("service", name, with_prefix(&self.services, name).map(AsRef::as_ref)),
         }
     }
 
-    /// `web.2` is the newest VM in that slot. VMs that are being removed are not found.
+    /// `web.2` is the VM that serves in that slot, or else its newest. VMs that are being removed are not found.
     pub fn find_vm(&self, name: &str) -> Result<&VmView, Reject> {
         let standalone = self.index.vm_names.get(name).and_then(|id| self.vm(id));
         match standalone.or_else(|| self.replica_named(name)) {
@@ -51,7 +68,11 @@ impl State {
 
     fn replica_named(&self, name: &str) -> Option<&VmView> {
         let (service, slot) = split_replica_name(name)?;
-        self.slot(self.index.service_names.get(service)?, slot).find(|vm| !vm.is_removed())
+        let slot = || Some(self.slot(self.index.service_names.get(service)?, slot));
+        slot()?
+            .find(|vm| vm.is_ready())
+            .or(slot()?.find(|vm| vm.is_wanted()))
+            .or(slot()?.find(|vm| !vm.is_removed()))
     }
 
     /// `tag` is `name` in the normal form of a reference, if it is one. Kernels are not found.

@@ -52,8 +52,24 @@ pub fn protocol_name(port: &Port) -> &'static str {
 impl State {
     /// Gives a number to each port that asked for any, and fails on a clash.
     pub fn plan_ports(&self, asked: &[Port]) -> Result<Vec<Port>, Reject> {
+        self.replan_ports(asked, &[])
+    }
+
+    /// As [`State::plan_ports`], for an owner that gives up `held`. A number that was chosen for it stays.
+    pub fn replan_ports(&self, asked: &[Port], held: &[Port]) -> Result<Vec<Port>, Reject> {
         let mut taken = self.index.ports.clone();
         let mut ports = asked.to_vec();
+        for old in held {
+            taken.remove(&(old.published, old.udp, old.host_ip.clone()));
+            let is_open = |port: &&mut Port| {
+                port.published == 0 && (port.target, port.udp) == (old.target, old.udp)
+            };
+            if !asked.iter().any(|port| (port.published, port.udp) == (old.published, old.udp))
+                && let Some(port) = ports.iter_mut().find(is_open)
+            {
+                port.published = old.published;
+            }
+        }
         let mut automatic = AUTOMATIC;
         let (open, fixed): (Vec<_>, Vec<_>) =
             ports.iter_mut().partition(|port| port.published == 0);

@@ -3,6 +3,7 @@
 use ignite_proto::store::{Record, record::Kind};
 use prost::Message;
 
+use crate::secret::value_key;
 use crate::{NetworkId, NodeId};
 
 /// The version of the records and requests that this release writes, and the newest that it reads.
@@ -39,6 +40,8 @@ pub(crate) enum Key<'a> {
     Tag(&'a str),
     Receipt(u64),
     Network(NetworkId),
+    Secret(&'a str, u64),
+    Volume(&'a str),
 }
 
 impl<'a> Key<'a> {
@@ -54,6 +57,8 @@ impl<'a> Key<'a> {
             Kind::Tag(tag) => Self::Tag(&tag.name),
             Kind::Receipt(receipt) => Self::Receipt(receipt.index),
             Kind::Network(network) => Self::Network(network.id),
+            Kind::Secret(secret) => Self::Secret(&secret.id, secret.version),
+            Kind::Volume(volume) => Self::Volume(&volume.name),
         }
     }
 
@@ -69,6 +74,8 @@ impl<'a> Key<'a> {
             Self::Tag(name) => format!("tag/{name}"),
             Self::Receipt(index) => format!("receipt/{index:016x}"),
             Self::Network(id) => format!("network/{id:016x}"),
+            Self::Secret(id, version) => format!("secret/{}", value_key(id, *version)),
+            Self::Volume(name) => format!("volume/{name}"),
         }
         .into_bytes()
     }

@@ -30,6 +30,11 @@ impl Reject {
     }
 }
 
+/// The start of a user's text, harmless on a terminal.
+pub(crate) fn quote(text: &str) -> String {
+    format!("{:?}", text.chars().take(120).collect::<String>())
+}
+
 impl From<Reject> for Rejection {
     fn from(reject: Reject) -> Self {
         let (code, message) = match reject {

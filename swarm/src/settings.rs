@@ -1,5 +1,6 @@
 //! What operators set on the swarm and on its nodes, checked before it is proposed.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use ignite_proto::api::{NodeAvailability, SwarmSettings, UpdateNodeRequest};
@@ -124,10 +125,23 @@ pub fn resolve_node_update(
         Ok(NodeAvailability::Drain) => Some(Availability::Drain),
         Err(_) => return Err(Reject::Invalid("no such availability".into())),
     };
-    for count in [asked.add_labels.len(), asked.remove_labels.len()] {
-        within("the number of labels", count, 0, MAX_LABELS as usize, "")?;
-    }
-    for key in asked.add_labels.keys().chain(&asked.remove_labels) {
+    check_labels(&asked.add_labels)?;
+    check_label_keys(asked.remove_labels.iter())?;
+    let UpdateNodeRequest { remove_labels, add_labels, if_version, .. } = asked;
+    let (availability, max_labels) = (availability.map(Into::into), MAX_LABELS);
+    Ok(UpdateNode { node_id, availability, remove_labels, add_labels, if_version, max_labels })
+}
+
+pub fn check_labels(labels: &BTreeMap<String, String>) -> Result<(), Reject> {
+    check_label_keys(labels.keys())?;
+    labels.values().try_for_each(|value| {
+        within("a label's value", value.len(), 0, MAX_LABEL_VALUE_BYTES, " bytes").map(drop)
+    })
+}
+
+fn check_label_keys<'a>(keys: impl ExactSizeIterator<Item = &'a String>) -> Result<(), Reject> {
+    within("the number of labels", keys.len(), 0, MAX_LABELS as usize, "")?;
+    for key in keys {
         within("a label's key", key.len(), 1, MAX_LABEL_KEY_BYTES, " bytes")?;
         if key.contains(|c: char| c.is_control() || c.is_whitespace() || c == '=') {
             let shown = key.escape_debug();
@@ -136,10 +150,5 @@ pub fn resolve_node_update(
             )));
         }
     }
-    for value in asked.add_labels.values() {
-        within("a label's value", value.len(), 0, MAX_LABEL_VALUE_BYTES, " bytes")?;
-    }
-    let UpdateNodeRequest { remove_labels, add_labels, if_version, .. } = asked;
-    let (availability, max_labels) = (availability.map(Into::into), MAX_LABELS);
-    Ok(UpdateNode { node_id, availability, remove_labels, add_labels, if_version, max_labels })
+    Ok(())
 }

@@ -8,7 +8,8 @@ use ignite_proto::store::{OciImage, VmSpec};
 use prost::Message;
 
 use crate::address::DEFAULT_NETWORK;
-use crate::{NetworkId, Reject, State};
+use crate::service::sample;
+use crate::{NetworkId, Reject, State, workload};
 
 pub const MAX_NAME_BYTES: usize = 63;
 pub const MAX_REPLICAS: u32 = 100_000;
@@ -23,9 +24,9 @@ const DEFAULT_MEMORY_MIB: u64 = 256;
 const MIN_LINUX_MEMORY_MIB: u64 = 48;
 const MIN_BARE_MEMORY_MIB: u64 = 16;
 const MAX_MEMORY_MIB: u64 = 1 << 30;
-const DEFAULT_DISK_MIB: u64 = 10 << 10;
-const MIN_DISK_MIB: u64 = 32;
-const MAX_DISK_MIB: u64 = 4 << 20;
+pub(crate) const DEFAULT_DISK_MIB: u64 = 10 << 10;
+pub(crate) const MIN_DISK_MIB: u64 = 32;
+pub(crate) const MAX_DISK_MIB: u64 = 4 << 20;
 const DEFAULT_STOP_TIMEOUT_SECONDS: u32 = 10;
 
 /// Names are safe in paths, host names and terminals.
@@ -83,7 +84,7 @@ pub fn resolve_machine(asked: &api::VmSpec) -> Result<VmSpec, Reject> {
         _ => {}
     }
     if !asked.hostname.is_empty() {
-        check_name("host", &asked.hostname)?;
+        check_name("host", &sample(&asked.hostname))?;
     }
     let min_memory = if asked.no_agent { MIN_BARE_MEMORY_MIB } else { MIN_LINUX_MEMORY_MIB };
     let memory = or_default(asked.memory_mb, DEFAULT_MEMORY_MIB);
@@ -102,7 +103,7 @@ pub fn resolve_machine(asked: &api::VmSpec) -> Result<VmSpec, Reject> {
         kernel_id: asked.kernel.clone(),
         no_agent: asked.no_agent,
         ports: crate::ports::resolve(&asked.ports)?,
-        ..VmSpec::default()
+        ..workload::resolve(asked)?
     })
 }
 
@@ -153,6 +154,7 @@ fn resolve_workload(
         )));
     }
     spec.image_id = image_id.to_owned();
+    spec.health = workload::resolve_health(asked.health.as_ref(), image.health.as_ref())?;
     spec.env = merge_env(&image.env, &asked.env)?;
     spec.workdir = or_default(asked.workdir.clone(), image.workdir.clone());
     spec.user = or_default(asked.user.clone(), image.user.clone());
@@ -178,7 +180,7 @@ fn merge_env(image: &[String], asked: &[String]) -> Result<Vec<String>, Reject> 
     Ok(in_order.filter(|entry| entry.contains('=')).cloned().collect())
 }
 
-fn or_default<T: Default + PartialEq>(value: T, default: T) -> T {
+pub(crate) fn or_default<T: Default + PartialEq>(value: T, default: T) -> T {
     if value == T::default() { default } else { value }
 }
 

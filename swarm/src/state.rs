@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use ignite_proto::store::{
     Availability, Cluster, Image, Network, Node, NodeProcess, Receipt, RemovedNode, Replica,
-    Service, Tag, VmStatus, record::Kind,
+    Secret, Service, Tag, VmStatus, Volume, record::Kind,
 };
 use imbl::{OrdMap, OrdSet};
 use prost::bytes::Bytes;
 
 use crate::index::{Edit, Index};
 use crate::record::{self, Key};
+use crate::secret::{key_of, value_key};
 use crate::{FormatError, Load, VmView};
 
 /// Random and never 0, which stands for no node.
@@ -37,6 +38,10 @@ pub struct State {
     pub(crate) vms: OrdMap<Arc<str>, VmView>,
     pub(crate) images: OrdMap<String, Arc<Image>>,
     pub(crate) tags: OrdMap<String, String>,
+    /// By [`value_key`].
+    pub(crate) secrets: OrdMap<String, Arc<Secret>>,
+    /// By name.
+    pub(crate) volumes: OrdMap<String, Arc<Volume>>,
     pub(crate) receipts: OrdMap<u64, Arc<Receipt>>,
     pub(crate) receipt_ids: OrdMap<u128, u64>,
     pub(crate) index: Index,
@@ -207,6 +212,15 @@ impl State {
         self.images.values().map(Arc::as_ref)
     }
 
+    pub fn is_image_used(&self, id: &str) -> bool {
+        self.index.image_users.contains_key(id)
+    }
+
+    /// A reference by digest is no tag.
+    pub fn is_image_tagged(&self, id: &str) -> bool {
+        self.tags_of(id).any(|tag| !tag.contains('@'))
+    }
+
     pub fn tags_of<'a>(&'a self, image_id: &'a str) -> impl Iterator<Item = &'a String> {
         self.tags.iter().filter(move |(_, id)| *id == image_id).map(|(tag, _)| tag)
     }
@@ -217,6 +231,8 @@ impl State {
         (self.images().cloned().map(Kind::Image))
             .chain(self.tags.iter().map(tag).map(Kind::Tag))
             .chain(self.networks().cloned().map(Kind::Network))
+            .chain(self.secrets.values().map(|secret| Kind::Secret(Secret::clone(secret))))
+            .chain(self.volumes().cloned().map(Kind::Volume))
             .chain(self.services().cloned().map(Kind::Service))
     }
 
@@ -252,6 +268,10 @@ impl State {
             }
             Kind::Image(image) => drop(self.images.insert(image.id.clone(), Arc::new(image))),
             Kind::Network(network) => drop(self.networks.insert(network.id, Arc::new(network))),
+            Kind::Secret(secret) => drop(self.secrets.insert(key_of(&secret), Arc::new(secret))),
+            Kind::Volume(volume) => {
+                drop(self.volumes.insert(volume.name.clone(), Arc::new(volume)))
+            }
             Kind::Tag(tag) => drop(self.tags.insert(tag.name, tag.image_id)),
             Kind::Receipt(receipt) => {
                 // A copy, since the decoded id would keep its whole request in memory.
@@ -272,6 +292,8 @@ impl State {
             Key::Vm(id) | Key::VmStatus(id) => self.set_vm(id, None),
             Key::Image(id) => drop(self.images.remove(id)),
             Key::Network(id) => drop(self.networks.remove(&id)),
+            Key::Secret(id, version) => drop(self.secrets.remove(&value_key(id, version))),
+            Key::Volume(name) => drop(self.volumes.remove(name)),
             Key::Tag(name) => drop(self.tags.remove(name)),
             Key::Receipt(index) => {
                 if let Some(receipt) = self.receipts.remove(&index) {

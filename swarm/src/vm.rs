@@ -3,7 +3,8 @@
 use std::net::Ipv4Addr;
 use std::sync::{Arc, LazyLock};
 
-use ignite_proto::store::{Desired, Phase, Vm, VmSpec, VmStatus};
+use ignite_proto::api::Health;
+use ignite_proto::store::{Desired, Phase, Replica, Vm, VmSpec, VmStatus};
 
 use crate::NodeId;
 
@@ -53,9 +54,60 @@ impl VmView {
         matches!(self.status.phase(), Phase::Exited | Phase::Failed)
     }
 
-    /// It should run, and has not ended. A slot with no such replica is vacant.
+    /// It should run, and has not ended.
     pub fn is_wanted(&self) -> bool {
         self.vm.desired() == Desired::Running && !self.has_ended()
+    }
+
+    /// It should get new connections, if its node is up.
+    pub fn is_ready(&self) -> bool {
+        self.is_wanted()
+            && self.is_running()
+            && !self.vm.paused
+            && matches!(self.status.health(), Health::Unspecified | Health::Healthy)
+    }
+
+    /// When it first was ready, or 0.
+    pub(crate) fn ready_at(&self) -> i64 {
+        if self.spec().health.is_some() { self.status.healthy_at } else { self.status.started_at }
+    }
+
+    /// It has been told to stop, and has not done so yet.
+    pub fn is_stopping(&self) -> bool {
+        !self.is_wanted() && !self.has_ended()
+    }
+
+    /// Nobody asked it to end.
+    pub(crate) fn ended_by_itself(&self) -> bool {
+        self.has_ended() && self.vm.desired() == Desired::Running
+    }
+
+    pub fn has_succeeded(&self) -> bool {
+        self.status.phase() == Phase::Exited && self.status.exit_code == Some(0)
+    }
+
+    /// Says how it ended, after its name.
+    pub(crate) fn ending(&self) -> String {
+        match (self.status.reason.as_str(), self.status.exit_code) {
+            ("", Some(code)) => format!("exited with code {code}"),
+            ("", None) => "ended".to_owned(),
+            (reason, _) => format!("ended: {reason}"),
+        }
+    }
+
+    /// All zeros for a standalone VM.
+    pub fn replica(&self) -> &Replica {
+        static NONE: LazyLock<Replica> = LazyLock::new(Replica::default);
+        self.vm.replica.as_ref().unwrap_or(&NONE)
+    }
+
+    /// It has ended, and its service wants no other in its place.
+    pub fn is_final(&self) -> bool {
+        self.replica().is_final && !self.is_removed()
+    }
+
+    pub fn fills_slot(&self) -> bool {
+        self.is_wanted() || self.is_final()
     }
 
     /// It could not start, and nothing of the operator's making had run: no guest, no custom kernel.

@@ -6,12 +6,13 @@ use std::path::PathBuf;
 use anyhow::Result;
 use futures_util::StreamExt;
 use ignite_proto::api::{
-    DeleteImageRequest, ListImagesRequest, LoadImagesRequest, SaveImagesRequest, TagImageRequest,
+    DeleteImageRequest, ListImagesRequest, LoadImagesRequest, PruneImagesRequest,
+    SaveImagesRequest, TagImageRequest,
 };
 use serde_json::json;
 
 use super::inspect::{Inspect, Kind};
-use super::{Globals, login, pull};
+use super::{Globals, confirm, login, pull};
 use crate::failure::{self, Exit};
 use crate::output::progress;
 use crate::output::table::{Listed, Listing};
@@ -26,6 +27,15 @@ pub enum Command {
     /// Remove images
     #[command(visible_alias = "remove", alias = "rmi")]
     Rm(Remove),
+    /// Remove the images that have no tag and that nothing uses
+    Prune {
+        /// Those with tags too
+        #[arg(short, long)]
+        all: bool,
+        /// Do not ask first
+        #[arg(short, long)]
+        force: bool,
+    },
     /// Describe images in JSON
     Inspect(Inspect),
     #[command(flatten)]
@@ -54,6 +64,21 @@ impl Command {
         match self {
             Self::Ls(list) => list.run(globals).await,
             Self::Rm(remove) => remove.run(globals).await,
+            Self::Prune { all, force } => {
+                let client = globals.connect().await?;
+                if all && !force {
+                    confirm("Remove every image that no service or VM uses?")?;
+                }
+                let images = client
+                    .images()
+                    .prune_images(PruneImagesRequest { all })
+                    .await?
+                    .into_inner()
+                    .images;
+                let text: String =
+                    images.iter().map(|image| format!("Deleted: {}\n", image.id)).collect();
+                globals.format.print(images.iter().map(Listed::json).collect(), &text)
+            }
             Self::Inspect(inspect) => inspect.only(Kind::Image, globals).await,
             Self::Shortcut(command) => command.run(globals).await,
         }

@@ -2,7 +2,8 @@
 
 use anyhow::{Result, bail};
 use ignite_proto::api::{
-    GetImageRequest, GetNetworkRequest, GetNodeRequest, GetServiceRequest, GetVmRequest,
+    GetImageRequest, GetNetworkRequest, GetNodeRequest, GetSecretRequest, GetServiceRequest,
+    GetVmRequest, GetVolumeRequest,
 };
 use serde_json::Value;
 
@@ -18,6 +19,8 @@ pub enum Kind {
     Service,
     Network,
     Node,
+    Volume,
+    Secret { config: bool },
 }
 
 #[derive(clap::Args)]
@@ -51,13 +54,14 @@ impl Inspect {
     }
 
     async fn find(&self, client: &Client, name: &str) -> Result<Value> {
-        for kind in [Kind::Vm, Kind::Service, Kind::Node, Kind::Network, Kind::Image] {
+        for kind in [Kind::Vm, Kind::Service, Kind::Node, Kind::Network, Kind::Volume, Kind::Image]
+        {
             match self.get(client, kind, name).await {
                 Err(error) if failure::is_not_found(&error) => {}
                 result => return result,
             }
         }
-        bail!("no such VM, service, node, network or image: {name}")
+        bail!("no such VM, service, node, network, volume or image: {name}")
     }
 
     async fn get(&self, client: &Client, kind: Kind, name: &str) -> Result<Value> {
@@ -77,6 +81,14 @@ impl Inspect {
             Kind::Network => {
                 let request = GetNetworkRequest { network: name, stale };
                 client.networks().get_network(request).await?.get_ref().json()
+            }
+            Kind::Volume => {
+                let request = GetVolumeRequest { volume: name, stale };
+                client.volumes().get_volume(request).await?.get_ref().json()
+            }
+            Kind::Secret { config } => {
+                let request = GetSecretRequest { secret: name, config, stale };
+                client.secrets().get_secret(request).await?.get_ref().json()
             }
             Kind::Node => {
                 let request = GetNodeRequest { node: name, stale };

@@ -5,11 +5,13 @@ use std::collections::BTreeMap;
 use std::mem;
 
 use anyhow::Result;
+use futures_util::{TryStreamExt, stream};
 use ignite_proto::api::{LogEntry, LogOptions, StreamLogsRequest, StreamServiceLogsRequest};
 use serde_json::json;
-use tonic::Streaming;
+use tonic::Status;
 
 use super::Globals;
+use crate::client::Client;
 use crate::output::{self, Format, Stream, human};
 use crate::units;
 
@@ -89,7 +91,32 @@ impl ServiceLogs {
     }
 }
 
-async fn print(mut entries: Streaming<LogEntry>, mut lines: Lines, format: Format) -> Result<()> {
+/// Follows several services at once, until they are removed.
+pub async fn follow_all(client: &Client, services: Vec<String>, format: Format) -> Result<()> {
+    let mut streams = Vec::new();
+    for service in services {
+        let options = Some(LogOptions { follow: true, tail: None, since: 0 });
+        streams.push(
+            client
+                .services()
+                .stream_service_logs(StreamServiceLogsRequest { service, options })
+                .await?
+                .into_inner(),
+        );
+    }
+    print(
+        stream::select_all(streams),
+        Lines { names: true, whole: true, ..Lines::default() },
+        format,
+    )
+    .await
+}
+
+trait Entries: futures_util::Stream<Item = Result<LogEntry, Status>> + Unpin {}
+
+impl<S: futures_util::Stream<Item = Result<LogEntry, Status>> + Unpin> Entries for S {}
+
+async fn print(mut entries: impl Entries, mut lines: Lines, format: Format) -> Result<()> {
     if format == Format::Json {
         return print_json(entries).await;
     }
@@ -97,7 +124,7 @@ async fn print(mut entries: Streaming<LogEntry>, mut lines: Lines, format: Forma
         output::raw(if stderr { Stream::Stderr } else { Stream::Stdout }, data)
     };
     let end = loop {
-        match entries.message().await {
+        match entries.try_next().await {
             Ok(Some(entry)) => write(entry.stderr, &lines.push(&entry))?,
             end => break end,
         }
@@ -110,10 +137,10 @@ async fn print(mut entries: Streaming<LogEntry>, mut lines: Lines, format: Forma
 }
 
 /// One array, written as the entries come.
-async fn print_json(mut entries: Streaming<LogEntry>) -> Result<()> {
+async fn print_json(mut entries: impl Entries) -> Result<()> {
     let mut separator = "";
     output::lines("[")?;
-    while let Some(entry) = entries.message().await? {
+    while let Some(entry) = entries.try_next().await? {
         output::lines(mem::replace(&mut separator, ","))?;
         output::json(&json!({
             "time": human::timestamp(entry.time),

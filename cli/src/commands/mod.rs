@@ -1,8 +1,10 @@
 //! The command line, with one file for each group of commands.
 
+mod copy;
 mod daemon;
 mod dev;
 mod doctor;
+mod events;
 mod exec;
 mod image;
 mod inspect;
@@ -14,6 +16,7 @@ mod network;
 mod node;
 mod pull;
 mod run;
+mod secret;
 mod service;
 mod settings;
 mod spec;
@@ -21,9 +24,13 @@ mod stack;
 mod swarm;
 mod system;
 mod teleport;
+mod usage;
 mod vm;
+mod volume;
 
-use anyhow::Result;
+use std::io::{self, IsTerminal};
+
+use anyhow::{Result, ensure};
 use futures_util::stream::{self, StreamExt};
 
 use crate::client::{Client, Target};
@@ -64,7 +71,7 @@ impl Globals {
 #[derive(clap::Subcommand)]
 enum Command {
     /// Create a VM from an image and run it
-    Run(run::Run),
+    Run(Box<run::Run>),
     /// Run a command in a VM
     Exec(exec::Exec),
     /// Connect to a VM's workload; Ctrl-P Ctrl-Q detaches
@@ -77,6 +84,14 @@ enum Command {
     Inspect(inspect::Inspect),
     #[command(flatten)]
     Vm(vm::Command),
+    /// Copy files between a running VM and this machine
+    Cp(copy::Cp),
+    /// Show what VMs use
+    Stats(usage::Stats),
+    /// List a VM's processes
+    Top { vm: String },
+    /// Follow what happens in the swarm
+    Events(events::Events),
     /// List images
     Images(image::List),
     /// Remove images
@@ -89,9 +104,20 @@ enum Command {
     /// Manage replicated services
     #[command(subcommand)]
     Service(service::Command),
-    /// Read Compose files
+    /// Manage stacks of services, from Compose files
     #[command(subcommand)]
     Stack(stack::Command),
+    #[command(flatten)]
+    StackShortcut(stack::Shortcut),
+    /// Manage secrets
+    #[command(subcommand)]
+    Secret(secret::Command),
+    /// Manage configs
+    #[command(subcommand)]
+    Config(secret::Command),
+    /// Manage volumes
+    #[command(subcommand)]
+    Volume(volume::Command),
     /// Manage networks
     #[command(subcommand)]
     Network(network::Command),
@@ -131,7 +157,15 @@ impl Cli {
             Command::ImageShortcut(command) => block_on(command.run(globals)),
             Command::Image(command) => block_on(command.run(globals)),
             Command::Service(command) => block_on(command.run(globals)),
-            Command::Stack(command) => command.run(globals),
+            Command::Stack(command) => block_on(command.run(globals)),
+            Command::StackShortcut(command) => block_on(command.run(globals)),
+            Command::Secret(command) => block_on(command.run(false, globals)),
+            Command::Config(command) => block_on(command.run(true, globals)),
+            Command::Volume(command) => block_on(command.run(globals)),
+            Command::Cp(copy) => block_on(copy.run(globals)),
+            Command::Stats(stats) => block_on(stats.run(globals)),
+            Command::Top { vm } => block_on(usage::top(globals, vm)),
+            Command::Events(events) => block_on(events.run(globals)),
             Command::Network(command) => block_on(command.run(globals)),
             Command::Node(command) => block_on(command.run(globals)),
             Command::Swarm(command) => block_on(command.run(globals)),
@@ -152,6 +186,17 @@ fn block_on(command: impl Future<Output = Result<()>>) -> Result<()> {
     let result = runtime.block_on(command);
     runtime.shutdown_background();
     result
+}
+
+/// Asks a person at a terminal. A script is taken at its word.
+fn confirm(question: &str) -> Result<()> {
+    let mut answer = String::new();
+    if io::stdin().is_terminal() {
+        output::raw(output::Stream::Stderr, format!("{question} [y/N] ").as_bytes())?;
+        io::stdin().read_line(&mut answer)?;
+        ensure!(answer.trim().to_lowercase().starts_with('y'), "nothing was done");
+    }
+    Ok(())
 }
 
 /// Acts on every name, as Docker does: one that fails is reported, and does not stop the others.

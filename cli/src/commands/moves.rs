@@ -28,6 +28,7 @@ pub fn print(format: Format, moves: &[VmMove], success: &str, nothing: &str) -> 
         json!({
             "id": one.vm_id,
             "name": one.vm_name,
+            "kind": if one.is_volume { "volume" } else { "vm" },
             "from": one.from,
             "to": one.to,
             "result": result(one),

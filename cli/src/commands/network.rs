@@ -17,6 +17,9 @@ pub enum Command {
         /// Let its VMs reach nothing outside the swarm
         #[arg(long)]
         internal: bool,
+        /// Set a label
+        #[arg(long, value_name = "KEY=VALUE", value_parser = crate::units::pair)]
+        label: Vec<(String, String)>,
         /// Accepted for Docker's sake: every network is an encrypted overlay
         #[arg(short = 'd', long = "driver", value_parser = ["overlay", "bridge"], hide = true)]
         _driver: Option<String>,
@@ -41,9 +44,13 @@ pub enum Command {
 impl Command {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         match self {
-            Self::Create { subnet, internal, name, .. } => {
-                let request =
-                    CreateNetworkRequest { name, subnet: subnet.unwrap_or_default(), internal };
+            Self::Create { subnet, internal, label, name, .. } => {
+                let request = CreateNetworkRequest {
+                    name,
+                    subnet: subnet.unwrap_or_default(),
+                    internal,
+                    labels: label.into_iter().collect(),
+                };
                 let made =
                     globals.connect().await?.networks().create_network(request).await?.into_inner();
                 globals.format.print(made.json(), &made.id)

@@ -62,6 +62,11 @@ pub async fn missing(client: &Client, image: &str, quiet: bool) -> Result<()> {
     pull(client, &reference, quiet).await.map(drop)
 }
 
+/// Pulls an image although the swarm has one of that name.
+pub async fn again(client: &Client, image: &str, quiet: bool) -> Result<()> {
+    pull(client, &image.parse()?, quiet).await.map(drop)
+}
+
 async fn pull(client: &Client, reference: &Reference, quiet: bool) -> Result<PullResult> {
     // A public image needs no credentials, so a broken credential helper is not the end.
     let credentials = docker_config::credentials_for(reference).unwrap_or_else(|error| {

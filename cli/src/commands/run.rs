@@ -29,6 +29,9 @@ pub struct Run {
     /// The node to run on [default: the scheduler's choice]
     #[arg(long)]
     node: Option<String>,
+    /// Set a label
+    #[arg(short, long, value_name = "KEY=VALUE", value_parser = crate::units::pair)]
+    label: Vec<(String, String)>,
     /// Show no progress while pulling the image
     #[arg(short, long)]
     quiet: bool,
@@ -43,11 +46,11 @@ impl Run {
     }
 
     async fn try_run(self, globals: &Globals) -> Result<()> {
-        let (tty, stdin) = (self.spec.process.tty, self.interactive);
+        let (tty, stdin) = (self.spec.options.process.tty, self.interactive);
         terminal::check(tty, stdin && !self.detach)?;
         let client = globals.connect().await?;
-        let mut spec = self.spec.resolve(&client).await?;
-        spec.stdin = stdin;
+        let mut spec = self.spec.resolve(&client, false).await?;
+        (spec.stdin, spec.labels) = (stdin, self.label.into_iter().collect());
         let image = spec.image.clone();
         let request = CreateVmRequest {
             name: self.name.unwrap_or_default(),

@@ -51,6 +51,9 @@ pub enum Command {
         /// The same as --input
         #[arg(conflicts_with = "input")]
         file: Option<PathBuf>,
+        /// swarm/secrets.key from an old node's data folder; without it, secrets lose their values
+        #[arg(long, value_name = "FILE")]
+        secrets_key: Option<PathBuf>,
         /// The address at which other nodes reach this one [default: that of the default route]
         #[arg(long, value_name = "IP[:PORT]")]
         advertise_addr: Option<String>,
@@ -122,13 +125,16 @@ impl Command {
                 // It holds the services' environments.
                 download::save(output.or(file), 0o600, call).await
             }
-            Self::Restore { input, file, advertise_addr } => {
+            Self::Restore { input, file, secrets_key, advertise_addr } => {
+                let key = secrets_key.map(|path| upload::read_small(&path, 1024)).transpose()?;
+                let mut key = key.unwrap_or_default();
                 let (file, source, size) = upload::open_archive(input.or(file))?;
                 let bar = progress::transfer("Restoring", size, false);
                 let mut address = advertise_addr.unwrap_or_default();
                 let request = move |data| RestoreSwarmRequest {
                     data,
                     advertise_addr: mem::take(&mut address),
+                    secrets_key: mem::take(&mut key),
                 };
                 let made = upload::send(file, &source, bar, async |chunks| {
                     swarm.restore_swarm(chunks.map(request)).await

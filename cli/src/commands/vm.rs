@@ -1,16 +1,15 @@
-//! `ps`, `stop`, `start`, `restart` and `rm`.
+//! `ps`, `stop`, `start`, `restart`, `pause`, `unpause` and `rm`.
 
 use std::cmp::Reverse;
 
 use anyhow::{Result, ensure};
 use ignite_proto::api::{
-    DeleteVmRequest, GetVmRequest, ListVmsRequest, StartVmRequest, StopVmRequest, VmInfo,
+    DeleteVmRequest, GetVmRequest, ListVmsRequest, StartVmRequest, StopVmRequest,
 };
 use tonic::Code;
 
 use super::{Globals, change_each, exec, run};
 use crate::output::table::Listing;
-use crate::output::views;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -19,8 +18,6 @@ pub enum Command {
         /// Also list those that have ended
         #[arg(short, long)]
         all: bool,
-        #[command(flatten)]
-        filters: Filters,
         #[command(flatten)]
         listing: Listing,
     },
@@ -39,6 +36,10 @@ pub enum Command {
     },
     /// Stop VMs and boot them again
     Restart(Stop),
+    /// Freeze VMs; they keep their memory, and get no new connections
+    Pause(Targets),
+    /// Let paused VMs run again
+    Unpause(Targets),
     /// Remove VMs, with their disks and logs
     Rm {
         /// Kill a VM that runs, and ignore one that does not exist
@@ -77,12 +78,12 @@ impl Stop {
 impl Command {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         match self {
-            Self::Ps { all, filters, listing } => {
-                let all = all || filters.filter.iter().any(|(key, _)| *key == Key::State);
+            Self::Ps { all, listing } => {
+                let all =
+                    all || listing.filters_on(&["state", "status", "exited", "desired-state"]);
                 let request = ListVmsRequest { all, service: String::new(), stale: listing.stale };
                 let client = globals.connect().await?;
                 let mut vms = client.vms().list_vms(request).await?.into_inner().vms;
-                vms.retain(|vm| filters.accept(vm));
                 vms.sort_by_key(|vm| (Reverse(vm.created_at), vm.slot));
                 listing.print(globals.format, &vms)
             }
@@ -106,6 +107,20 @@ impl Command {
             Self::Restart(stop) => {
                 change_each(globals, "Restarting", &stop.targets.vms, async |client, vm| {
                     run::check_started(client.vms().restart_vm(stop.request(vm)).await?.get_ref())
+                })
+                .await
+            }
+            Self::Pause(targets) => {
+                change_each(globals, "Pausing", &targets.vms, async |client, vm| {
+                    client.vms().pause_vm(StartVmRequest { vm, no_wait: targets.detach }).await?;
+                    Ok(())
+                })
+                .await
+            }
+            Self::Unpause(targets) => {
+                change_each(globals, "Unpausing", &targets.vms, async |client, vm| {
+                    client.vms().unpause_vm(StartVmRequest { vm, no_wait: targets.detach }).await?;
+                    Ok(())
                 })
                 .await
             }
@@ -135,43 +150,4 @@ async fn start_attached(globals: &Globals, mut names: Vec<String>, stdin: bool) 
     session.close_stdin = !session.tty;
     let started = client.vms().start_vm(StartVmRequest { vm: vm.id, no_wait: false }).await?;
     run::follow(&client, started.get_ref(), session).await?.into_result()
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-enum Key {
-    Id,
-    Name,
-    Node,
-    Service,
-    #[value(alias = "status")]
-    State,
-}
-
-#[derive(clap::Args)]
-pub struct Filters {
-    /// List only VMs with this id, name, node, service or state
-    #[arg(short, long, value_name = "KEY=VALUE", value_parser = parse_filter)]
-    filter: Vec<(Key, String)>,
-}
-
-fn parse_filter(text: &str) -> Result<(Key, String), &'static str> {
-    let filter = text.split_once('=').and_then(|(key, value)| {
-        Some((clap::ValueEnum::from_str(key, true).ok()?, value.to_owned()))
-    });
-    filter.ok_or("expected id=, name=, node=, service= or state=, and a value")
-}
-
-impl Filters {
-    /// As in Docker, a VM must match each key that is given, in any one of its values.
-    pub fn accept(&self, vm: &VmInfo) -> bool {
-        let matches = |(key, value): &(Key, String)| match key {
-            Key::Id => vm.id.starts_with(value),
-            Key::Name => vm.name.contains(value),
-            Key::Node => vm.node == *value,
-            Key::Service => vm.service == *value,
-            Key::State => views::state(vm) == *value,
-        };
-        let any_of = |key| self.filter.iter().any(|filter| filter.0 == key && matches(filter));
-        self.filter.iter().all(|(key, _)| any_of(*key))
-    }
 }

@@ -3,6 +3,7 @@
 //! Names, reasons and errors may come from an image, a guest or a peer, so everything printed
 //! here has its control characters escaped. Only [`raw`] passes bytes through.
 
+pub mod filter;
 pub mod human;
 pub mod progress;
 pub mod table;
@@ -77,13 +78,17 @@ pub fn note(text: &str) {
 }
 
 pub fn json(document: &Value) -> Result<()> {
-    raw(Stream::Stdout, json_text(document).as_bytes())
+    raw(Stream::Stdout, harmless(&format!("{document:#}\n")).as_bytes())
 }
 
-fn json_text(document: &Value) -> String {
+pub fn json_line(document: &Value) -> Result<()> {
+    raw(Stream::Stdout, harmless(&format!("{document}\n")).as_bytes())
+}
+
+fn harmless(json: &str) -> String {
     // The serializer escapes ASCII's controls in strings, and leaves the others.
     let mut text = String::new();
-    for character in format!("{document:#}\n").chars() {
+    for character in json.chars() {
         if character != '\n' && is_unsafe(character) {
             text += &format!("\\u{:04x}", u32::from(character));
         } else {
@@ -133,7 +138,7 @@ mod tests {
         #[test]
         fn json_is_harmless_and_reads_back(text in "[\\x00-\\xff\u{2028}-\u{202f}]{0,40}") {
             let document = serde_json::json!({ "reason": text });
-            let printed = json_text(&document);
+            let printed = harmless(&format!("{document:#}"));
             prop_assert!(printed.chars().all(|c| c == '\n' || !is_unsafe(c)));
             prop_assert_eq!(serde_json::from_str::<Value>(&printed).unwrap(), document);
         }

@@ -3,11 +3,14 @@
 use anyhow::Result;
 use serde_json::Value;
 
-use super::{Format, escape};
+use super::{Format, escape, filter};
 
 /// The flags of every command that lists.
 #[derive(clap::Args)]
 pub struct Listing {
+    /// List only what matches, such as name=web or label=tier=front
+    #[arg(short, long, value_name = "KEY=VALUE", value_parser = filter::parse)]
+    filter: Vec<(String, String)>,
     /// Print only ids
     #[arg(short, long)]
     pub quiet: bool,
@@ -22,6 +25,8 @@ pub struct Listing {
 /// Something that can be listed.
 pub trait Listed {
     const HEADINGS: &[&str];
+    /// The keys of `--filter`, each with the JSON pointer to what it looks at.
+    const FILTERS: &[(&str, &str)];
 
     fn id(&self, listing: &Listing) -> String;
     fn rows(&self, listing: &Listing) -> Vec<Vec<String>>;
@@ -30,8 +35,10 @@ pub trait Listed {
 
 impl Listing {
     pub fn print<T: Listed>(&self, format: Format, items: &[T]) -> Result<()> {
+        let filter = filter::Filter::new(&self.filter, T::FILTERS)?;
+        let items: Vec<&T> = items.iter().filter(|item| filter.accepts(|| item.json())).collect();
         match (format, self.quiet) {
-            (Format::Json, false) => super::json(&items.iter().map(T::json).collect()),
+            (Format::Json, false) => super::json(&items.into_iter().map(T::json).collect()),
             (Format::Table, false) => {
                 super::lines(&render(T::HEADINGS, items.iter().flat_map(|item| item.rows(self))))
             }
@@ -41,6 +48,10 @@ impl Listing {
                 format.print(ids.into(), &text)
             }
         }
+    }
+
+    pub fn filters_on(&self, keys: &[&str]) -> bool {
+        self.filter.iter().any(|(key, _)| keys.contains(&key.as_str()))
     }
 
     pub fn shorten_id(&self, id: &str) -> String {

@@ -45,9 +45,12 @@ fn a_backup_makes_a_new_swarm_and_a_damaged_one_makes_nothing() {
     let swarm = Swarm::up(2, &[]);
     swarm.load("node1", "busybox");
     swarm.any("network create back").ok();
+    assert_eq!(swarm.any("secret create token -").feed("s3cret-value").code, 0);
+    let key = swarm.file("secrets.key");
+    fs::copy(format!("{}/swarm/secrets.key", swarm.detail("node2", "data_dir")), &key).unwrap();
     swarm
         .any(WEB)
-        .args("-d --replicas 0 --network back --exclusive")
+        .args("-d --replicas 0 --network back --exclusive --secret token")
         .arg(BUSYBOX)
         .args("sleep 999")
         .ok();
@@ -75,9 +78,11 @@ fn a_backup_makes_a_new_swarm_and_a_damaged_one_makes_nothing() {
         assert!(swarm.on("node2", "info").json()["swarm"].is_null());
     }
 
-    restore().arg("-i").arg(&file).ok();
+    restore().arg("-i").arg(&file).arg("--secrets-key").arg(&key).ok();
     assert_eq!(declared(), before);
     swarm.on("node2", "service scale web=1").ok();
+    assert_eq!(swarm.on("node2", "exec web.1 cat /run/secrets/token").ok(), "s3cret-value");
+    assert!(!whole.windows(12).any(|bytes| bytes == b"s3cret-value"));
 }
 
 #[test]

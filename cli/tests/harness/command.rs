@@ -66,6 +66,11 @@ impl Command {
         self
     }
 
+    pub fn in_dir(mut self, dir: impl AsRef<std::path::Path>) -> Self {
+        self.0.current_dir(dir);
+        self
+    }
+
     /// Its standard input stays open until [`Running::close_stdin`].
     pub fn spawn(mut self) -> Running {
         let piped = self.0.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());

@@ -63,7 +63,10 @@ pub fn text(item: &Value, field: &str) -> String {
 pub fn image(name: &str) -> PathBuf {
     static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
         let script = concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/images");
-        Command::new(script).args("busybox configured no-shell redis nginx postgres").ok().into()
+        Command::new(script)
+            .args("busybox configured checked no-shell redis nginx postgres psql")
+            .ok()
+            .into()
     });
     FOLDER.join(name)
 }

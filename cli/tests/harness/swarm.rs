@@ -151,7 +151,7 @@ impl Swarm {
         self.on(node, &format!("swarm join --token {token} {}", self.detail(through, "address")))
     }
 
-    /// Brings back every node, and removes every service and VM.
+    /// Brings back every node, and removes every service, VM and volume.
     fn reset(&self) {
         self.any("dev start").args(&self.names().join(" ")).ok();
         self.await_members("node1", self.nodes.len(), self.nodes.len());
@@ -160,7 +160,9 @@ impl Swarm {
         {
             self.any("node update --availability active").arg(text(node, "name")).ok();
         }
-        for (list, remove) in [("service ls -q", "service rm"), ("ps -a -q", "rm -f")] {
+        for (list, remove) in
+            [("service ls -q", "service rm"), ("ps -a -q", "rm -f"), ("volume ls -q", "volume rm")]
+        {
             let ids = self.any(list).ok();
             if !ids.is_empty() {
                 self.any(remove).args(&ids).ok();

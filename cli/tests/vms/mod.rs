@@ -3,6 +3,7 @@
 mod lifecycle;
 mod network;
 mod services;
+mod storage;
 mod streams;
 mod teleport;
 mod workloads;

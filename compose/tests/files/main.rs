@@ -1,5 +1,6 @@
 //! Compose files as people write them, and as they get them wrong.
 
+mod deployments;
 mod forms;
 mod mistakes;
 mod projects;

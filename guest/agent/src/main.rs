@@ -9,13 +9,17 @@ mod child;
 mod command;
 mod exit;
 mod failure;
+mod mounts;
 mod network;
+mod populate;
+mod proc;
 mod records;
 mod root;
 mod server;
 mod signals;
 mod spawn;
 mod system;
+mod tools;
 mod user;
 
 use std::convert::Infallible;
@@ -31,8 +35,7 @@ use crate::failure::Failure;
 fn main() -> ExitCode {
     // Anywhere else it would mount over the system's folders and kill every process.
     if std::process::id() != 1 {
-        eprintln!("ignite-agent runs only as the first process of a guest");
-        return ExitCode::FAILURE;
+        return tools::run();
     }
     // Our standard error will become the workload's, so keep hold of the serial console.
     let console = io::stderr().as_fd().try_clone_to_owned().map(File::from);

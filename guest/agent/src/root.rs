@@ -8,8 +8,11 @@ use std::os::unix::fs::{MetadataExt, chown, symlink};
 use std::path::Path;
 
 use rustix::fs::{Mode, OFlags};
-use rustix::mount::{MountFlags, mount_move, mount_remount};
-use rustix::process::{chdir, chroot, fchdir};
+use rustix::mount::{
+    FsPickFlags, MountFlags, fsconfig_reconfigure, fsconfig_set_flag, fspick, mount_move,
+    mount_remount,
+};
+use rustix::process::{chdir, chroot};
 
 use crate::failure::{Context, Failure};
 
@@ -22,8 +25,8 @@ const INERT: MountFlags = MountFlags::NOSUID.union(MountFlags::NODEV).union(Moun
 
 /// The mounted root.
 pub struct Root {
-    /// The writable disk, which has no path once the root has changed.
-    scratch: OwnedFd,
+    /// The writable disk, which has no path once the root has changed, and the volumes.
+    pub disks: Vec<OwnedFd>,
 }
 
 pub fn mount_devices() -> Result<(), Failure> {
@@ -47,16 +50,25 @@ impl Root {
             .cannot("switch to the image's root")?;
         // From here on, the image's symbolic links resolve within the image.
         mount_kernel_filesystems()?;
-        Ok(Self { scratch })
+        Ok(Self { disks: vec![scratch] })
     }
 
-    /// Writes everything out, and closes the journal. No other process may be left.
+    /// Writes everything out, and closes the journals. No other process may be left.
     pub fn seal(self) {
         rustix::fs::sync();
-        // Should either fail, the data is safe all the same: the next boot replays the journal.
+        // Should any of this fail, the data is safe all the same: the next boot replays the journal.
         let _ = mount_remount("/", MountFlags::RDONLY, "");
-        let _ = fchdir(&self.scratch).and_then(|()| mount_remount(".", MountFlags::RDONLY, ""));
+        for disk in &self.disks {
+            let _ = seal_disk(disk);
+        }
     }
+}
+
+/// Goes through the filesystem and not its mount, which may have been detached.
+fn seal_disk(disk: &OwnedFd) -> rustix::io::Result<()> {
+    let filesystem = fspick(disk, "", FsPickFlags::FSPICK_EMPTY_PATH)?;
+    fsconfig_set_flag(&filesystem, "ro")?;
+    fsconfig_reconfigure(&filesystem)
 }
 
 /// The upper layer's own mode and owner become those of `/`, so they start as the image's.
@@ -90,7 +102,7 @@ fn mount_kernel_filesystems() -> Result<(), Failure> {
     Ok(())
 }
 
-fn mount(
+pub fn mount(
     source: &str,
     target: &str,
     kind: &str,

@@ -20,7 +20,7 @@ use crate::failure::{Context, Failure, quote};
 use crate::records::Records;
 use crate::root::Root;
 use crate::signals::{self, Signals};
-use crate::{system, user};
+use crate::{mounts, system, user};
 
 struct Workload {
     child: Child,
@@ -170,12 +170,17 @@ impl Server {
     }
 
     fn start_workload(&mut self, start: Start) -> Result<Workload, Failure> {
-        self.root = Some(Root::assemble()?);
-        let hostname = system::configure(&start.hostname, start.network.as_ref())?;
+        let setup = start.setup.unwrap_or_default();
+        let root = self.root.insert(Root::assemble()?);
+        let hostname = system::configure(&start.hostname, start.network.as_ref(), &setup)?;
+        mounts::add(&setup, &mut root.disks)?;
         let process = start.process.unwrap_or_default();
         let workdir = command::workdir(&process);
         std::fs::create_dir_all(&workdir)
             .cannot(format_args!("create the working directory {}", quote(&workdir)))?;
+        if setup.read_only {
+            mounts::make_read_only("/").cannot("make the root read-only")?;
+        }
         let child = launch(&process, &hostname)?;
         child.share_outputs()?;
         Ok(Workload { child, process, hostname })

@@ -6,7 +6,7 @@ use std::net::Ipv4Addr;
 use std::os::unix::fs::symlink;
 use std::time::{Duration, SystemTime};
 
-use ignite_proto::agent::Network;
+use ignite_proto::agent::{Network, Setup};
 use rustix::process::{Resource, Rlimit, setrlimit};
 use rustix::time::{ClockId, Timespec, clock_settime};
 
@@ -23,14 +23,18 @@ const SYSCTLS: [(&str, &str); 3] = [
 ];
 
 /// Returns the host name as it was set.
-pub fn configure(hostname: &str, network: Option<&Network>) -> Result<String, Failure> {
+pub fn configure(
+    hostname: &str,
+    network: Option<&Network>,
+    setup: &Setup,
+) -> Result<String, Failure> {
     if hostname.is_empty() || !hostname.bytes().all(|byte| byte.is_ascii_graphic()) {
         let hostname = quote(hostname);
         return Err(Failure::new(format!("the host name {hostname} is not one word of ASCII")));
     }
     let hostname = &hostname[..hostname.len().min(MAX_HOSTNAME_LEN)];
     rustix::system::sethostname(hostname.as_bytes()).cannot("set the host name")?;
-    match write_etc(hostname, network) {
+    match write_etc(hostname, network, &setup.hosts) {
         // A VM that has filled its disk must still start, or nobody could make room.
         Err(error) if error.kind() == ErrorKind::StorageFull => {}
         written => written.cannot("write hostname, hosts and resolv.conf in /etc")?,
@@ -39,6 +43,10 @@ pub fn configure(hostname: &str, network: Option<&Network>) -> Result<String, Fa
     for (name, value) in SYSCTLS {
         fs::write(format!("/proc/sys/{name}"), value).cannot(format_args!("set {name}"))?;
     }
+    for (name, value) in &setup.sysctls {
+        let path = format!("/proc/sys/{}", name.replace('.', "/"));
+        fs::write(path, value).cannot(format_args!("set the sysctl {name}"))?;
+    }
     // Some programs size a table by the soft limit, or close every descriptor up to it.
     setrlimit(Resource::Nofile, Rlimit { current: Some(1 << 16), maximum: Some(1 << 20) })
         .and_then(|()| setrlimit(Resource::Nproc, Rlimit { current: None, maximum: None }))
@@ -46,12 +54,14 @@ pub fn configure(hostname: &str, network: Option<&Network>) -> Result<String, Fa
     Ok(hostname.into())
 }
 
-fn write_etc(hostname: &str, network: Option<&Network>) -> io::Result<()> {
+fn write_etc(hostname: &str, network: Option<&Network>, hosts: &[String]) -> io::Result<()> {
     fs::create_dir_all("/etc")?;
     replace("/etc/hostname", &format!("{hostname}\n"))?;
     let local = "127.0.0.1\tlocalhost\n::1\tlocalhost ip6-localhost ip6-loopback";
     let address = network.map_or(Ipv4Addr::new(127, 0, 1, 1), |network| network.address.into());
-    replace("/etc/hosts", &format!("{local}\n{address}\t{hostname}\n"))?;
+    let extra = hosts.iter().filter_map(|host| host.split_once('='));
+    let extra: String = extra.map(|(name, address)| format!("{address}\t{name}\n")).collect();
+    replace("/etc/hosts", &format!("{local}\n{address}\t{hostname}\n{extra}"))?;
     if let Some(network) = network {
         // A service's name has no dot, and must be tried as it is before any search domain.
         let gateway = Ipv4Addr::from(network.gateway);

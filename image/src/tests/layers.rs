@@ -196,6 +196,7 @@ fn the_config_gives_bounded_defaults() {
         workdir: "/w".into(),
         user: "1".into(),
         stop_signal: "SIGQUIT".into(),
+        healthcheck: None,
     };
     assert_eq!(with("config", config).unwrap().defaults, expected);
     for (text, seconds) in [

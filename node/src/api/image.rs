@@ -8,11 +8,12 @@ use ignite_image::{Credentials, Progress, Reference};
 use ignite_proto::api::image_service_server::ImageService;
 use ignite_proto::api::{
     Chunk, DeleteImageRequest, DeleteImageResponse, GetImageRequest, ImageInfo, ListImagesRequest,
-    ListImagesResponse, LoadImagesRequest, LoadImagesResponse, PullImageEvent, PullImageRequest,
-    PullProgress, PullResult, SaveImagesRequest, TagImageRequest, TagImageResponse,
-    UploadKernelResponse, pull_image_event::Event,
+    ListImagesResponse, LoadImagesRequest, LoadImagesResponse, PruneImagesRequest,
+    PruneImagesResponse, PullImageEvent, PullImageRequest, PullProgress, PullResult,
+    SaveImagesRequest, TagImageRequest, TagImageResponse, UploadKernelResponse,
+    pull_image_event::Event,
 };
-use ignite_proto::store::{RemoveImage, Tag, request::Command};
+use ignite_proto::store::{Plan, PruneImage, RemoveImage, Step, Tag, request::Command, step};
 use tonic::{Request, Streaming};
 
 use super::transfer::{Upload, download};
@@ -89,6 +90,23 @@ impl ImageService for Api {
         let is_gone = after.image(id).is_none_or(|image| image.discarded);
         let deleted = if is_gone { id.clone() } else { String::new() };
         Ok(DeleteImageResponse { untagged: untagged.cloned().collect(), deleted }.into())
+    }
+
+    async fn prune_images(
+        &self,
+        request: Request<PruneImagesRequest>,
+    ) -> Reply<PruneImagesResponse> {
+        let (cluster, even_if_tagged) = (&self.member()?.cluster, request.get_ref().all);
+        let before = cluster.read().await?;
+        let listed = || before.images().filter(|image| !image.discarded);
+        let steps = listed().map(|image| {
+            let prune = PruneImage { image_id: image.id.clone(), even_if_tagged };
+            Step { step: Some(step::Step::PruneImage(prune)) }
+        });
+        let after = cluster.propose(Command::Plan(Plan { steps: steps.collect() })).await?;
+        let gone = listed().filter(|image| after.image(&image.id).is_none());
+        Ok(PruneImagesResponse { images: gone.map(|image| view::image(&before, image)).collect() }
+            .into())
     }
 
     async fn upload_kernel(

@@ -1,25 +1,32 @@
 //! The public API, `ignite.v1`, on the local socket.
 
 mod authority;
+mod event;
+mod guest;
 mod image;
 mod logs;
 mod network;
 mod node;
 mod process;
+mod secret;
 mod service;
 mod spec;
+mod stack;
 mod swarm;
 mod transfer;
 mod view;
 mod vm;
+mod volume;
 
 use std::sync::Arc;
 
 use futures_util::TryStreamExt;
 use ignite_proto::api::{
-    image_service_server::ImageServiceServer, network_service_server::NetworkServiceServer,
-    node_service_server::NodeServiceServer, service_service_server::ServiceServiceServer,
-    swarm_service_server::SwarmServiceServer, vm_service_server::VmServiceServer,
+    event_service_server::EventServiceServer, image_service_server::ImageServiceServer,
+    network_service_server::NetworkServiceServer, node_service_server::NodeServiceServer,
+    secret_service_server::SecretServiceServer, service_service_server::ServiceServiceServer,
+    stack_service_server::StackServiceServer, swarm_service_server::SwarmServiceServer,
+    vm_service_server::VmServiceServer, volume_service_server::VolumeServiceServer,
 };
 use tokio::net::UnixListener;
 use tokio_stream::wrappers::UnixListenerStream;
@@ -43,6 +50,18 @@ impl Api {
     }
 }
 
+/// Reads and proposes again while some other change gets in between.
+async fn until_fresh<T, F: Future<Output = Result<T>>>(attempt: impl Fn() -> F) -> Result<T> {
+    const ATTEMPTS: usize = 8;
+    for _ in 1..ATTEMPTS {
+        match attempt().await {
+            Err(error) if error.code == tonic::Code::Aborted => {}
+            outcome => return outcome,
+        }
+    }
+    attempt().await
+}
+
 pub async fn serve(listener: UnixListener, membership: Arc<Membership>) -> Result<()> {
     let api = Api(membership);
     let (reporter, health) = tonic_health::server::health_reporter();
@@ -53,6 +72,10 @@ pub async fn serve(listener: UnixListener, membership: Arc<Membership>) -> Resul
         VmServiceServer::<Api>::NAME,
         ImageServiceServer::<Api>::NAME,
         NetworkServiceServer::<Api>::NAME,
+        SecretServiceServer::<Api>::NAME,
+        VolumeServiceServer::<Api>::NAME,
+        StackServiceServer::<Api>::NAME,
+        EventServiceServer::<Api>::NAME,
     ] {
         reporter.set_service_status(name, ServingStatus::Serving).await;
     }
@@ -70,6 +93,10 @@ pub async fn serve(listener: UnixListener, membership: Arc<Membership>) -> Resul
         .add_service(ServiceServiceServer::new(api.clone()))
         .add_service(VmServiceServer::new(api.clone()))
         .add_service(NetworkServiceServer::new(api.clone()))
+        .add_service(SecretServiceServer::new(api.clone()))
+        .add_service(VolumeServiceServer::new(api.clone()))
+        .add_service(StackServiceServer::new(api.clone()))
+        .add_service(EventServiceServer::new(api.clone()))
         .add_service(ImageServiceServer::new(api))
         .serve_with_incoming(UnixListenerStream::new(listener).map_ok(authority::Client::new))
         .await?;

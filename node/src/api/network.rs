@@ -10,6 +10,7 @@ use ignite_proto::api::{
 use ignite_proto::store::{Network, RemoveNetwork, request::Command};
 use ignite_swarm::State;
 use ignite_swarm::address::{capacity, parse_subnet, subnet_of};
+use ignite_swarm::settings::check_labels;
 use ignite_swarm::spec::check_name;
 use tonic::Request;
 
@@ -56,8 +57,9 @@ fn find<'a>(state: &'a State, name: &str) -> Result<&'a Network> {
     Ok(state.find_network(name)?)
 }
 
-async fn create(cluster: &Cluster, request: CreateNetworkRequest) -> Result<NetworkInfo> {
-    let CreateNetworkRequest { name, subnet, internal } = request;
+pub fn declare(request: CreateNetworkRequest) -> Result<Network> {
+    let CreateNetworkRequest { name, subnet, internal, labels } = request;
+    check_labels(&labels)?;
     check_name("network", &name)?;
     if matches!(name.as_str(), "none" | "host") {
         return Err(Error::invalid(format!("the name {name} is reserved; choose another")));
@@ -65,7 +67,11 @@ async fn create(cluster: &Cluster, request: CreateNetworkRequest) -> Result<Netw
     let subnet =
         Some(subnet).filter(|text| !text.is_empty()).map(|text| parse_subnet(&text)).transpose()?;
     let id = u64::from_le_bytes(random());
-    let network = Network { id, name: name.clone(), subnet, internal, ..Network::default() };
+    Ok(Network { id, name, subnet, internal, labels, ..Network::default() })
+}
+
+async fn create(cluster: &Cluster, request: CreateNetworkRequest) -> Result<NetworkInfo> {
+    let (name, network) = (request.name.clone(), declare(request)?);
     let state = cluster.propose(Command::CreateNetwork(network)).await?;
     Ok(describe(&state, find(&state, &name)?))
 }
@@ -96,5 +102,7 @@ fn describe(state: &State, network: &Network) -> NetworkInfo {
         addresses_used: state.addresses_used(network.id) as u32,
         addresses_total: capacity(network) as u32,
         mtu: mtu(state).into(),
+        labels: network.labels.clone(),
+        stack: network.stack.clone(),
     }
 }

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use futures_util::{StreamExt, stream};
+use futures_util::{Stream, StreamExt, stream};
 use ignite_proto::api::{
-    AttachRequest, ExecRequest, LogOptions, ProcessInput, ProcessOutput, attach_request,
+    AttachRequest, ExecRequest, ExecStart, LogOptions, ProcessInput, ProcessOutput, attach_request,
     exec_request, process_input::Input, process_output::Output,
 };
 use ignite_proto::peer::{ReadLogRequest, SendInputRequest};
@@ -32,24 +32,44 @@ pub async fn exec(
     sink: Sink<ProcessOutput>,
 ) -> Result<()> {
     let first = requests.message().await?.and_then(|first| first.request);
-    let Some(exec_request::Request::Start(mut start)) = first else { return Err(no_start()) };
+    let Some(exec_request::Request::Start(start)) = first else { return Err(no_start()) };
     if start.command.is_empty() {
         return Err(Error::invalid("no command was given"));
     }
-    let view = find(&cluster, &start.vm).await?;
-    let node = running_on(&cluster.state(), &view)?;
-    start.vm = view.vm.id.clone();
+    let rest = until_broken(requests);
+    let (outputs, _call) = open_exec(&cluster, start, rest).await?;
+    sink.relay(outputs).await
+}
 
-    // Ends the forwarded stream with this call, even while the client keeps its own open.
-    let (_call, call_ended) = oneshot::channel::<()>();
-    let rest = requests
-        .take_while(|r| std::future::ready(r.is_ok()))
-        .filter_map(|r| std::future::ready(r.ok()));
+pub fn until_broken<T: Send + 'static>(
+    requests: Streaming<T>,
+) -> impl Stream<Item = T> + Send + 'static {
+    stream::unfold(requests, |mut requests| async {
+        Some((requests.message().await.ok()??, requests))
+    })
+}
+
+/// Dropping the sender ends the forwarded requests, even while the client keeps its own open.
+pub async fn open_exec(
+    cluster: &Cluster,
+    mut start: ExecStart,
+    rest: impl Stream<Item = ExecRequest> + Send + 'static,
+) -> Result<(Streaming<ProcessOutput>, oneshot::Sender<()>)> {
+    let view = find(cluster, &start.vm).await?;
+    let node = running_on(&cluster.state(), &view)?;
+    if view.vm.paused {
+        let name = &view.vm.name;
+        return Err(Error::conflict(format!(
+            "{name} is paused; run `ignite unpause {name}` first"
+        )));
+    }
+    start.vm = view.vm.id.clone();
+    let (call, call_ended) = oneshot::channel();
     let first = ExecRequest { request: Some(exec_request::Request::Start(start)) };
     let forwarded = stream::iter([first]).chain(rest).take_until(call_ended);
     let outputs = cluster.peers.client(node)?.exec(forwarded).await;
     let outputs = outputs.context(format!("cannot reach {}", cluster.state().node_name(node)))?;
-    sink.relay(outputs.into_inner()).await
+    Ok((outputs.into_inner(), call))
 }
 
 pub async fn attach(

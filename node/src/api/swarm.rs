@@ -73,8 +73,9 @@ impl SwarmService for Api {
         let (membership, mut requests) = (self.0.clone(), request.into_inner());
         let first = requests.message().await?.unwrap_or_default();
         let file = Upload::new(first.data, requests.map_ok(|request| request.data));
-        let member =
-            to_the_end(async move { membership.restore(&first.advertise_addr, file).await });
+        let member = to_the_end(async move {
+            membership.restore(&first.advertise_addr, first.secrets_key, file).await
+        });
         Ok(founded(&*member.await?)?.into())
     }
 

@@ -3,13 +3,17 @@
 use std::net::Ipv4Addr;
 
 use ignite_proto::api::{
-    self, ImageInfo, NodeAvailability, NodeInfo, NodeRole, NodeStatus, ServiceInfo, VmInfo, VmState,
+    self, ImageInfo, NodeAvailability, NodeInfo, NodeRole, NodeStatus, RolloutInfo, ServiceInfo,
+    VmInfo, VmState,
 };
-use ignite_proto::store::{Availability, Desired, Image, Node, Phase, Service, VmSpec};
+use ignite_proto::store::{
+    Alias, Availability, Desired, Image, Node, Phase, Rollout, Service, VmSpec,
+};
 use ignite_swarm::ports::protocol_name;
 use ignite_swarm::{State, VmView, format_node_id};
 
 use crate::cluster::Cluster;
+use crate::system::now_ms;
 
 pub fn node(cluster: &Cluster, state: &State, node: &Node) -> NodeInfo {
     let (process, load) = (node.process.clone().unwrap_or_default(), state.load(node.id));
@@ -46,17 +50,32 @@ pub fn node(cluster: &Cluster, state: &State, node: &Node) -> NodeInfo {
 
 pub fn service(state: &State, service: &Service) -> ServiceInfo {
     let stored = service.spec.clone().unwrap_or_default();
-    let count = |test: fn(&VmView) -> bool| {
+    let count = |test: &dyn Fn(&VmView) -> bool| {
         state.replicas(&service.id).filter(|view| test(view) && !state.is_lost(view)).count() as u32
     };
+    let is_completed = |view: &VmView| view.is_final() && view.has_succeeded();
     ServiceInfo {
         id: service.id.clone(),
         name: service.name.clone(),
         image: stored.image.clone(),
-        replicas: service.replicas,
+        replicas: state.slots_wanted(service),
         exclusive: service.exclusive,
-        running: count(|view| view.is_wanted() && view.is_running()),
-        stopping: count(|view| view.is_removed() && !view.has_ended()),
+        running: count(&|view| view.is_wanted() && view.is_running()),
+        stopping: count(&|view| view.is_stopping()),
+        ready: count(&VmView::is_ready),
+        completed: count(&is_completed),
+        failed: count(&|view| view.is_final() && !view.has_succeeded()),
+        updated: count(&|view| {
+            view.replica().revision == service.revision && (view.is_ready() || is_completed(view))
+        }),
+        declared: service.declared.clone(),
+        policy: service.policy.clone(),
+        version: service.version,
+        stack: service.stack.clone(),
+        rollout: service.rollout.clone().map(|rollout| {
+            let Rollout { number, state, failed, message, started_at, finished_at, .. } = rollout;
+            RolloutInfo { number, state, failed, message, started_at, finished_at }
+        }),
         image_id: stored.image_id.clone(),
         ip: Some(service.address)
             .filter(|ip| *ip != 0)
@@ -76,11 +95,23 @@ pub fn vm(state: &State, view: &VmView) -> VmInfo {
         _ if state.is_lost(view) => (VmState::Lost, "its node is down"),
         Phase::Pending => (VmState::Pending, &*status.reason),
         Phase::Starting => (VmState::Starting, &*status.reason),
-        Phase::Running => (VmState::Running, &*vm.held_back),
+        Phase::Running => {
+            let reason = if vm.held_back.is_empty() { &status.reason } else { &vm.held_back };
+            (if status.paused { VmState::Paused } else { VmState::Running }, &**reason)
+        }
         Phase::Exited => (VmState::Exited, &*status.reason),
         Phase::Failed => (VmState::Failed, &*status.reason),
     };
+    let service = state.service(&replica.service_id);
     VmInfo {
+        health: status.health,
+        stack: service.map(|service| service.stack.clone()).unwrap_or_default(),
+        up_to_date: service.is_none_or(|service| service.revision == replica.revision),
+        is_final: replica.is_final,
+        awaits_turn: shown == VmState::Pending
+            && (replica.not_before > now_ms()
+                || replica.awaits_dependencies
+                    && service.is_some_and(|it| state.unmet_dependency(it).is_some())),
         id: vm.id.clone(),
         image: stored.image.clone(),
         status: shown.into(),
@@ -92,7 +123,7 @@ pub fn vm(state: &State, view: &VmView) -> VmInfo {
         node_id: view.node().map(format_node_id).unwrap_or_default(),
         reason: reason.to_owned(),
         exit_code: status.exit_code,
-        service: state.service(&replica.service_id).map(|s| s.name.clone()).unwrap_or_default(),
+        service: service.map(|service| service.name.clone()).unwrap_or_default(),
         service_id: replica.service_id,
         slot: replica.slot,
         started_at: status.started_at,
@@ -120,6 +151,10 @@ fn ports(spec: &VmSpec) -> Vec<api::PortMapping> {
 
 fn spec(state: &State, stored: VmSpec) -> api::VmSpec {
     let networks = stored.networks.iter().filter_map(|id| Some(state.network(*id)?.name.clone()));
+    let alias = |Alias { network, name }| api::NetworkAlias {
+        network: state.network(network).map(|it| it.name.clone()).unwrap_or_default(),
+        name,
+    };
     api::VmSpec {
         networks: if stored.networks.is_empty() { vec!["none".into()] } else { networks.collect() },
         ports: ports(&stored),
@@ -140,6 +175,16 @@ fn spec(state: &State, stored: VmSpec) -> api::VmSpec {
         hostname: stored.hostname,
         kernel: stored.kernel_id,
         no_agent: stored.no_agent,
+        health: stored.health,
+        mounts: stored.mounts,
+        files: stored.files,
+        labels: stored.labels,
+        placement: stored.placement,
+        aliases: stored.aliases.into_iter().map(alias).collect(),
+        extra_hosts: stored.extra_hosts,
+        sysctls: stored.sysctls,
+        read_only: stored.read_only,
+        drain_seconds: Some(stored.drain_seconds),
     }
 }
 

@@ -2,16 +2,19 @@
 
 use ignite_proto::api::vm_service_server::VmService;
 use ignite_proto::api::{
-    AttachRequest, CreateVmRequest, DeleteVmRequest, DeleteVmResponse, ExecRequest, GetVmRequest,
+    AttachRequest, Chunk, CopyFromVmRequest, CopyToVmRequest, CopyToVmResponse, CreateVmRequest,
+    DeleteVmRequest, DeleteVmResponse, ExecRequest, GetVmRequest, ListProcessesResponse,
     ListVmsRequest, ListVmsResponse, LogEntry, MigrateVmEvent, MigrateVmRequest, ProcessOutput,
-    StartVmRequest, StopVmRequest, StreamLogsRequest, VmInfo,
+    StartVmRequest, StopVmRequest, StreamLogsRequest, VmInfo, VmStats,
 };
 use ignite_proto::store::{ControlVm, CreateVm, control_vm::Action, request::Command};
+use ignite_swarm::service::is_template;
 use ignite_swarm::spec::{check_name, check_stop_timeout};
+use ignite_swarm::volume::volumes_of;
 use ignite_swarm::{NodeId, State, VmView, format_node_id};
-use tonic::{Code, Request, Streaming};
+use tonic::{Code, Request, Response, Streaming};
 
-use super::{Api, Reply, logs, node, process, spec, view};
+use super::{Api, Reply, guest, logs, node, process, spec, view};
 use crate::cluster::Cluster;
 use crate::error::{Context, Error, Result};
 use crate::member::Member;
@@ -27,15 +30,22 @@ impl VmService for Api {
     type AttachVmStream = Answers<ProcessOutput>;
     type StreamLogsStream = Answers<LogEntry>;
     type MigrateVmStream = Answers<MigrateVmEvent>;
+    type CopyFromVmStream = Answers<Chunk>;
 
     async fn create_vm(&self, request: Request<CreateVmRequest>) -> Reply<VmInfo> {
         Ok(create(&*self.member()?, request.into_inner()).await?.into())
     }
 
     async fn start_vm(&self, request: Request<StartVmRequest>) -> Reply<VmInfo> {
-        let StartVmRequest { vm, no_wait } = request.into_inner();
-        let request = StopVmRequest { vm, timeout_seconds: None, no_wait };
-        Ok(control(&self.member()?.cluster, Action::Start, request).await?.into())
+        self.act(Action::Start, request.into_inner()).await
+    }
+
+    async fn pause_vm(&self, request: Request<StartVmRequest>) -> Reply<VmInfo> {
+        self.act(Action::Pause, request.into_inner()).await
+    }
+
+    async fn unpause_vm(&self, request: Request<StartVmRequest>) -> Reply<VmInfo> {
+        self.act(Action::Unpause, request.into_inner()).await
     }
 
     async fn stop_vm(&self, request: Request<StopVmRequest>) -> Reply<VmInfo> {
@@ -90,6 +100,34 @@ impl VmService for Api {
             .into())
     }
 
+    async fn copy_from_vm(
+        &self,
+        request: Request<CopyFromVmRequest>,
+    ) -> Reply<Self::CopyFromVmStream> {
+        let cluster = self.member()?.cluster.clone();
+        Ok(answers(|sink| guest::copy_from(cluster, request.into_inner(), sink)).into())
+    }
+
+    async fn copy_to_vm(
+        &self,
+        request: Request<Streaming<CopyToVmRequest>>,
+    ) -> Reply<CopyToVmResponse> {
+        guest::copy_to(&self.member()?.cluster, request.into_inner()).await?;
+        Ok(CopyToVmResponse {}.into())
+    }
+
+    async fn get_vm_stats(&self, request: Request<GetVmRequest>) -> Reply<VmStats> {
+        Ok(Response::new(
+            guest::ask(&self.member()?.cluster, request.into_inner().vm, "stats").await?,
+        ))
+    }
+
+    async fn list_processes(&self, request: Request<GetVmRequest>) -> Reply<ListProcessesResponse> {
+        Ok(Response::new(
+            guest::ask(&self.member()?.cluster, request.into_inner().vm, "processes").await?,
+        ))
+    }
+
     async fn migrate_vm(&self, request: Request<MigrateVmRequest>) -> Reply<Self::MigrateVmStream> {
         let cluster = self.member()?.cluster.clone();
         let (source, request) = route_teleport(&cluster, request.into_inner()).await?;
@@ -97,6 +135,17 @@ impl VmService for Api {
         let events =
             events.context(format!("cannot reach {}", cluster.state().node_name(source)))?;
         Ok(answers(|sink| async move { sink.relay(events.into_inner()).await }).into())
+    }
+}
+
+impl Api {
+    async fn act(
+        &self,
+        action: Action,
+        StartVmRequest { vm, no_wait }: StartVmRequest,
+    ) -> Reply<VmInfo> {
+        let request = StopVmRequest { vm, timeout_seconds: None, no_wait };
+        Ok(control(&self.member()?.cluster, action, request).await?.into())
     }
 }
 
@@ -147,6 +196,9 @@ async fn create(member: &Member, request: CreateVmRequest) -> Result<VmInfo> {
     let name = if request.name.is_empty() { format!("vm-{id:.6}") } else { request.name };
     check_name("VM", &name)?;
     let spec = spec::pin(member, &request.spec.unwrap_or_default(), request.no_pull).await?;
+    if volumes_of(&spec).chain([&spec.hostname]).any(|name| is_template(name)) {
+        return Err(Error::invalid("a {{…}} placeholder is for services only"));
+    }
     let node_id = match request.node.as_str() {
         "" => 0,
         name => node::find(cluster, &cluster.state(), name)?.id,
@@ -166,7 +218,7 @@ async fn create(member: &Member, request: CreateVmRequest) -> Result<VmInfo> {
 async fn control(cluster: &Cluster, action: Action, request: StopVmRequest) -> Result<VmInfo> {
     let grace_seconds = request.timeout_seconds.map(check_stop_timeout).transpose()?;
     let found = find(cluster, &request.vm).await?;
-    if matches!(action, Action::Stop | Action::Restart) {
+    if matches!(action, Action::Stop | Action::Restart | Action::Pause | Action::Unpause) {
         check_not_lost(&cluster.state(), &found)?;
     }
     let command = ControlVm { vm_id: found.vm.id.clone(), action: action.into(), grace_seconds };
@@ -177,6 +229,12 @@ async fn control(cluster: &Cluster, action: Action, request: StopVmRequest) -> R
         _ if request.no_wait => Ok(view::vm(&state, &changed)),
         Action::Stop => {
             settle(cluster, changed, |view| view.has_ended() || view.vm.run != run).await
+        }
+        Action::Pause | Action::Unpause => {
+            settle(cluster, changed, |view| {
+                view.status.paused == view.vm.paused || !view.is_wanted()
+            })
+            .await
         }
         Action::Remove | Action::ForceRemove => settle(cluster, changed, |_| false).await,
         _ => settle(cluster, changed, |view| view.is_running() || view.has_ended()).await,

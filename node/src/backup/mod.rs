@@ -1,7 +1,7 @@
 //! What operators have declared, with the images that it needs, as one file.
 //!
 //! It holds no node, VM or key: a restored swarm is a new one, which the old nodes cannot join by
-//! accident, and which starts its replicas afresh.
+//! accident, and which starts its replicas afresh. Secrets are in it sealed, and volumes by name only.
 
 mod format;
 
@@ -11,8 +11,8 @@ use std::io::{Read, Write};
 
 use ignite_image::Lease;
 use ignite_proto::store::{
-    Availability, BackupHeader, Record, RestoreRecords, Settings, UpdateNode, backup_part::Part,
-    record::Kind, request::Command,
+    Availability, BackupHeader, Record, RestoreRecords, Secret, Settings, UpdateNode,
+    backup_part::Part, record::Kind, request::Command,
 };
 use ignite_swarm::FORMAT_VERSION;
 use ignite_swarm::address::Pool;
@@ -23,6 +23,7 @@ use self::format::{PartReader, PartWriter, VERSION, damaged};
 use crate::error::{Context, Error, Result, blocking};
 use crate::images::{CHUNK_BYTES, blob, blob_record, blobs};
 use crate::member::Member;
+use crate::secrets::SecretsKey;
 use crate::system::now_ms;
 
 /// All records are held in memory until the file has proved whole.
@@ -69,11 +70,13 @@ pub struct Reader {
     pub pool: Pool,
     pub settings: Settings,
     parts: PartReader<Box<dyn Read + Send>>,
+    /// The old swarm's, if the operator gave it.
+    key: Option<SecretsKey>,
 }
 
 impl Reader {
     /// Blocks.
-    pub fn open(file: Box<dyn Read + Send>) -> Result<Self> {
+    pub fn open(file: Box<dyn Read + Send>, key: Option<SecretsKey>) -> Result<Self> {
         let mut parts = PartReader::new(file)?;
         let Some(Part::Header(header)) = parts.next()? else {
             return Err(damaged("it has no header"));
@@ -84,14 +87,24 @@ impl Reader {
         let subnet = header.address_pool.unwrap_or_default();
         let pool = format!("{}/{}", std::net::Ipv4Addr::from(subnet.address), subnet.prefix_length);
         let settings = check_settings(header.settings.unwrap_or_default()).map_err(damaged)?;
-        Ok(Self { pool: Pool::parse(&pool).map_err(damaged)?, settings, parts })
+        Ok(Self { pool: Pool::parse(&pool).map_err(damaged)?, settings, parts, key })
     }
 
     /// Fills a new swarm of one paused node, and then lets that node take VMs.
-    pub async fn restore(self, member: &Member) -> Result<()> {
+    pub async fn restore(mut self, member: &Member) -> Result<()> {
         let (cluster, lease) = (&member.cluster, member.images.store.lease());
         let filling = lease.clone();
-        let mut records = blocking(move || self.unpack(&filling)).await?.into_iter().peekable();
+        let old_key = self.key.take();
+        let mut records = blocking(move || self.unpack(&filling)).await?;
+        for record in &mut records {
+            if let Some(Kind::Secret(secret)) = &mut record.kind {
+                *secret = match old_key.as_ref().filter(|_| !secret.sealed.is_empty()) {
+                    Some(key) => member.worker.secrets.seal(secret.clone(), &key.open(secret)?)?,
+                    None => Secret { sealed: Default::default(), ..secret.clone() },
+                };
+            }
+        }
+        let mut records = records.into_iter().peekable();
         while records.peek().is_some() {
             let mut bytes = 0;
             let batch = std::iter::from_fn(|| {

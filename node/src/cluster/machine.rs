@@ -9,7 +9,7 @@ use ignite_swarm::{FormatError, State};
 use prost::Message;
 use tokio::sync::watch;
 
-use super::{Roster, Samples};
+use super::{Events, Roster, Samples};
 use crate::system::now_ms;
 
 pub struct Machine {
@@ -17,12 +17,17 @@ pub struct Machine {
     published: watch::Sender<Arc<State>>,
     roster: Arc<Roster>,
     samples: Arc<Samples>,
+    events: Arc<Events>,
 }
 
 impl Machine {
-    pub fn new(roster: Arc<Roster>, samples: Arc<Samples>) -> (Self, watch::Receiver<Arc<State>>) {
+    pub fn new(
+        roster: Arc<Roster>,
+        samples: Arc<Samples>,
+        events: Arc<Events>,
+    ) -> (Self, watch::Receiver<Arc<State>>) {
         let (published, states) = watch::channel(Arc::default());
-        (Self { state: State::default(), published, roster, samples }, states)
+        (Self { state: State::default(), published, roster, samples, events }, states)
     }
 }
 
@@ -37,8 +42,9 @@ impl StateMachine for Machine {
         if Bug::ApplyReadsClock.is_planted() {
             request.time = now_ms();
         }
-        let mut writes = Vec::new();
-        let outcome = self.state.apply(index, request, &mut writes)?;
+        let (mut writes, mut events, time) = (Vec::new(), Vec::new(), request.time);
+        let outcome = self.state.apply_telling(index, request, &mut writes, Some(&mut events))?;
+        self.events.add(index, time, events);
         changes
             .extend(writes.into_iter().map(|write| Change { key: write.key, value: write.value }));
         self.samples.note_applied(index, &self.state);
@@ -50,6 +56,7 @@ impl StateMachine for Machine {
         records: &mut dyn Iterator<Item = (Vec<u8>, Vec<u8>)>,
     ) -> Result<(), BoxError> {
         self.state = State::restore(records.map(|(_, value)| value))?;
+        self.events.note_gap();
         Ok(())
     }
 
@@ -57,6 +64,7 @@ impl StateMachine for Machine {
         let state = Arc::new(self.state.clone());
         self.roster.follow(index, &state);
         self.samples.note_published(index, &state);
+        self.events.note_index(index);
         self.published.send_replace(state);
     }
 }

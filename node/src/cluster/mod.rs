@@ -1,6 +1,7 @@
 //! This node's view of the replicated state, and its way to change it.
 
 mod dial;
+mod events;
 mod machine;
 mod roster;
 mod samples;
@@ -9,7 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ignite_proto::store::{ForceNewCluster, Outcome, Request, request::Command};
+use ignite_proto::store::{Batch, ForceNewCluster, Outcome, Request, request::Command};
 use ignite_raft::{Applied, Raft};
 use ignite_swarm::{FORMAT_VERSION, NodeId, Reject, State};
 use prost::Message;
@@ -17,6 +18,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 pub use self::dial::{ALPN_PEER, ALPN_RAFT, CONNECT_TIMEOUT, Peers, connect};
+pub use self::events::Events;
 pub use self::machine::Machine;
 pub use self::roster::Roster;
 pub use self::samples::Samples;
@@ -35,6 +37,7 @@ pub struct Cluster {
     pub peers: Arc<Peers>,
     pub states: watch::Receiver<Arc<State>>,
     pub samples: Arc<Samples>,
+    pub events: Arc<Events>,
     /// Cancelled when the node stops or leaves.
     pub stop: CancellationToken,
 }
@@ -141,6 +144,12 @@ impl Cluster {
     pub async fn unless_stopped<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         self.stop.run_until_cancelled(work).await.unwrap_or_else(|| Err(Error::stopping()))
     }
+}
+
+/// One command that does all of these, or none.
+pub fn batch(commands: impl IntoIterator<Item = Command>) -> Command {
+    let request = |command| Request { command: Some(command), ..Request::default() };
+    Command::Batch(Batch { requests: commands.into_iter().map(request).collect() })
 }
 
 fn encode(id: Bytes, command: Command) -> Bytes {

@@ -1,6 +1,7 @@
 //! Between the image crate's types and the records in the state.
 
-use ignite_image::{Blob, Defaults, Image};
+use ignite_image::{Blob, Defaults, Healthcheck, Image};
+use ignite_proto::api::HealthCheck;
 use ignite_proto::store;
 
 use crate::error::{Error, Result};
@@ -34,9 +35,22 @@ pub fn to_record(image: &Image) -> store::Image {
         workdir: defaults.workdir,
         user: defaults.user,
         stop_signal: defaults.stop_signal,
+        health: defaults.healthcheck.map(health_record),
     };
     let (id, boot) = (image.id.to_string(), Some(blob_record(&image.rootfs)));
     store::Image { id, boot, oci: Some(oci), ..store::Image::default() }
+}
+
+fn health_record(check: Healthcheck) -> HealthCheck {
+    let ms = |nanos: i64| u64::try_from(nanos).unwrap_or(0).div_ceil(1_000_000);
+    HealthCheck {
+        test: check.test,
+        interval_ms: ms(check.interval),
+        timeout_ms: ms(check.timeout),
+        start_period_ms: ms(check.start_period),
+        start_interval_ms: ms(check.start_interval),
+        retries: check.retries.try_into().unwrap_or(0),
+    }
 }
 
 pub fn from_record(record: &store::Image) -> Result<Image> {
@@ -55,6 +69,8 @@ pub fn from_record(record: &store::Image) -> Result<Image> {
             workdir: oci.workdir,
             user: oci.user,
             stop_signal: oci.stop_signal,
+            // An archive takes it from the configuration itself.
+            healthcheck: None,
         },
     })
 }

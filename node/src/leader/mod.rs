@@ -7,7 +7,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ignite_proto::store::{ForgetNode, Plan, SetNodeDown, request::Command};
-use ignite_swarm::plan::{Membership, MembershipStep, plan_membership, plan_schedule};
+use ignite_swarm::plan::{
+    Membership, MembershipStep, plan_garbage, plan_membership, plan_schedule,
+};
 use tokio::time::sleep;
 
 use self::liveness::Liveness;
@@ -18,6 +20,7 @@ use crate::teleport::rebalance;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const STEP_DOWN_TIMEOUT: Duration = Duration::from_secs(2);
+const COLLECT_EVERY: Duration = Duration::from_secs(60);
 const CHECK_NODES_EVERY: Duration = Duration::from_millis(100);
 /// A follower this few entries behind counts as caught up, since a busy log never stands still.
 const CAUGHT_UP_LAG: u64 = 64;
@@ -34,6 +37,7 @@ pub async fn run(cluster: Arc<Cluster>) {
             tracing::info!("leading the swarm, in term {term}");
             tokio::join!(
                 schedule(&cluster),
+                collect_garbage(&cluster),
                 watch_nodes(&cluster),
                 keep_members(&cluster),
                 fence::run(&cluster),
@@ -78,6 +82,18 @@ async fn schedule(cluster: &Cluster) {
         if let Err(error) = cluster.propose_as_leader(plan).await {
             tracing::debug!("cannot commit a plan: {error}");
             sleep(RETRY_PAUSE).await;
+        }
+    }
+}
+
+async fn collect_garbage(cluster: &Cluster) {
+    loop {
+        sleep(COLLECT_EVERY).await;
+        let steps = plan_garbage(&cluster.state(), now_ms());
+        if !steps.is_empty()
+            && let Err(error) = cluster.propose_as_leader(Command::Plan(Plan { steps })).await
+        {
+            tracing::debug!("cannot collect garbage: {error}");
         }
     }
 }

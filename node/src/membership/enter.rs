@@ -5,6 +5,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use bytes::Bytes;
 use ignite_proto::peer::{JoinRequest, admission_client::AdmissionClient};
 use ignite_proto::store::{
     Availability, Identity, InitCluster, Node, NodeProcess, Settings, request::Command,
@@ -20,6 +21,7 @@ use crate::data_dir::{remove_tree, sync_dir, write_atomically};
 use crate::error::{Context, Error, Result, blocking};
 use crate::identity::{self, IDENTITY_VERSION, NodeKey, Token};
 use crate::member::Member;
+use crate::secrets::SecretsKey;
 
 const ADMISSION_TIMEOUT: Duration = Duration::from_secs(20);
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(120);
@@ -32,6 +34,8 @@ struct Newcomer {
     node: Node,
     /// Lacks what only the swarm can give.
     identity: Identity,
+    /// A founder's own. One that joins is given the swarm's.
+    secrets_key: Bytes,
 }
 
 impl Membership {
@@ -55,7 +59,7 @@ impl Membership {
             wireguard_key: wireguard_key.to_vec().into(),
             ..Identity::default()
         };
-        Ok(Newcomer { listener, process, node, identity })
+        Ok(Newcomer { listener, process, node, identity, secrets_key: SecretsKey::generate() })
     }
 
     /// Clears away what an earlier swarm left.
@@ -65,6 +69,7 @@ impl Membership {
     }
 
     async fn settle(self: &Arc<Self>, newcomer: Newcomer) -> Result<Arc<Member>> {
+        write_atomically(&self.host.data.secrets_key(), &newcomer.secrets_key)?;
         identity::save(&self.host.data.identity(), &newcomer.identity)?;
         self.start(newcomer.identity, newcomer.process, newcomer.listener).await
     }
@@ -83,9 +88,12 @@ impl Membership {
     pub async fn restore(
         self: &Arc<Self>,
         advertise: &str,
+        secrets_key: Bytes,
         file: impl Read + Send + 'static,
     ) -> Result<Arc<Member>> {
-        let backup = blocking(move || backup::Reader::open(Box::new(file))).await?;
+        let key =
+            Some(secrets_key).filter(|key| !key.is_empty()).map(SecretsKey::parse).transpose()?;
+        let backup = blocking(move || backup::Reader::open(Box::new(file), key)).await?;
         self.found(advertise, backup.pool, backup.settings, Some(backup)).await
     }
 
@@ -178,6 +186,7 @@ async fn seek_admission(newcomer: &mut Newcomer, token: Token, through: SocketAd
     identity.cluster_id = admitted.cluster_id;
     identity.certificate = admitted.certificate;
     identity.roster = admitted.roster;
+    newcomer.secrets_key = admitted.secrets_key;
     Ok(())
 }
 

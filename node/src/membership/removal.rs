@@ -13,6 +13,12 @@ pub fn check_nothing_is_lost(state: &State, id: NodeId) -> Result<()> {
             view.vm.name
         )));
     }
+    if let Some(volume) = state.volumes().find(|volume| volume.node_id == id && volume.made) {
+        return Err(Error::conflict(format!(
+            "the volume {} is on this node and would be lost; drain the node, or use --force",
+            volume.name
+        )));
+    }
     if state.nodes().count() > 1
         && let Some(image) = state.images().find(|image| !image.discarded && image.holders == [id])
     {

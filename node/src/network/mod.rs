@@ -209,11 +209,12 @@ impl Network {
     }
 }
 
-/// Refuses a port that is taken, in the swarm or by another program on this host. A clash on
-/// another host shows in `ignite info` there.
+/// Refuses a port that another program on this host has. A clash on another host shows in
+/// `ignite info` there, and one within the swarm when the change is applied.
 pub async fn check_ports(state: &State, ports: &[Port]) -> Result<()> {
-    state.plan_ports(ports)?;
-    for port in ports.iter().filter(|port| port.published != 0) {
+    let is_new =
+        |port: &&Port| port.published != 0 && state.plan_ports(&[Port::clone(port)]).is_ok();
+    for port in ports.iter().filter(is_new) {
         let check = || {
             let (host_ip, published) = (port.host_ip.parse().ok(), port.published as u16);
             ignite_net::ingress::check_free(host_ip, published, topology::protocol(port))

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use ignite_net::{Endpoint, Name, NetworkId, Peer, Protocol, Service, Topology};
 use ignite_proto::store::{Node, Port, VmSpec};
 use ignite_swarm::address::subnet_of;
+use ignite_swarm::service::ServiceExt;
 use ignite_swarm::{NodeId, State, VmView};
 
 use super::wireguard_address;
@@ -33,6 +34,9 @@ pub fn plan(state: &State, me: NodeId) -> Topology {
             }
         }
         if view.holds_ports() {
+            for (alias, networks) in aliases(view.spec()).filter(|_| view.is_ready()) {
+                add_name(&mut topology, alias, &networks, vec![address]);
+            }
             add_ports(&mut topology, view.spec(), &serving(state, [view]), me);
         }
         let (name, is_internal) = (view.vm.name.clone(), is_internal(state, view.spec()));
@@ -41,11 +45,15 @@ pub fn plan(state: &State, me: NodeId) -> Topology {
     }
     for service in state.services().filter(|service| service.address != 0) {
         let Some(spec) = &service.spec else { continue };
-        let (address, networks) = (service.address.into(), spec.networks.as_slice().into());
+        let (address, networks): (Ipv4Addr, Arc<[NetworkId]>) =
+            (service.address.into(), spec.networks.as_slice().into());
         let replicas = serving(state, state.replicas(&service.id));
         let backends: Vec<Ipv4Addr> = replicas.iter().map(|(address, _)| *address).collect();
-        add_name(&mut topology, &service.name, &networks, vec![address]);
-        add_name(&mut topology, &format!("tasks.{}", service.name), &networks, backends.clone());
+        let own = if service.policy().dns_round_robin { backends.clone() } else { vec![address] };
+        for (name, networks) in aliases(spec).chain([(&service.name, Arc::clone(&networks))]) {
+            add_name(&mut topology, name, &networks, own.clone());
+            add_name(&mut topology, &format!("tasks.{name}"), &networks, backends.clone());
+        }
         add_ports(&mut topology, spec, &replicas, me);
         topology.services.insert(address, Service { networks, backends });
     }
@@ -84,12 +92,20 @@ fn serving<'a>(
     state: &State,
     views: impl IntoIterator<Item = &'a VmView>,
 ) -> Vec<(Ipv4Addr, NodeId)> {
-    let is_serving = |view: &&VmView| view.is_wanted() && view.is_running() && !state.is_lost(view);
+    let is_serving = |view: &&VmView| view.is_ready() && !state.is_lost(view);
     views
         .into_iter()
         .filter(is_serving)
         .filter_map(|view| Some((view.address()?, view.node()?)))
         .collect()
+}
+
+/// Each with the networks on which it is known.
+fn aliases(spec: &VmSpec) -> impl Iterator<Item = (&String, Arc<[NetworkId]>)> {
+    spec.aliases.iter().map(|alias| match alias.network {
+        0 => (&alias.name, spec.networks.as_slice().into()),
+        only => (&alias.name, [only].into()),
+    })
 }
 
 fn add_name(

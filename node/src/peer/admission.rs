@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use ignite_proto::peer::{
     GetRosterRequest, GetRosterResponse, JoinRequest, JoinResponse, admission_server,
 };
@@ -24,12 +25,13 @@ const PREDECESSOR_TIMEOUT: Duration = Duration::from_secs(12);
 
 pub struct Admission {
     cluster: Arc<Cluster>,
+    secrets_key: Bytes,
     joins: Semaphore,
 }
 
 impl Admission {
-    pub fn new(cluster: Arc<Cluster>) -> Self {
-        Self { cluster, joins: Semaphore::new(MAX_JOINS_AT_ONCE) }
+    pub fn new(cluster: Arc<Cluster>, secrets_key: Bytes) -> Self {
+        Self { cluster, secrets_key, joins: Semaphore::new(MAX_JOINS_AT_ONCE) }
     }
 
     async fn admit(&self, request: JoinRequest) -> Result<JoinResponse> {
@@ -55,7 +57,12 @@ impl Admission {
         let add = AddNode { node: Some(node), join_secret: request.secret };
         self.cluster.propose(Command::AddNode(add)).await?;
         let roster = Some(self.cluster.peers.roster.to_message());
-        Ok(JoinResponse { cluster_id: swarm.id.clone(), certificate, roster })
+        Ok(JoinResponse {
+            cluster_id: swarm.id.clone(),
+            certificate,
+            roster,
+            secrets_key: self.secrets_key.clone(),
+        })
     }
 }
 

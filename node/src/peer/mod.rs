@@ -38,8 +38,11 @@ pub fn serve(
 
     let peer = server()
         .add_service(
-            AdmissionServer::new(Admission::new(cluster.clone()))
-                .max_decoding_message_size(256 << 10),
+            AdmissionServer::new(Admission::new(
+                cluster.clone(),
+                member.worker.secrets.text.clone(),
+            ))
+            .max_decoding_message_size(256 << 10),
         )
         .add_service(PeerServer::with_interceptor(PeerApi(member.clone()), members_only));
     member.spawn(async {

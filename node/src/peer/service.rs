@@ -8,8 +8,8 @@ use ignite_proto::api::{
     Chunk, ExecRequest, MigrateVmEvent, MigrateVmRequest, ProcessOutput, migrate_vm_event::Event,
 };
 use ignite_proto::peer::{
-    CopyImageResponse, LogBatch, ReadBlobRequest, ReadLogRequest, SendInputRequest,
-    SendInputResponse, peer_server::Peer,
+    AwaitIndexRequest, AwaitIndexResponse, CopyImageResponse, Extent, LogBatch, ReadBlobRequest,
+    ReadLogRequest, ReadVolumeRequest, SendInputRequest, SendInputResponse, peer_server::Peer,
 };
 use ignite_proto::store::Image;
 use ignite_swarm::VmView;
@@ -39,6 +39,7 @@ impl Peer for PeerApi {
     type ReadLogStream = Answers<LogBatch>;
     type TeleportStream = Answers<MigrateVmEvent>;
     type ReadBlobStream = Answers<Chunk>;
+    type ReadVolumeStream = Answers<Extent>;
 
     async fn exec(&self, request: Request<Streaming<ExecRequest>>) -> Reply<Self::ExecStream> {
         Ok(answers(|sink| exec::exec(self.0.worker.clone(), request.into_inner(), sink)).into())
@@ -60,6 +61,20 @@ impl Peer for PeerApi {
 
     async fn read_blob(&self, request: Request<ReadBlobRequest>) -> Reply<Self::ReadBlobStream> {
         Ok(answers(|sink| read_blob(self.0.clone(), request.into_inner(), sink)).into())
+    }
+
+    async fn read_volume(
+        &self,
+        request: Request<ReadVolumeRequest>,
+    ) -> Reply<Self::ReadVolumeStream> {
+        let worker = self.0.worker.clone();
+        Ok(answers(|sink| async move { worker.volumes.send(request.into_inner(), sink).await })
+            .into())
+    }
+
+    async fn await_index(&self, request: Request<AwaitIndexRequest>) -> Reply<AwaitIndexResponse> {
+        self.0.cluster.raft.wait_applied(request.get_ref().index).await.map_err(Error::from)?;
+        Ok(AwaitIndexResponse {}.into())
     }
 
     async fn copy_image(&self, request: Request<Image>) -> Reply<CopyImageResponse> {

@@ -10,10 +10,11 @@ use futures_util::stream::FuturesUnordered;
 use ignite_proto::api::VmMove;
 use ignite_proto::store::{HoldBackVm, request::Command};
 use ignite_swarm::plan::{Move, plan_target};
+use ignite_swarm::volume::volumes_of;
 use ignite_swarm::{NodeId, State, VmView};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::{MOVES_AT_ONCE, carry_out};
+use super::{MOVES_AT_ONCE, carry_out, idle};
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
 use crate::stream::Sink;
@@ -41,6 +42,7 @@ pub async fn run(cluster: &Cluster) {
     while cluster.watch(|state| state.is_draining(me).then_some(())).await.is_ok() {
         tokio::select! {
             () = empty(cluster) => {}
+            () = idle::send_away(cluster) => {}
             _ = cluster.watch(|state| (!state.is_draining(me)).then_some(())) => {}
         }
     }
@@ -67,8 +69,13 @@ async fn empty(cluster: &Cluster) {
         let is_open = |id: &String| state.vm(id).is_some_and(|view| view.target().is_some());
         let mut may_start = moving.len() < MOVES_AT_ONCE && moving.iter().all(is_open);
         let mut news = Vec::new();
-        let movable =
-            |view: &&VmView| view.is_wanted() && view.is_running() && view.target().is_none();
+        let movable = |view: &&VmView| {
+            // A global service's replica is removed instead.
+            view.is_wanted()
+                && view.is_running()
+                && view.target().is_none()
+                && view.replica().home == 0
+        };
         for view in state.vms_at(me).filter(movable) {
             let has_failed = failures.contains_key(view.id());
             if !may_start && !has_failed || moving.contains(view.id()) {
@@ -171,6 +178,7 @@ pub async fn follow(
             sink.send(event).await?;
         }
         if is_over {
+            idle::follow(cluster, before, node, sink).await?;
             return await_heir(cluster, node).await;
         }
     }
@@ -180,6 +188,12 @@ pub async fn follow(
 fn fate(state: &State, node: NodeId, id: &str, before: &VmView) -> Option<Option<VmMove>> {
     let is_current =
         |view: &&VmView| !view.is_removed() && (view.vm.replica.is_none() || view.is_wanted());
+    // A replica that is stopping still has its volumes, which move once it has let go.
+    let has_volumes =
+        |view: &VmView| view.is_stopping() && volumes_of(view.spec()).next().is_some();
+    if state.vm(id).is_some_and(|view| has_volumes(view) && !state.is_lost(view)) {
+        return None;
+    }
     let Some(view) = state.vm(id).filter(is_current) else { return Some(None) };
     let (vm_id, vm_name, from) = (id.to_owned(), view.vm.name.clone(), state.node_name(node));
     let mut event = VmMove { vm_id, vm_name, from, ..VmMove::default() };

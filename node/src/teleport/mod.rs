@@ -3,6 +3,7 @@
 
 mod adapter;
 pub mod drain;
+mod idle;
 mod luggage;
 pub mod rebalance;
 mod source;

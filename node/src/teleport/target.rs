@@ -123,6 +123,6 @@ pub async fn arrive(
         tokio::spawn(async move { receiver.report_resumed(resumed_at).await });
         return Some(Ok(prepared));
     }
-    destroy_machine(prepared.machine).await;
+    destroy_machine(prepared.machine.clone()).await;
     outcome.and_then(Result::err).map(Err)
 }

@@ -4,19 +4,25 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use ignite_proto::agent;
 use ignite_proto::store::VmSpec;
 use ignite_proto::vmm::CpuModel;
 use ignite_swarm::VmView;
-use ignite_vmm::agent::{GuestNetwork, Process};
+use ignite_swarm::volume::volumes_of;
+use ignite_vmm::agent::{GuestNetwork, Process, Setup};
 use ignite_vmm::{Disk, Machine, MachineConfig, Nic};
 
 use super::Worker;
 use super::console::Console;
 use super::lease::Keeper;
 use crate::data_dir::sync_dir;
-use crate::error::{Context, Result, blocking};
+use crate::error::{Context, Error, Result, blocking};
 use crate::log::Log;
 use crate::network::Attachment;
+use crate::volumes::Claim;
+
+/// After the image and the writable disk.
+const FIRST_VOLUME_DISK: u32 = 2;
 
 /// A machine with no link to its agent yet.
 pub struct Prepared {
@@ -25,6 +31,8 @@ pub struct Prepared {
     pub network: Option<Arc<Attachment>>,
     pub(super) console: Console,
     pub(super) keeper: Option<Keeper>,
+    pub(super) disks: Arc<[PathBuf]>,
+    pub(super) volumes: Vec<Claim>,
 }
 
 /// The read-only files that a VM boots from, all on this node.
@@ -67,6 +75,37 @@ pub fn workload(spec: &VmSpec) -> Process {
 }
 
 impl Worker {
+    /// What the agent adds to the image: the one place where a secret's value is opened for a guest.
+    pub(super) fn setup(&self, spec: &VmSpec) -> Result<Setup> {
+        let (state, mut disks) = (self.cluster.state(), FIRST_VOLUME_DISK..);
+        let mounts = spec.mounts.iter().map(|mount| agent::Mount {
+            target: mount.target.clone(),
+            disk: if mount.volume.is_empty() { None } else { disks.next() },
+            read_only: mount.read_only,
+            no_copy: mount.no_copy,
+            size_bytes: mount.size_mb << 20,
+            mode: mount.mode(),
+        });
+        let files = spec.files.iter().map(|file| {
+            let gone = || Error::conflict(format!("{} has been removed", file.name));
+            let data = self.secrets.open(state.secret_value(&file.value).ok_or_else(gone)?)?;
+            Ok(agent::File {
+                path: file.target.clone(),
+                data,
+                uid: file.uid,
+                gid: file.gid,
+                mode: file.mode(),
+            })
+        });
+        Ok(Setup {
+            mounts: mounts.collect(),
+            files: files.collect::<Result<_>>()?,
+            hosts: spec.extra_hosts.clone(),
+            sysctls: spec.sysctls.clone(),
+            read_only: spec.read_only,
+        })
+    }
+
     /// May take long, and may be dropped at any point.
     pub async fn fetch_boot_files(&self, spec: &VmSpec) -> Result<BootFiles> {
         let kernel = match spec.kernel_id.as_str() {
@@ -113,7 +152,16 @@ impl Worker {
         let (spec, dir) = (view.spec(), self.vm_dir(view.id()));
         let console = Console::new(spec.no_agent.then(|| (log.clone(), view.vm.run)));
         let writable = files.root_disk.is_some().then(|| disk_path(&dir));
-        let disks = [(files.root_disk, true), (writable.clone(), false)];
+        let mut volumes = Vec::new();
+        for name in volumes_of(spec) {
+            volumes.push(if is_arriving {
+                self.volumes.receive(name).await?
+            } else {
+                self.volumes.open(name).await?
+            });
+        }
+        let disks: Arc<[PathBuf]> =
+            writable.iter().chain(volumes.iter().map(|it| &it.path)).cloned().collect();
         let keeper = Keeper::start(&self.cluster, view).await?;
         let network = self.network.attach(view).await?;
         if let (Some(keeper), Some(network)) = (&keeper, &network) {
@@ -134,9 +182,8 @@ impl Worker {
             kernel: files.kernel,
             initrd: (!spec.no_agent).then(|| self.host.data.initramfs()),
             cmdline: if spec.no_agent { spec.argv.join(" ") } else { ignite_guest::CMDLINE.into() },
-            disks: disks
-                .into_iter()
-                .filter_map(|(path, read_only)| Some(Disk { path: path?, read_only }))
+            disks: (files.root_disk.into_iter().map(|path| Disk { path, read_only: true }))
+                .chain(disks.iter().map(|path| Disk { path: path.clone(), read_only: false }))
                 .collect(),
             console: Box::new(console.clone()),
         };
@@ -154,6 +201,6 @@ impl Worker {
             }
             Ok(if is_arriving { engine.prepare(config) } else { engine.boot(config) }?)
         });
-        Ok(Prepared { machine: machine.await?, log, network, console, keeper })
+        Ok(Prepared { machine: machine.await?, log, network, console, keeper, disks, volumes })
     }
 }

@@ -1,5 +1,6 @@
 //! One run of a VM on this node: its machine, the link to its agent, and its output's way to the log.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,6 +17,7 @@ use crate::error::{Result, blocking};
 use crate::log::Log;
 use crate::network::Attachment;
 use crate::system::now_ms;
+use crate::volumes::Claim;
 
 /// After SIGKILL, the agent has this long to flush the disk before the machine is destroyed.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
@@ -34,6 +36,13 @@ impl Ending {
         Self::Failed { code: None, reason: reason.to_string() }
     }
 
+    pub(super) fn code(&self) -> Option<i32> {
+        match self {
+            Self::Exited { code, .. } => Some(*code),
+            Self::Failed { code, .. } => *code,
+        }
+    }
+
     /// A start that failed with no exit code is held against the node. One that failed inside the
     /// guest is not the node's fault, so it gets Docker's code for a container that could not run.
     pub(super) fn in_guest(self) -> Self {
@@ -50,7 +59,10 @@ pub struct Instance {
     pub network: Option<Arc<Attachment>>,
     pub(super) agent: Option<Agent>,
     pump: Option<AbortOnDropHandle<()>>,
+    /// The writable ones.
+    pub(super) disks: Arc<[PathBuf]>,
     _keeper: Option<Keeper>,
+    _volumes: Vec<Claim>,
 }
 
 pub struct Output {
@@ -66,7 +78,7 @@ pub struct Output {
 impl Instance {
     /// Connects to the agent, if the VM has one, and carries on the run's log from where it is.
     pub async fn attach(prepared: Prepared, run: u64, has_agent: bool) -> Result<Self> {
-        let Prepared { machine, log, network, console, keeper } = prepared;
+        let Prepared { machine, log, network, console, keeper, disks, volumes } = prepared;
         let output = Arc::new(Output {
             log,
             console,
@@ -80,7 +92,9 @@ impl Instance {
             network,
             agent: None,
             pump: None,
+            disks,
             _keeper: keeper,
+            _volumes: volumes,
         };
         if has_agent {
             let channel = match blocking(move || machine.connect_channel()).await {

@@ -5,11 +5,15 @@
 
 mod boot;
 mod console;
+mod farewell;
+mod health;
 mod instance;
 mod lease;
 mod reports;
-mod space;
+pub mod space;
 mod supervisor;
+mod tenure;
+pub mod tool;
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -31,7 +35,9 @@ use crate::host::Host;
 use crate::images::Images;
 use crate::log::Log;
 use crate::network::Network;
+use crate::secrets::SecretsKey;
 use crate::teleport::Departure;
+use crate::volumes::Volumes;
 
 pub struct Worker {
     pub host: Arc<Host>,
@@ -39,6 +45,8 @@ pub struct Worker {
     pub images: Arc<Images>,
     network: Arc<Network>,
     pub endpoint: ignite_teleport::Endpoint,
+    pub secrets: SecretsKey,
+    pub volumes: Volumes,
     reports: Reports,
     vms: Mutex<HashMap<String, Arc<LocalVm>>>,
     /// False until the state is known to be current and leftovers have been cleared.
@@ -71,8 +79,11 @@ impl Worker {
         images: Arc<Images>,
         network: Arc<Network>,
         endpoint: ignite_teleport::Endpoint,
+        secrets: SecretsKey,
     ) -> Arc<Self> {
         Arc::new(Self {
+            volumes: Volumes::new(host.data.volumes(), cluster.clone()),
+            secrets,
             host,
             cluster,
             images,

@@ -1,7 +1,7 @@
 //! Keeps guests from filling the file system that the node's own state is on.
 
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::error::{Error, Result};
@@ -33,12 +33,13 @@ pub fn check(dir: &Path) -> Result<()> {
     if spare_bytes(dir) == 0 { Err(nearly_full()) } else { Ok(()) }
 }
 
-/// Resolves if a VM's writable disk keeps growing while the file system is nearly full.
-pub async fn exhausted_by(disk: &Path) -> Error {
+/// Resolves if a VM's writable disks keep growing while their file system is nearly full.
+pub async fn exhausted_by(disks: &[PathBuf]) -> Error {
     let mut allowed = None;
     loop {
-        let (spare, used) =
-            (spare_bytes(disk), disk.metadata().map_or(0, |file| file.blocks() * 512));
+        let spare = disks.iter().map(|disk| spare_bytes(disk)).min().unwrap_or(u64::MAX);
+        let used: u64 =
+            disks.iter().flat_map(|disk| disk.metadata()).map(|it| it.blocks() * 512).sum();
         if spare > 0 {
             allowed = None;
         } else if used > *allowed.get_or_insert(used + SLACK_BYTES) {

@@ -1,6 +1,8 @@
 //! Images, their tags, and which nodes hold them.
 
-use ignite_proto::store::{AddImages, HoldImage, Image, RemoveImage, Tag, record::Kind};
+use ignite_proto::store::{
+    AddImages, HoldImage, Image, PruneImage, RemoveImage, Tag, record::Kind,
+};
 
 use super::Txn;
 use crate::record::Key;
@@ -16,7 +18,7 @@ impl Txn<'_> {
                     image.holders.extend(old.holders);
                 }
                 // The same image packed another way. VMs rely on the exact bytes of its root disk.
-                Some(old) if old.boot != image.boot && self.is_used(&old.id) => {
+                Some(old) if old.boot != image.boot && self.is_image_used(&old.id) => {
                     image = Image { discarded: image.discarded, ..old };
                 }
                 _ => {}
@@ -73,6 +75,14 @@ impl Txn<'_> {
         Ok(())
     }
 
+    pub(super) fn prune_image(&mut self, PruneImage { image_id, even_if_tagged }: PruneImage) {
+        if !self.is_image_used(&image_id) && (even_if_tagged || !self.is_image_tagged(&image_id)) {
+            // It fails only if the image has gone already.
+            let _ =
+                self.apply_remove_image(RemoveImage { image_id, tag: String::new(), force: true });
+        }
+    }
+
     pub(super) fn apply_hold_image(&mut self, command: HoldImage) -> Result<(), Reject> {
         if !self.existing_node(command.node_id)?.leaving {
             self.set_holder(&command.image_id, command.node_id, command.held);
@@ -91,7 +101,7 @@ impl Txn<'_> {
     }
 
     pub(super) fn delete_image_if_unused(&mut self, id: &str) {
-        if !self.is_used(id) {
+        if !self.is_image_used(id) {
             self.delete(Key::Image(id));
         }
     }
@@ -99,10 +109,6 @@ impl Txn<'_> {
     fn existing_image(&self, id: &str) -> Result<Image, Reject> {
         let image = self.image(id).filter(|image| !image.discarded);
         image.cloned().ok_or_else(|| Reject::no_such("image", id))
-    }
-
-    fn is_used(&self, id: &str) -> bool {
-        self.index.image_users.contains_key(id)
     }
 
     fn user_of(&self, id: &str) -> Option<String> {

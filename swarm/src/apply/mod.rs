@@ -7,20 +7,24 @@ mod lease;
 mod network;
 mod node;
 mod recovery;
+mod replica;
+mod secret;
 mod service;
 mod settings;
 mod teleport;
 mod vm;
+mod volume;
 
 use std::ops::Deref;
 
+use ignite_proto::api::Event;
 use ignite_proto::store::{
-    Outcome, Receipt, Request, Vm, VmStatus, record::Kind, request::Command,
+    Batch, Outcome, Receipt, Request, Vm, VmStatus, record::Kind, request::Command,
 };
 
 use crate::record::{self, Key};
 use crate::state::request_key;
-use crate::{Change, FormatError, Reject, State, VmView};
+use crate::{Change, FormatError, Reject, State, VmView, events};
 
 /// How many requests are remembered, so that a retry across an election applies once. A retry
 /// comes within a request's deadline of a few seconds.
@@ -34,6 +38,17 @@ impl State {
         request: Request,
         changes: &mut Vec<Change>,
     ) -> Result<Outcome, FormatError> {
+        self.apply_telling(index, request, changes, None)
+    }
+
+    /// As [`State::apply`], and adds what happened to `events`, with no cursor or time.
+    pub fn apply_telling(
+        &mut self,
+        index: u64,
+        request: Request,
+        changes: &mut Vec<Change>,
+        events: Option<&mut Vec<Event>>,
+    ) -> Result<Outcome, FormatError> {
         record::check_version(request.version)?;
         let command = request.command.ok_or(FormatError::Unknown)?;
         let earlier =
@@ -42,7 +57,7 @@ impl State {
             return Ok(receipt.outcome.clone().unwrap_or_default());
         }
 
-        let mut txn = Txn { state: self, changes, now: request.time };
+        let mut txn = Txn { state: self, changes, events, now: request.time };
         let outcome = Outcome { rejection: txn.apply(command).err().map(Into::into) };
         if !request.id.is_empty() {
             let outcome = Some(outcome.clone());
@@ -55,12 +70,18 @@ impl State {
         }
         Ok(outcome)
     }
+
+    /// Changes a copy of the state as the command would, to see what comes of it.
+    pub fn rehearse(&mut self, now: i64, command: Command) -> Result<(), Reject> {
+        Txn { state: self, changes: &mut Vec::new(), events: None, now }.apply(command)
+    }
 }
 
 /// The only way to change a [`State`], so that memory and the store cannot differ.
 struct Txn<'a> {
     state: &'a mut State,
     changes: &'a mut Vec<Change>,
+    events: Option<&'a mut Vec<Event>>,
     now: i64,
 }
 
@@ -74,6 +95,9 @@ impl Deref for Txn<'_> {
 
 impl Txn<'_> {
     fn put(&mut self, record: Kind) {
+        if let Some(events) = &mut self.events {
+            events::tell_put(self.state, &record, events);
+        }
         self.changes.push(Change::put(&record));
         self.state.insert(record);
     }
@@ -81,6 +105,9 @@ impl Txn<'_> {
     /// As two calls of `put`, with a third of the work on the indexes.
     fn put_vm(&mut self, vm: Vm, status: VmStatus) {
         let (vm, status) = (Kind::Vm(vm), Kind::VmStatus(status));
+        if let Some(events) = &mut self.events {
+            events::tell_put(self.state, &vm, events);
+        }
         self.changes.extend([&vm, &status].map(Change::put));
         if let (Kind::Vm(vm), Kind::VmStatus(status)) = (vm, status) {
             let view = VmView { vm: vm.into(), status: status.into() };
@@ -89,8 +116,22 @@ impl Txn<'_> {
     }
 
     fn delete(&mut self, key: Key<'_>) {
+        if let Some(events) = &mut self.events {
+            events.extend(events::of_delete(self.state, &key));
+        }
         self.changes.push(Change::delete(&key));
         self.state.remove(&key);
+    }
+
+    fn apply_batch(&mut self, batch: Batch) -> Result<(), Reject> {
+        let (state, changes) = (self.state.clone(), self.changes.len());
+        let events = self.events.as_ref().map_or(0, |events| events.len());
+        let mut commands = batch.requests.into_iter().filter_map(|request| request.command);
+        commands.try_for_each(|command| self.apply(command)).inspect_err(|_| {
+            *self.state = state;
+            self.changes.truncate(changes);
+            self.events.iter_mut().for_each(|told| told.truncate(events));
+        })
     }
 
     fn apply(&mut self, command: Command) -> Result<(), Reject> {
@@ -110,6 +151,16 @@ impl Txn<'_> {
             Command::CreateService(service) => self.apply_create_service(service),
             Command::ScaleService(command) => self.apply_scale_service(command),
             Command::RemoveService(command) => self.apply_remove_service(command),
+            Command::UpdateService(command) => self.apply_update_service(command),
+            Command::RollBackService(command) => self.apply_roll_back_service(command),
+            Command::PutSecret(secret) => self.apply_put_secret(secret),
+            Command::RemoveSecret(command) => self.apply_remove_secret(command),
+            Command::CreateVolume(volume) => self.apply_create_volume(volume),
+            Command::RemoveVolume(command) => self.apply_remove_volume(command),
+            Command::MarkVolumeMade(command) => self.apply_mark_volume_made(command),
+            Command::BeginVolumeMove(command) => self.apply_begin_volume_move(command),
+            Command::EndVolumeMove(command) => self.apply_end_volume_move(command),
+            Command::Batch(batch) => self.apply_batch(batch),
             Command::CreateVm(command) => self.apply_create_vm(command),
             Command::ControlVm(command) => self.apply_control_vm(command),
             Command::ReportVms(command) => self.apply_report_vms(command),

@@ -74,7 +74,7 @@ impl Txn<'_> {
         Ok(())
     }
 
-    fn existing_network(&self, id: NetworkId) -> Result<Network, Reject> {
+    pub(super) fn existing_network(&self, id: NetworkId) -> Result<Network, Reject> {
         self.network(id).cloned().ok_or_else(|| Reject::no_such("network", &format!("{id:016x}")))
     }
 

@@ -2,7 +2,7 @@
 
 use ignite_proto::store::{
     AddNode, Desired, ForgetNode, InitCluster, Node, Phase, RemoveNode, RemovedNode,
-    RotateJoinSecret, SetNodeDown, StartNode, record::Kind,
+    RotateJoinSecret, SetNodeDown, StartNode, Vm, record::Kind,
 };
 
 use super::Txn;
@@ -123,7 +123,12 @@ impl Txn<'_> {
     /// Takes away all that a node has but its vote.
     pub(super) fn evict(&mut self, node: Node) {
         for view in self.release_node(node.id) {
-            self.discard_vm(&view);
+            if view.is_final() {
+                // Its record is all that says that it need not run again.
+                self.put(Kind::Vm(Vm { node_id: 0, ..Vm::clone(&view.vm) }));
+            } else {
+                self.discard_vm(&view);
+            }
         }
         let images: Vec<String> = self.images.keys().cloned().collect();
         for image in images {
@@ -152,6 +157,7 @@ impl Txn<'_> {
 
     /// Ends all that waits on a node that can no longer answer, and returns the VMs that it owns.
     fn release_node(&mut self, id: NodeId) -> Vec<VmView> {
+        self.abort_volume_moves(id);
         for view in self.vms_at(id).cloned().collect::<Vec<_>>() {
             if view.is_removed() {
                 // The node clears away what the state does not name, when it returns.
@@ -164,7 +170,7 @@ impl Txn<'_> {
     }
 
     /// Frees a replica's slot, with no back-off since the workload was not at fault.
-    fn retire_replica(&mut self, view: &VmView) {
+    pub(super) fn retire_replica(&mut self, view: &VmView) {
         if view.vm.replica.is_some() && view.is_wanted() {
             self.set_desired(view, Desired::Stopped, None);
         }

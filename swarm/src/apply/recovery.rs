@@ -1,6 +1,6 @@
 //! Going on from one node, or from a backup.
 
-use ignite_proto::store::{ForceNewCluster, Image, RestoreRecords, record::Kind};
+use ignite_proto::store::{ForceNewCluster, Image, RestoreRecords, Volume, record::Kind};
 
 use super::Txn;
 use crate::address::{check_clear_of, subnet_of};
@@ -35,7 +35,11 @@ impl Txn<'_> {
                 Kind::Image(image) => {
                     self.put(Kind::Image(Image { holders: holders.clone(), ..image }));
                 }
-                Kind::Network(_) | Kind::Service(_) | Kind::Tag(_) => self.put(record),
+                // It keeps its old node, so that nothing starts on an empty one unasked.
+                Kind::Volume(volume) => self.put(Kind::Volume(Volume { r#move: None, ..volume })),
+                Kind::Network(_) | Kind::Secret(_) | Kind::Service(_) | Kind::Tag(_) => {
+                    self.put(record)
+                }
                 _ => {}
             }
         }

@@ -1,19 +1,16 @@
-//! Services, and the steps of the leader's plans that keep them whole.
+//! Services: created, changed, rolled back and removed.
 
+use ignite_proto::api::RolloutState;
 use ignite_proto::store::{
-    AddReplica, Phase, PlaceVm, Plan, RemoveService, ScaleService, Service, Vm, VmStatus,
-    record::Kind, step::Step,
+    AdvanceRollout, Definition, Desired, RemoveService, RollBackService, Rollout, ScaleService,
+    Service, UpdateService, record::Kind,
 };
 
 use super::Txn;
 use crate::lookup::split_replica_name;
-use crate::plan::check_takes_more;
 use crate::record::Key;
-use crate::vm::spec_or_empty;
-use crate::{NodeId, Reject, VmView};
-
-/// How many past VMs of a slot are kept, for their reasons and logs.
-const HISTORY_PER_SLOT: usize = 4;
+use crate::service::ServiceExt;
+use crate::{Reject, VmView};
 
 impl Txn<'_> {
     pub(super) fn apply_create_service(&mut self, service: Service) -> Result<(), Reject> {
@@ -45,7 +42,7 @@ impl Txn<'_> {
             )));
         }
         let mut spec = service.spec.clone().unwrap_or_default();
-        self.check_images(&spec)?;
+        self.check_spec(&spec)?;
         spec.ports = self.plan_ports(&spec.ports)?;
         let (address, spec, now) = (self.take_address(&spec)?, Some(spec), self.now);
         self.put(Kind::Service(Service {
@@ -53,16 +50,20 @@ impl Txn<'_> {
             spec,
             created_at: now,
             updated_at: now,
+            version: 1,
             ..service
         }));
         Ok(())
     }
 
     pub(super) fn apply_scale_service(&mut self, command: ScaleService) -> Result<(), Reject> {
-        let service = self.existing_service(&command.service_id)?;
-        self.remove_slots_above(&service.id, command.replicas);
-        let replicas = command.replicas;
-        self.put(Kind::Service(Service { replicas, updated_at: self.now, ..service }));
+        let (mut service, replicas) =
+            (self.existing_service(&command.service_id)?, command.replicas);
+        self.remove_slots_above(&service.id, replicas);
+        // A rollback does not undo this.
+        service.previous.iter_mut().for_each(|previous| previous.replicas = replicas);
+        let version = service.version + 1;
+        self.put(Kind::Service(Service { replicas, version, updated_at: self.now, ..service }));
         Ok(())
     }
 
@@ -85,96 +86,124 @@ impl Txn<'_> {
         }
     }
 
-    /// A plan is made from an older state, perhaps by an older leader, so a step that no longer
-    /// fits is skipped. The next plan makes up for it.
-    pub(super) fn apply_plan(&mut self, plan: Plan) -> Result<(), Reject> {
-        let mut steps = plan.steps.into_iter().filter_map(|step| step.step).peekable();
-        while let Some(step) = steps.next() {
-            match (step, steps.peek()) {
-                // Most replicas are placed as they are made, and need be stored only once.
-                (Step::AddReplica(add), Some(Step::PlaceVm(place))) if place.vm_id == add.vm_id => {
-                    self.add_replica(add, Some(place.node_id));
-                    steps.next();
-                }
-                (step, _) => self.apply_step(step),
+    pub(super) fn apply_update_service(&mut self, command: UpdateService) -> Result<(), Reject> {
+        let mut service = self.existing_service(&command.service_id)?;
+        if service.version != command.if_version {
+            return Err(Reject::Stale(format!(
+                "{} is at version {}, not {}; read it again",
+                service.name, service.version, command.if_version
+            )));
+        }
+        let (mut new, force) = (command.definition.unwrap_or_default(), command.force);
+        if new.policy.as_ref().map_or(0, |policy| policy.mode) != service.policy().mode {
+            let name = service.name;
+            return Err(Reject::Conflict(format!(
+                "the mode of {name} cannot change; remove it first"
+            )));
+        }
+        let spec = new.spec.get_or_insert_default();
+        spec.ports = self.replan_ports(&spec.ports, &service.spec().ports)?;
+        let old = service.definition();
+        // Replicas that already run this description are left alone.
+        let known = [&old].into_iter().chain(&service.previous).find(|it| it.spec == new.spec);
+        new.revision = known.filter(|_| !force).map_or(service.version + 1, |it| it.revision);
+        let is_behind = self
+            .replicas(&service.id)
+            .any(|view| view.is_wanted() && view.replica().revision != new.revision);
+        let state = service.rollout.as_ref().map(Rollout::state);
+        let rolls = new.revision != old.revision
+            || state == Some(RolloutState::Paused)
+            || is_behind && service.active_rollout().is_none();
+        if new == old && !rolls {
+            return Ok(());
+        }
+        // A description that never finished rolling out is nothing to return to.
+        if new != old && !matches!(state, Some(RolloutState::Updating | RolloutState::Paused)) {
+            service.previous = Some(old);
+        }
+        self.redefine(service, new, rolls.then_some((RolloutState::Updating, String::new())))
+    }
+
+    pub(super) fn apply_roll_back_service(
+        &mut self,
+        command: RollBackService,
+    ) -> Result<(), Reject> {
+        let mut service = self.existing_service(&command.service_id)?;
+        let name = service.name.clone();
+        let previous = service.previous.replace(service.definition());
+        let previous = previous.ok_or_else(|| {
+            Reject::Conflict(format!("{name} has no earlier description to return to"))
+        })?;
+        self.redefine(service, previous, Some((RolloutState::RollbackStarted, String::new())))
+    }
+
+    pub(super) fn advance_rollout(&mut self, step: AdvanceRollout) {
+        let rollout = step.rollout.unwrap_or_default();
+        let is_current =
+            |it: &&Service| it.active_rollout().is_some_and(|it| it.number == rollout.number);
+        let Some(service) = self.service(&step.service_id).filter(is_current).cloned() else {
+            return;
+        };
+        if let Some(previous) = service.previous.clone().filter(|_| step.roll_back) {
+            let undo = Some((RolloutState::RollbackStarted, rollout.message.clone()));
+            if self.redefine(Service { previous: None, ..service.clone() }, previous, undo).is_ok()
+            {
+                return;
             }
         }
+        self.put(Kind::Service(Service { rollout: Some(rollout), ..service }));
+    }
+
+    /// `rollout` is the state of one to begin, with the failure that it undoes.
+    fn redefine(
+        &mut self,
+        mut service: Service,
+        new: Definition,
+        rollout: Option<(RolloutState, String)>,
+    ) -> Result<(), Reject> {
+        let Definition { spec, declared, policy, replicas, revision } = new;
+        let spec = spec.unwrap_or_default();
+        self.check_spec(&spec)?;
+        self.replan_ports(&spec.ports, &service.spec().ports)?;
+        if spec.networks.first() != service.spec().networks.first() {
+            service.address = self.take_address(&spec)?;
+        }
+        if !service.is_global() {
+            self.remove_slots_above(&service.id, replicas);
+        }
+        if revision != service.revision {
+            self.clear_way(&service);
+        }
+        if let Some((state, message)) = rollout.filter(|_| !service.is_job()) {
+            service.rollout = Some(Rollout {
+                number: service.rollout.map_or(0, |last| last.number) + 1,
+                state: state.into(),
+                failed: !message.is_empty(),
+                message,
+                started_at: self.now,
+                ..Rollout::default()
+            });
+        }
+        (service.version, service.updated_at) = (service.version + 1, self.now);
+        let spec = Some(spec);
+        self.put(Kind::Service(Service { spec, declared, policy, replicas, revision, ..service }));
         Ok(())
     }
 
-    fn apply_step(&mut self, step: Step) {
-        match step {
-            Step::AddReplica(step) => self.add_replica(step, None),
-            Step::PlaceVm(step) => self.place_vm(step),
-            Step::ExplainVm(step) => {
-                if let Some(view) = self.unplaced_vm(&step.vm_id) {
-                    let status = VmStatus { reason: step.reason, ..VmStatus::clone(&view.status) };
-                    self.put(Kind::VmStatus(status));
-                }
-            }
-            Step::RemoveVm(step) => {
-                let view = self.vm(&step.vm_id).filter(|v| v.vm.run == step.run && v.has_ended());
-                if let Some(view) = view.cloned() {
-                    self.remove_vm(&view, None);
-                }
-            }
-            Step::CollectImage(id) => {
-                if self.image(&id).is_some_and(|image| image.discarded) {
-                    self.delete_image_if_unused(&id);
-                }
+    /// Before a new revision, vacates the slots in which nothing serves, and calls off successors
+    /// that have not taken over. So a replica without a node is always of the newest revision. A job
+    /// starts over.
+    fn clear_way(&mut self, service: &Service) {
+        let filling: Vec<VmView> =
+            self.replicas(&service.id).filter(|it| it.fills_slot()).cloned().collect();
+        let mut last_slot = 0;
+        for view in filling {
+            let is_successor = std::mem::replace(&mut last_slot, view.replica().slot) == last_slot;
+            if view.is_final() {
+                self.set_final(&view, false);
+            } else if is_successor || view.node().is_none() || service.is_job() {
+                self.set_desired(&view, Desired::Stopped, None);
             }
         }
-    }
-
-    fn add_replica(&mut self, step: AddReplica, node: Option<NodeId>) {
-        let replica = step.replica.unwrap_or_default();
-        let Some(service) = self.service(&replica.service_id).cloned() else { return };
-        let history: Vec<VmView> = self.slot(&service.id, replica.slot).cloned().collect();
-        let is_taken = history.first().is_some_and(|newest| {
-            let generation = newest.vm.replica.as_ref().map_or(0, |replica| replica.generation);
-            newest.is_wanted() || generation >= replica.generation
-        });
-        if is_taken || replica.slot > service.replicas || self.vm(&step.vm_id).is_some() {
-            return;
-        }
-        for old in history.iter().skip(HISTORY_PER_SLOT) {
-            self.remove_vm(old, None);
-        }
-        let vm = Vm {
-            id: step.vm_id,
-            name: format!("{}.{}", service.name, replica.slot),
-            spec: service.spec,
-            created_at: self.now,
-            replica: Some(replica),
-            lease_ms: step.lease_ms,
-            ..Vm::default()
-        };
-        let (node_id, address) =
-            node.and_then(|id| Some((id, self.admit(&vm, id)?))).unwrap_or_default();
-        self.begin_run(Vm { node_id, address, ..vm });
-    }
-
-    fn place_vm(&mut self, step: PlaceVm) {
-        let Some(view) = self.unplaced_vm(&step.vm_id) else { return };
-        if let Some(address) = self.admit(&view.vm, step.node_id) {
-            let (phase, reason) = (Phase::Starting.into(), String::new());
-            self.put_vm(
-                Vm { node_id: step.node_id, address, ..Vm::clone(&view.vm) },
-                VmStatus { phase, reason, ..VmStatus::clone(&view.status) },
-            );
-        }
-    }
-
-    /// Takes an address for a replica, if it may start on this node now.
-    fn admit(&mut self, vm: &Vm, node: NodeId) -> Option<u32> {
-        let spec = spec_or_empty(vm.spec.as_ref());
-        if vm.lease_ms != 0 && self.lease_holder(vm.replica.as_ref()?).is_some() {
-            return None;
-        }
-        check_takes_more(self, node, spec.memory_mib).and_then(|()| self.take_address(spec)).ok()
-    }
-
-    fn unplaced_vm(&self, id: &str) -> Option<VmView> {
-        self.vm(id).filter(|view| view.is_wanted() && view.node().is_none()).cloned()
     }
 }

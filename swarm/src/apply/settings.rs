@@ -1,12 +1,13 @@
 //! Changes to the swarm's settings, and to a node's availability and labels.
 
 use ignite_proto::store::{
-    Availability, Cluster, EndRebalance, UpdateNode, UpdateSettings, Vm, record::Kind,
+    Availability, Cluster, EndRebalance, UpdateNode, UpdateSettings, Vm, Volume, record::Kind,
 };
 
 use super::Txn;
-use crate::Reject;
+use crate::plan::check_matches;
 use crate::settings::merge;
+use crate::{Reject, VmView};
 
 impl Txn<'_> {
     pub(super) fn edit_cluster(&mut self, edit: impl FnOnce(&mut Cluster)) {
@@ -59,6 +60,12 @@ impl Txn<'_> {
         let was = node.availability();
         node.availability = update.availability.unwrap_or(node.availability);
         let has_opened = was != Availability::Active && node.availability() == Availability::Active;
+        let is_misplaced = |view: &&VmView| {
+            view.vm.node_id == node.id && check_matches(view.spec(), &node).is_err()
+        };
+        for view in self.vms_at(node.id).filter(is_misplaced).cloned().collect::<Vec<_>>() {
+            self.retire_replica(&view);
+        }
         self.put(Kind::Node(node));
 
         if update.availability.is_some() {
@@ -66,6 +73,11 @@ impl Txn<'_> {
             let held = self.vms_at(update.node_id).filter(|view| !view.vm.held_back.is_empty());
             for view in held.cloned().collect::<Vec<_>>() {
                 self.put(Kind::Vm(Vm { held_back: String::new(), ..Vm::clone(&view.vm) }));
+            }
+            let failed =
+                self.volumes().filter(|it| it.node_id == update.node_id && !it.problem.is_empty());
+            for volume in failed.cloned().collect::<Vec<_>>() {
+                self.put(Kind::Volume(Volume { problem: String::new(), ..volume }));
             }
         }
         if has_opened {

@@ -6,7 +6,7 @@
 use ignite_proto::store::{BeginTeleport, EndTeleport, HoldBackVm, Teleport, Vm, record::Kind};
 
 use super::Txn;
-use crate::plan::{check_target, plan_target};
+use crate::plan::{check_may_move, check_target, plan_target};
 use crate::{Reject, VmView};
 
 impl Txn<'_> {
@@ -20,6 +20,7 @@ impl Txn<'_> {
         if !view.is_wanted() || !view.is_running() || self.is_lost(&view) {
             return Err(Reject::Conflict(format!("{name} is not running")));
         }
+        check_may_move(&view)?;
         if view.vm.node_id != command.source {
             return Err(Reject::Conflict(format!("{name} has just moved; try again")));
         }
@@ -46,6 +47,7 @@ impl Txn<'_> {
         if command.epoch != view.vm.epoch || command.target_process != open.target_process {
             return Err(Reject::Conflict("the handover is for another teleport".into()));
         }
+        self.hand_over_volumes(view.spec(), open.target);
         self.put(Kind::Vm(Vm {
             node_id: open.target,
             epoch: view.vm.epoch + 1,

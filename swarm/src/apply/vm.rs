@@ -7,8 +7,9 @@ use ignite_proto::store::{
 
 use super::Txn;
 use crate::lookup::split_replica_name;
-use crate::plan::{check_room, check_takes_more, plan_placement};
+use crate::plan::{check_admits, check_room, plan_placement};
 use crate::record::Key;
+use crate::secret::kind_of;
 use crate::vm::images_of;
 use crate::{Reject, VmView};
 
@@ -29,14 +30,18 @@ impl Txn<'_> {
             )));
         }
         let mut spec = command.spec.unwrap_or_default();
-        self.check_images(&spec)?;
-        let node_id = match command.node_id {
-            0 => plan_placement(self, self.now, spec.memory_mib, "", |_| true)?,
-            chosen => check_takes_more(self, chosen, spec.memory_mib).map(|()| chosen)?,
+        self.check_spec(&spec)?;
+        let node_id = match self
+            .volumes_node(&spec)?
+            .filter(|_| command.node_id == 0)
+            .unwrap_or(command.node_id)
+        {
+            0 => plan_placement(self, self.now, &spec, "", |_| true)?,
+            chosen => check_admits(self, &spec, None, chosen).map(|()| chosen)?,
         };
         spec.ports = self.plan_ports(&spec.ports)?;
         let address = self.take_address(&spec)?;
-        self.begin_run(Vm {
+        let vm = Vm {
             id: command.id,
             address,
             name,
@@ -45,7 +50,9 @@ impl Txn<'_> {
             created_at: self.now,
             auto_remove_after_ms: command.auto_remove_after_ms,
             ..Vm::default()
-        });
+        };
+        self.bind_volumes(&vm, node_id);
+        self.begin_run(vm);
         Ok(())
     }
 
@@ -62,9 +69,30 @@ impl Txn<'_> {
                     "{name} has not ended; stop it first, or use `ignite rm -f {name}`"
                 )));
             }
+            Action::Remove | Action::ForceRemove if view.is_final() => {
+                return Err(Reject::Conflict(format!(
+                    "{name} is the record that its slot has finished; remove its service, or run \
+                     that again with `ignite service update --force`"
+                )));
+            }
+            action @ (Action::Pause | Action::Unpause) => {
+                self.set_paused(&view, action == Action::Pause)?
+            }
             Action::Remove | Action::ForceRemove => self.remove_vm(&view, Some(0)),
             Action::Unspecified => return Err(Reject::Invalid("no action was given".into())),
         }
+        Ok(())
+    }
+
+    fn set_paused(&mut self, view: &VmView, paused: bool) -> Result<(), Reject> {
+        let name = &view.vm.name;
+        if !view.is_wanted() || !view.is_running() {
+            return Err(Reject::Conflict(format!("{name} is not running")));
+        }
+        if view.target().is_some() {
+            return Err(Reject::Conflict(format!("{name} is teleporting; try again when it has")));
+        }
+        self.put(Kind::Vm(Vm { paused, ..Vm::clone(&view.vm) }));
         Ok(())
     }
 
@@ -80,6 +108,10 @@ impl Txn<'_> {
         check_room(self, view.vm.node_id, needed_mib)?;
         if view.vm.replica.is_none() && !view.holds_ports() {
             self.plan_ports(&view.spec().ports)?;
+        }
+        if view.has_ended() {
+            self.check_volumes_at(view.spec(), view.vm.node_id)?;
+            self.bind_volumes(&view.vm, view.vm.node_id);
         }
         let grace_seconds = grace_seconds.unwrap_or(view.spec().stop_timeout_seconds);
         self.begin_run(Vm { grace_seconds, ..Vm::clone(&view.vm) });
@@ -97,6 +129,9 @@ impl Txn<'_> {
             if view.vm.node_id == report.node_id && is_news && !view.has_ended() {
                 if status.phase() != Phase::Running {
                     self.abort_teleport(&view);
+                }
+                if status.interrupted {
+                    self.retire_replica(&view);
                 }
                 self.put(Kind::VmStatus(status));
                 if view.is_removed()
@@ -120,16 +155,21 @@ impl Txn<'_> {
         self.vm(id).filter(|vm| !vm.is_removed()).cloned().ok_or_else(|| Reject::no_such("VM", id))
     }
 
-    pub(super) fn check_images(&self, spec: &VmSpec) -> Result<(), Reject> {
-        match images_of(spec).find(|id| self.image(id).is_none()) {
-            Some(id) => Err(Reject::no_such("image", id)),
+    /// Fails if something that it names has gone since it was resolved.
+    pub(super) fn check_spec(&self, spec: &VmSpec) -> Result<(), Reject> {
+        if let Some(id) = images_of(spec).find(|id| self.image(id).is_none()) {
+            return Err(Reject::no_such("image", id));
+        }
+        spec.networks.iter().try_for_each(|id| self.existing_network(*id).map(drop))?;
+        match spec.files.iter().find(|file| self.secret_value(&file.value).is_none()) {
+            Some(file) => Err(Reject::no_such(kind_of(file.config), &file.name)),
             None => Ok(()),
         }
     }
 
     pub(super) fn begin_run(&mut self, mut vm: Vm) {
         vm.run += 1;
-        vm.teleport = None;
+        (vm.teleport, vm.paused) = (None, false);
         vm.held_back.clear();
         vm.set_desired(Desired::Running);
         let mut status = VmStatus { vm_id: vm.id.clone(), run: vm.run, ..VmStatus::default() };

@@ -3,9 +3,13 @@
 
 use std::collections::BTreeMap;
 
+use ignite_proto::store::{Node, Volume};
 use ignite_proto::vmm::CpuModel;
 
-use super::placement::{check_takes_more, plan_placement};
+use super::fit::{check_belongs, check_matches, check_takes_more};
+use super::placement::plan_placement;
+use crate::constraint::groups_of;
+use crate::service::ServiceExt;
 use crate::{NodeId, Reject, State, VmView};
 
 /// Bounds a plan. What does not fit goes in the next.
@@ -27,7 +31,23 @@ pub fn plan_cpu(state: &State, node: NodeId) -> Option<CpuModel> {
     Some(others.fold(state.process(node)?.cpu.clone()?, |all, one| all.common(one)))
 }
 
-/// Fails unless the VM's engine and processor features are all to be had on `target`.
+/// Fails for a running VM that can go to no node at all.
+pub(crate) fn check_may_move(view: &VmView) -> Result<(), Reject> {
+    let name = &view.vm.name;
+    if view.replica().home != 0 {
+        return Err(Reject::Conflict(format!(
+            "{name} is its global service's replica for that node"
+        )));
+    }
+    if view.vm.paused || view.status.paused {
+        return Err(Reject::Conflict(format!(
+            "{name} is paused; run `ignite unpause {name}` first"
+        )));
+    }
+    Ok(())
+}
+
+/// Fails unless `target` has the VM's engine and processor features, and meets its constraints.
 fn check_suits(state: &State, view: &VmView, target: NodeId) -> Result<(), Reject> {
     let engine = |node| state.process(node).map_or("", |process| &process.engine);
     let (name, source) = (&view.vm.name, view.vm.node_id);
@@ -42,6 +62,7 @@ fn check_suits(state: &State, view: &VmView, target: NodeId) -> Result<(), Rejec
             engine(target)
         )));
     }
+    check_belongs(state, view.spec(), view.vm.replica.as_ref(), target, 0)?;
     let offered = state.process(target).and_then(|process| process.cpu.as_ref());
     match offered.zip(view.status.cpu.as_ref()).and_then(|(host, guest)| host.shortfall(guest)) {
         Some(shortfall) => Err(Reject::Conflict(format!(
@@ -64,9 +85,10 @@ pub fn plan_target(
     view: &VmView,
     allows: impl Fn(NodeId) -> bool,
 ) -> Result<NodeId, Reject> {
+    check_may_move(view)?;
     let memory_mib = view.spec().memory_mib;
     let suits = |node| allows(node) && check_suits(state, view, node).is_ok();
-    plan_placement(state, now, memory_mib, service_of(view).unwrap_or(""), suits).map_err(|_| {
+    plan_placement(state, now, view.spec(), service_of(view).unwrap_or(""), suits).map_err(|_| {
         let others = || state.nodes().filter(|node| node.id != view.vm.node_id);
         let with_room =
             others().filter(|node| check_takes_more(state, node.id, memory_mib).is_ok());
@@ -75,6 +97,31 @@ pub fn plan_target(
             None => format!("no other active node has {memory_mib} MiB of memory free"),
         };
         Reject::NoRoom(format!("{} has nowhere to go: {cause}", view.vm.name))
+    })
+}
+
+/// Where a drain sends a volume that no VM is using. One service's volumes all go the same way.
+pub fn plan_volume_target(state: &State, volume: &Volume) -> Result<NodeId, Reject> {
+    let name = &volume.name;
+    if let Some(view) = state.vms_mounting(name).find(|view| view.vm.node_id == volume.node_id) {
+        let vm = &view.vm.name;
+        return Err(Reject::Conflict(format!("the stopped VM {vm} needs the volume {name} there")));
+    }
+    let service = state.services_mounting(name).next();
+    let key = service.map_or(name, |service| &service.id);
+    let salt =
+        key.bytes().fold(0_u64, |sum, byte| sum.wrapping_mul(0x0100_0000_01b3) ^ u64::from(byte));
+    let suits = |node: &&Node| {
+        node.id != volume.node_id
+            && state.takes_vms(node.id)
+            && service.is_none_or(|service| check_matches(service.spec(), node).is_ok())
+    };
+    let needed = service.map_or(0, |service| service.spec().memory_mib);
+    let targets = state.nodes().filter(suits).map(|node| node.id);
+    targets.max_by_key(|id| (state.free_mib(*id) >= needed, id ^ salt)).ok_or_else(|| {
+        Reject::NoRoom(format!(
+            "the volume {name} has nowhere to go: no other active node suits it"
+        ))
     })
 }
 
@@ -110,7 +157,7 @@ impl<'a> Books<'a> {
                 if let Some(service) = service_of(view) {
                     *replicas.entry((service, id)).or_default() += 1;
                 }
-                if view.is_running() && view.target().is_none() {
+                if view.is_running() && view.target().is_none() && check_may_move(view).is_ok() {
                     movable.push(view);
                 }
             }
@@ -151,7 +198,12 @@ impl<'a> Books<'a> {
         let scaled = |doubled: u64, offered: u64| (i128::from(doubled) << 32) / i128::from(offered);
         let relief = scaled(2 * source.0 - size, source.1) - scaled(2 * target.0 + size, target.1);
         let gain = (spread, relief * i128::from(size));
-        let has_room = target.0 + size <= target.1;
+        // A move between groups could undo a spread preference.
+        let stays_in_group = view.spec().placement.as_ref().is_none_or(|placement| {
+            let groups = |id| self.state.node(id).map(|node| groups_of(node, &placement.spread));
+            groups(from) == groups(to)
+        });
+        let has_room = target.0 + size <= target.1 && stays_in_group;
         (gain > (0, 0) && has_room && check_suits(self.state, view, to).is_ok()).then_some(gain)
     }
 }

@@ -1,13 +1,18 @@
 //! Chooses a node for a VM.
 //!
-//! Memory is reserved and vCPUs are not. Among the nodes with room, the one with the fewest
-//! replicas of the same service wins, then the one with the fewest VMs, then the lowest id. A node that
-//! has just failed to start a VM comes last, or its emptiness would attract every one.
+//! Memory is reserved and vCPUs are not. Among the nodes with room, those in the groups with the
+//! fewest replicas of the same service win, for each spread preference in turn; then the node with the
+//! fewest such replicas, then the one with the fewest VMs, then the lowest id. A node that has just
+//! failed to start a VM comes last, or its emptiness would attract every one.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
 
-use crate::{Load, NodeId, Reject, State, format_node_id};
+use ignite_proto::store::{Replica, VmSpec};
+
+use super::fit::{check_belongs, check_fits_somewhere, check_matches, max_per_node, no_node};
+use crate::constraint::groups_of;
+use crate::{Load, NodeId, Reject, State};
 
 const FAULT_REMEMBERED_MS: i64 = 5 * 60_000;
 
@@ -15,62 +20,16 @@ const FAULT_REMEMBERED_MS: i64 = 5 * 60_000;
 pub(crate) fn plan_placement(
     state: &State,
     now: i64,
-    memory_mib: u64,
+    spec: &VmSpec,
     service_id: &str,
     suits: impl Fn(NodeId) -> bool,
 ) -> Result<NodeId, Reject> {
-    check_fits_somewhere(state, memory_mib)?;
+    check_fits_somewhere(state, spec.memory_mib)?;
     let mut placer = Placer::new(state, now);
-    placer.queue(service_id, suits).place(memory_mib).ok_or_else(|| no_room(state, memory_mib))
-}
-
-/// Fails if the VM would not fit even an empty node.
-pub fn check_fits_somewhere(state: &State, memory_mib: u64) -> Result<(), Reject> {
-    let offers = state.nodes().filter_map(|node| node.process.as_ref());
-    match offers.map(|process| process.memory_mib).max() {
-        Some(largest) if largest < memory_mib => Err(Reject::NoRoom(format!(
-            "no node has {memory_mib} MiB of memory: the largest offers {largest} MiB; ask for \
-             less, or add a bigger node"
-        ))),
-        _ => Ok(()),
-    }
-}
-
-/// The reason does not quote what is free, so it stays the same as other VMs come and go.
-pub(super) fn no_room(state: &State, memory_mib: u64) -> Reject {
-    check_fits_somewhere(state, memory_mib).err().unwrap_or_else(|| {
-        Reject::NoRoom(format!(
-            "no ready, active node has {memory_mib} MiB of memory free; stop a VM, ask for less, \
-             or add a node"
-        ))
-    })
-}
-
-pub(crate) fn check_room(state: &State, id: NodeId, memory_mib: u64) -> Result<(), Reject> {
-    let node = state.node(id).ok_or_else(|| Reject::no_such("node", &format_node_id(id)))?;
-    if !state.is_ready(id) {
-        return Err(Reject::Conflict(format!("the node {} is down", node.name)));
-    }
-    let free_mib = state.free_mib(id);
-    if free_mib < memory_mib {
-        return Err(Reject::NoRoom(format!(
-            "the VM needs {memory_mib} MiB of memory, and {} has {free_mib} MiB free",
-            node.name
-        )));
-    }
-    Ok(())
-}
-
-/// As [`check_room`], for a VM that is not on the node yet.
-pub(crate) fn check_takes_more(state: &State, id: NodeId, memory_mib: u64) -> Result<(), Reject> {
-    check_room(state, id, memory_mib)?;
-    if !state.takes_vms(id) {
-        let name = state.node_name(id);
-        return Err(Reject::Conflict(format!(
-            "{name} takes no more VMs; run `ignite node update --availability active {name}`"
-        )));
-    }
-    Ok(())
+    placer
+        .queue(service_id, spec, suits)
+        .place(None, None)
+        .ok_or_else(|| no_node(state, spec, None))
 }
 
 /// Places many VMs, counting each against the ones after it.
@@ -80,11 +39,18 @@ pub(super) struct Placer<'a> {
     added: BTreeMap<NodeId, Load>,
 }
 
-/// The nodes in order of preference for one service.
+/// A recent fault, replicas of the service, all VMs, and the node.
+type Rank = (bool, u64, u64, NodeId);
+
+/// The nodes in order of preference for one service, whose replicas are all one size.
 pub(super) struct Queue<'a, 'p> {
     placer: &'p mut Placer<'a>,
-    /// A recent fault, replicas of the service, all VMs, and the node.
-    nodes: BinaryHeap<Reverse<(bool, u64, u64, NodeId)>>,
+    spec: &'p VmSpec,
+    nodes: BinaryHeap<Reverse<Rank>>,
+    /// The replicas that this queue has put on each node, where there is a maximum.
+    placed: BTreeMap<NodeId, u64>,
+    /// The replicas under each path through the spread preferences.
+    groups: BTreeMap<Vec<Option<&'a String>>, u64>,
 }
 
 impl<'a> Placer<'a> {
@@ -92,15 +58,21 @@ impl<'a> Placer<'a> {
         Self { state, now, added: BTreeMap::new() }
     }
 
-    pub fn queue(&mut self, service_id: &str, suits: impl Fn(NodeId) -> bool) -> Queue<'a, '_> {
+    pub fn queue<'p>(
+        &'p mut self,
+        service_id: &str,
+        spec: &'p VmSpec,
+        suits: impl Fn(NodeId) -> bool,
+    ) -> Queue<'a, 'p> {
         let state = self.state;
-        let replicas = state.index.replicas.get(service_id);
+        let wanted_on = state.index.replicas.get(service_id).map(|replicas| &replicas.wanted_on);
         let nodes = state
             .nodes()
+            .filter(|node| state.takes_vms(node.id) && check_matches(spec, node).is_ok())
             .map(|node| node.id)
-            .filter(|id| state.takes_vms(*id) && suits(*id))
+            .filter(|id| suits(*id))
             .map(|id| {
-                let same = replicas.and_then(|replicas| replicas.wanted_on.get(&id));
+                let same = wanted_on.and_then(|counts| counts.get(&id));
                 let added = self.added.get(&id).map_or(0, |load| load.vms);
                 let recent = (id, self.now - FAULT_REMEMBERED_MS, String::new())
                     ..(id, i64::MAX, String::new());
@@ -108,22 +80,73 @@ impl<'a> Placer<'a> {
                 Reverse((is_suspect, same.copied().unwrap_or(0), state.load(id).vms + added, id))
             })
             .collect();
-        Queue { placer: self, nodes }
+        let mut queue =
+            Queue { placer: self, spec, nodes, placed: BTreeMap::new(), groups: BTreeMap::new() };
+        if spec.placement.is_some() {
+            wanted_on
+                .into_iter()
+                .flatten()
+                .for_each(|(id, count)| queue.count_in_groups(*id, *count));
+        }
+        queue
+    }
+
+    fn has_room(&self, id: NodeId, memory_mib: u64) -> bool {
+        self.state.free_mib(id)
+            >= self.added.get(&id).map_or(0, |load| load.memory_mib) + memory_mib
     }
 }
 
-impl Queue<'_, '_> {
-    /// A service's replicas are all one size, so a node without room is not tried again.
-    pub fn place(&mut self, memory_mib: u64) -> Option<NodeId> {
-        while let Some(Reverse((is_suspect, same, vms, id))) = self.nodes.pop() {
-            let added = self.placer.added.entry(id).or_default();
-            if self.placer.state.free_mib(id) >= added.memory_mib + memory_mib {
-                added.memory_mib += memory_mib;
-                added.vms += 1;
-                self.nodes.push(Reverse((is_suspect, same + 1, vms + 1, id)));
-                return Some(id);
-            }
+impl<'a> Queue<'a, '_> {
+    /// `only` is the one node that will do, if there is such a node.
+    pub fn place(&mut self, replica: Option<&Replica>, only: Option<NodeId>) -> Option<NodeId> {
+        let is_plain = only.is_none() && self.spec.placement.is_none();
+        let (is_suspect, same, vms, id) =
+            if is_plain { self.pop() } else { self.search(replica, only) }?;
+        let added = self.placer.added.entry(id).or_default();
+        added.memory_mib += self.spec.memory_mib;
+        added.vms += 1;
+        self.nodes.push(Reverse((is_suspect, same + 1, vms + 1, id)));
+        Some(id)
+    }
+
+    /// A node without room is not tried again.
+    fn pop(&mut self) -> Option<Rank> {
+        let mut ranks = std::iter::from_fn(|| self.nodes.pop()).map(|Reverse(rank)| rank);
+        ranks.find(|rank| self.placer.has_room(rank.3, self.spec.memory_mib))
+    }
+
+    fn search(&mut self, replica: Option<&Replica>, only: Option<NodeId>) -> Option<Rank> {
+        let (state, spec) = (self.placer.state, self.spec);
+        let allows = |id: NodeId| {
+            let placed = self.placed.get(&id).copied().unwrap_or(0);
+            only.is_none_or(|only| only == id)
+                && self.placer.has_room(id, spec.memory_mib)
+                && (max_per_node(spec).is_none()
+                    || check_belongs(state, spec, replica, id, placed).is_ok())
+        };
+        let crowding = |id: NodeId| {
+            let path = self.path(id);
+            let count = |depth| self.groups.get(&path[..depth]).copied().unwrap_or(0);
+            (1..=path.len()).map(count).collect::<Vec<_>>()
+        };
+        let ranks = self.nodes.iter().map(|Reverse(rank)| *rank).filter(|rank| allows(rank.3));
+        let best = ranks.min_by_key(|rank| (rank.0, crowding(rank.3), *rank))?;
+        self.nodes.retain(|Reverse(rank)| *rank != best);
+        *self.placed.entry(best.3).or_default() += 1;
+        self.count_in_groups(best.3, 1);
+        Some(best)
+    }
+
+    fn path(&self, id: NodeId) -> Vec<Option<&'a String>> {
+        let both = self.placer.state.node(id).zip(self.spec.placement.as_ref());
+        both.map(|(node, placement)| groups_of(node, &placement.spread)).unwrap_or_default()
+    }
+
+    fn count_in_groups(&mut self, id: NodeId, replicas: u64) {
+        let path = self.path(id);
+        for depth in 1..=path.len() {
+            *self.groups.entry(path[..depth].to_vec()).or_default() += replicas;
         }
-        None
     }
 }

@@ -1,25 +1,24 @@
 //! Keeps services whole and clears away what has expired.
 //!
-//! Only services with a vacant slot or an unplaced replica are looked at, and a state that needs
+//! Only services that are unsettled or have an unplaced replica are looked at, and a state that needs
 //! nothing gives an empty plan, so an idle swarm writes nothing.
 
 use std::collections::BTreeSet;
 
 use ignite_proto::store::{
-    self, AddReplica, Desired, ExplainVm, PlaceVm, RemoveVm, Replica, Service, step::Step,
+    self, AddReplica, ExplainVm, PlaceVm, RemoveVm, Replica, Service, step::Step,
 };
 
-use super::placement::{Placer, no_room};
+use super::fit::{check_admits, no_node};
+use super::placement::{Placer, Queue};
+use super::rollout::plan_rollout;
+use super::slots::{self, Vacancy};
+use crate::service::ServiceExt;
 use crate::settings::millis;
-use crate::vm::spec_or_empty;
-use crate::{State, VmView, address};
+use crate::{NodeId, State, address};
 
 /// Bounds a log entry. What does not fit goes in the next plan.
-const MAX_STEPS: usize = 8192;
-const FIRST_BACK_OFF_MS: i64 = 500;
-const MAX_BACK_OFF_MS: i64 = 60_000;
-/// A replica that ran this long starts the back-off afresh.
-const HEALTHY_RUN_MS: i64 = 10_000;
+pub(super) const MAX_STEPS: usize = 8192;
 /// An uploaded kernel waits this long for the VM that will use it.
 const KERNEL_KEPT_MS: i64 = 10 * 60_000;
 
@@ -31,16 +30,16 @@ pub struct Schedule {
 }
 
 impl Schedule {
-    fn push(&mut self, step: Step) {
+    pub(super) fn push(&mut self, step: Step) {
         self.steps.push(store::Step { step: Some(step) });
     }
 
-    fn is_full(&self) -> bool {
+    pub(super) fn is_full(&self) -> bool {
         self.steps.len() >= MAX_STEPS
     }
 
     /// True once `time` has come. Until then it is a reason to wake.
-    fn is_due(&mut self, time: i64, now: i64) -> bool {
+    pub(super) fn is_due(&mut self, time: i64, now: i64) -> bool {
         if time > now {
             self.wake_at = Some(self.wake_at.map_or(time, |sooner| sooner.min(time)));
         }
@@ -48,133 +47,146 @@ impl Schedule {
     }
 }
 
-/// A wanted replica on no node.
-struct Waiting<'a> {
-    vm_id: String,
-    replica: Replica,
-    reason: &'a str,
-}
-
 pub fn plan_schedule(state: &State, now: i64, mut new_id: impl FnMut() -> String) -> Schedule {
     let mut schedule = Schedule::default();
     let mut placer = Placer::new(state, now);
     let unplaced = state.index.unplaced.keys().map(|(service, _)| service);
-    let services: BTreeSet<&String> = state.index.short.iter().chain(unplaced).collect();
+    let services: BTreeSet<&String> = state.index.unsettled.iter().chain(unplaced).collect();
     for service in services.into_iter().filter_map(|id| state.service(id)) {
-        plan_service(state, service, now, &mut new_id, &mut placer, &mut schedule);
+        let network = service.spec().networks.first().and_then(|id| state.network(*id));
+        let planner = Planner {
+            state,
+            service,
+            now,
+            queue: placer.queue(&service.id, service.spec(), |_| true),
+            addresses: network.map_or(u64::MAX, |network| address::free(state, network)),
+            unmet: state.unmet_dependency(service),
+            no_node: None,
+            schedule: &mut schedule,
+        };
+        planner.plan(&mut new_id);
     }
     plan_expiry(state, now, &mut schedule);
     schedule
 }
 
-fn plan_service(
-    state: &State,
-    service: &Service,
-    now: i64,
-    new_id: &mut impl FnMut() -> String,
-    placer: &mut Placer<'_>,
-    schedule: &mut Schedule,
-) {
-    let spec = spec_or_empty(service.spec.as_ref());
-    let (memory_mib, network) =
-        (spec.memory_mib, spec.networks.first().and_then(|id| state.network(*id)));
-    let mut addresses = network.map_or(u64::MAX, |network| address::free(state, network));
-    let mut queue = placer.queue(&service.id, |_| true);
-    let mut no_room_reason = None;
-    let mut place = |waiting: Waiting<'_>, schedule: &mut Schedule| {
-        let Waiting { vm_id, replica, reason } = waiting;
-        // A time further off than any back-off came from a leader whose clock ran ahead.
-        let is_plausible = replica.not_before <= now + MAX_BACK_OFF_MS;
-        let why = if is_plausible && !schedule.is_due(replica.not_before, now) {
-            &explain_back_off(state, &replica)
-        } else if let Some(holder) =
-            service.exclusive.then(|| state.lease_holder(&replica)).flatten()
-        {
-            let node = state.node_name(holder.vm.node_id);
-            &format!("waiting until the last copy, on {node}, has stopped or its lease has lapsed")
-        } else if let Some(network) = network.filter(|_| addresses == 0) {
-            &address::exhausted(network).to_string()
-        } else if let Some(node_id) = queue.place(memory_mib) {
-            addresses -= 1;
-            return schedule.push(Step::PlaceVm(PlaceVm { vm_id, node_id }));
-        } else {
-            &*no_room_reason.get_or_insert_with(|| no_room(state, memory_mib).to_string())
-        };
-        if why != reason {
-            schedule.push(Step::ExplainVm(ExplainVm { vm_id, reason: why.clone() }));
-        }
-    };
-
-    let slots = (service.id.clone(), 0)..=(service.id.clone(), u32::MAX);
-    for view in state.index.unplaced.range(slots).filter_map(|(_, id)| state.vm(id)) {
-        if schedule.is_full() {
-            return;
-        }
-        let replica = view.vm.replica.clone().unwrap_or_default();
-        place(
-            Waiting { vm_id: view.vm.id.clone(), replica, reason: &view.status.reason },
-            schedule,
-        );
-    }
-    for (slot, previous) in vacancies(state, service) {
-        if schedule.is_full() {
-            return;
-        }
-        let (vm_id, replica) = (new_id(), next_replica(service, slot, previous, now));
-        let lease_ms = if service.exclusive { millis(state.timings().lease) } else { 0 };
-        let step = AddReplica { vm_id: vm_id.clone(), replica: Some(replica.clone()), lease_ms };
-        schedule.push(Step::AddReplica(step));
-        place(Waiting { vm_id, replica, reason: "" }, schedule);
-    }
-}
-
-/// Vacant slots with the VM that last filled each. Slots that were never filled come first: they
-/// are known without a search, and a growing service has no others.
-fn vacancies<'a>(
+/// Plans for one service.
+struct Planner<'a, 'p> {
     state: &'a State,
     service: &'a Service,
-) -> impl Iterator<Item = (u32, Option<&'a VmView>)> {
-    let replicas = state.index.replicas.get(&service.id);
-    let wanted = replicas.map_or(0, |replicas| replicas.wanted);
-    let highest = replicas.and_then(|r| r.slots.get_max()).map_or(0, |((slot, _), _)| *slot);
-    let highest = highest.min(service.replicas);
-    (highest + 1..=service.replicas)
-        .chain(1..=highest)
-        .map(|slot| (slot, state.slot(&service.id, slot).next()))
-        .filter(|(_, newest)| !newest.is_some_and(VmView::is_wanted))
-        .take(u64::from(service.replicas).saturating_sub(wanted) as usize)
+    now: i64,
+    queue: Queue<'a, 'p>,
+    /// How many are free in its first network.
+    addresses: u64,
+    unmet: Option<String>,
+    no_node: Option<String>,
+    schedule: &'p mut Schedule,
 }
 
-fn next_replica(service: &Service, slot: u32, previous: Option<&VmView>, now: i64) -> Replica {
-    let before = previous.and_then(|view| view.vm.replica.as_ref());
-    let generation = before.map_or(0, |replica| replica.generation) + 1;
-    let mut next =
-        Replica { service_id: service.id.clone(), slot, generation, ..Default::default() };
-    // Only a VM that ended by itself counts as a failure.
-    if let Some(previous) = previous.filter(|view| view.vm.desired() == Desired::Running) {
-        let status = &previous.status;
-        let ran_ms = status.finished_at.saturating_sub(status.started_at);
-        let was_healthy = status.started_at != 0 && ran_ms >= HEALTHY_RUN_MS;
-        let earlier = before.filter(|_| !was_healthy).map_or(0, |replica| replica.failures);
-        next.failures = earlier.saturating_add(1);
-        next.not_before = now + back_off_ms(next.failures);
+impl Planner<'_, '_> {
+    fn plan(mut self, new_id: &mut impl FnMut() -> String) {
+        let (state, service, steps) = (self.state, self.service, self.schedule.steps.len());
+        slots::plan_departures(state, service, self.schedule);
+        let slots = (service.id.clone(), 0)..=(service.id.clone(), u32::MAX);
+        for view in state.index.unplaced.range(slots).filter_map(|(_, id)| state.vm(id)) {
+            if self.schedule.is_full() {
+                return;
+            }
+            self.place(view.vm.id.clone(), view.replica(), &view.status.reason);
+        }
+        for vacancy in slots::vacancies(state, service) {
+            if self.schedule.is_full() {
+                return;
+            }
+            match vacancy.previous.filter(|view| slots::is_last(service, view)) {
+                Some(view) => self.schedule.push(Step::FinalizeReplica(view.vm.id.clone())),
+                None => {
+                    let replica = self.add(new_id(), &vacancy, AddReplica::default());
+                    self.place(replica.0, &replica.1, "");
+                }
+            }
+        }
+        // A rollout is judged only on a state in which the rest has been seen to.
+        if self.schedule.steps.len() == steps && self.unmet.is_none() {
+            for (old, start_first) in plan_rollout(state, service, self.now, self.schedule) {
+                let (slot, home) = (old.replica().slot, old.replica().home);
+                let vacancy =
+                    Vacancy { slot, home, previous: state.slot(&service.id, slot).next() };
+                let step =
+                    AddReplica { replaces: old.vm.id.clone(), start_first, ..Default::default() };
+                self.add(new_id(), &vacancy, step);
+            }
+        }
     }
-    next
-}
 
-fn back_off_ms(failures: u32) -> i64 {
-    (FIRST_BACK_OFF_MS << failures.saturating_sub(1).min(16)).min(MAX_BACK_OFF_MS)
-}
+    fn add(&mut self, vm_id: String, vacancy: &Vacancy<'_>, step: AddReplica) -> (String, Replica) {
+        let replica = slots::next_replica(self.service, vacancy, self.now);
+        let lease_ms = if self.service.exclusive { millis(self.state.timings().lease) } else { 0 };
+        let step =
+            AddReplica { vm_id: vm_id.clone(), replica: Some(replica.clone()), lease_ms, ..step };
+        self.schedule.push(Step::AddReplica(step));
+        (vm_id, replica)
+    }
 
-fn explain_back_off(state: &State, replica: &Replica) -> String {
-    let previous = state.slot(&replica.service_id, replica.slot).find(|view| view.has_ended());
-    let cause = match previous.map(|view| (&view.status.reason, view.status.exit_code)) {
-        Some((reason, _)) if !reason.is_empty() => format!("ended: {reason}"),
-        Some((_, Some(code))) => format!("exited with code {code}"),
-        _ => "ended".to_owned(),
-    };
-    let seconds = back_off_ms(replica.failures) as f64 / 1000.0;
-    format!("restarting after a back-off of {seconds} s; the last replica {cause}")
+    /// `reason` is what the state says of it so far.
+    fn place(&mut self, vm_id: String, replica: &Replica, reason: &str) {
+        match self.find_node(replica) {
+            Ok(node_id) => {
+                self.addresses -= 1;
+                self.schedule.push(Step::PlaceVm(PlaceVm { vm_id, node_id }));
+            }
+            Err(why) if why == reason => {}
+            Err(reason) => self.schedule.push(Step::ExplainVm(ExplainVm { vm_id, reason })),
+        }
+    }
+
+    fn find_node(&mut self, replica: &Replica) -> Result<NodeId, String> {
+        let (state, service) = (self.state, self.service);
+        // A time further off than any back-off came from a leader whose clock ran ahead.
+        let is_plausible = replica.not_before <= self.now + slots::longest_delay_ms(service);
+        if is_plausible && !self.schedule.is_due(replica.not_before, self.now) {
+            return Err(slots::explain_delay(state, service, replica));
+        }
+        if let Some(unmet) = self.unmet.as_ref().filter(|_| replica.awaits_dependencies) {
+            return Err(unmet.clone());
+        }
+        if let Some(holder) = service.exclusive.then(|| state.lease_holder(replica)).flatten() {
+            let node = state.node_name(holder.vm.node_id);
+            return Err(format!(
+                "waiting until the last copy, on {node}, has stopped or its lease has lapsed"
+            ));
+        }
+        if replica.generation > 1 && slots::is_being_vacated(state, replica) {
+            return Err("waiting for the outdated replica to stop".into());
+        }
+        let spec = state.replica_spec(service, replica);
+        let bound = state.volumes_node(&spec).map_err(|cause| format!("waiting: {cause}"))?;
+        if let Some(network) = spec.networks.first().filter(|_| self.addresses == 0) {
+            return Err(state
+                .network(*network)
+                .map(address::exhausted)
+                .map(|it| it.to_string())
+                .unwrap_or_default());
+        }
+        let Some(only) = Some(replica.home).filter(|home| *home != 0).or(bound) else {
+            return self.queue.place(Some(replica), None).ok_or_else(|| {
+                self.no_node
+                    .get_or_insert_with(|| no_node(state, &spec, Some(replica)).to_string())
+                    .clone()
+            });
+        };
+        let (node, needed) = (state.node_name(only), spec.memory_mib);
+        let why = if bound.is_some() { "which has its volume" } else { "its own node" };
+        let refusal = |cause: String| format!("waiting for {node}, {why}: {cause}");
+        // Checked first, since the refusal for want of memory would change with every other VM.
+        let no_memory = || refusal(format!("it has less than {needed} MiB of memory free"));
+        if state.free_mib(only) < needed {
+            return Err(no_memory());
+        }
+        check_admits(state, &spec, Some(replica), only)
+            .map_err(|cause| refusal(cause.to_string()))?;
+        self.queue.place(Some(replica), Some(only)).ok_or_else(no_memory)
+    }
 }
 
 fn plan_expiry(state: &State, now: i64, schedule: &mut Schedule) {
@@ -187,7 +199,7 @@ fn plan_expiry(state: &State, now: i64, schedule: &mut Schedule) {
     }
     for image in state.images().filter(|image| image.discarded) {
         let time = if image.oci.is_some() { now } else { image.added_at + KERNEL_KEPT_MS };
-        let is_used = state.index.image_users.contains_key(&image.id);
+        let is_used = state.is_image_used(&image.id);
         if !is_used && !schedule.is_full() && schedule.is_due(time, now) {
             schedule.push(Step::CollectImage(image.id.clone()));
         }

@@ -1,11 +1,13 @@
-//! Whatever happens, in whatever order: memory equals the store, no node is overbooked, no slot is
-//! filled twice, and once the faults stop the swarm converges and falls silent.
+//! Whatever happens, in whatever order: memory equals the store, no node is overbooked, no volume
+//! has two writers, and once the faults stop the swarm converges and falls silent.
 
 use std::collections::BTreeSet;
 
+use ignite_proto::api::{Mount, RolloutPolicy};
 use ignite_proto::store::{control_vm::Action, request::Command, *};
-use ignite_swarm::State;
 use ignite_swarm::address::DEFAULT_NETWORK_ID;
+use ignite_swarm::service::ServiceExt;
+use ignite_swarm::{State, VmView};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -37,6 +39,21 @@ fn act(sim: &mut Sim, delayed: &mut Delayed, (action, pick, amount): (u8, usize,
         (10, _) => return delayed.push(Command::Plan(Plan { steps: sim.plan() })),
         (11 | 12, _) if !delayed.is_empty() => sim.send(delayed.remove(pick % delayed.len())),
         (2, Some(vm)) => sim.send(Command::FenceVms(FenceVms { vm_ids: vec![vm.vm.id.clone()] })),
+        (15, _) => sim.update(&service_id, |spec| {
+            spec.argv = vec![["bad", "x", "y"][amount as usize % 3].into()]
+        }),
+        (16, _) => sim.send(Command::RollBackService(RollBackService { service_id })),
+        (17, _) if service_id.is_empty() && name != "exclusive" => {
+            sim.declare(name, amount, |spec, policy| {
+                let failure_action = pick as i32 / 3 % 3;
+                policy.update =
+                    Some(RolloutPolicy { start_first: true, failure_action, ..Default::default() });
+                let volume =
+                    (amount == 1).then(|| Mount { volume: name.into(), ..Default::default() });
+                spec.mounts.extend(volume);
+            });
+            return;
+        }
         (13, _) => return sim.now += 700,
         _ => return sim.settle(),
     };
@@ -60,7 +77,15 @@ fn check(sim: &Sim) {
     assert!(state.vms().all(|view| !view.is_running() || view.address().is_some()));
     let mut names = BTreeSet::new();
     for view in state.vms().filter(|view| view.is_wanted()) {
-        assert!(names.insert(&view.vm.name), "{} is wanted twice", view.vm.name);
+        let name = (&view.vm.name, view.replica().revision);
+        assert!(names.insert(name), "{} is wanted twice in one revision", view.vm.name);
+    }
+    let mut mounted = BTreeSet::new();
+    for view in state.vms().filter(|view| view.node().is_some() && !view.has_ended()) {
+        for mount in &view.spec().mounts {
+            assert!(mounted.insert(&mount.volume), "{} has two writers", mount.volume);
+            assert_eq!(state.volume(&mount.volume).unwrap().node_id, view.vm.node_id);
+        }
     }
     let mut leased = BTreeSet::new();
     for view in state.vms().filter(|view| view.may_hold_lease()) {
@@ -81,7 +106,7 @@ proptest! {
 
     #[test]
     fn invariants_hold_and_the_swarm_converges(
-        actions in prop::collection::vec((0u8..15, 0usize..60, 0u32..6), 1..80),
+        actions in prop::collection::vec((0u8..19, 0usize..60, 0u32..6), 1..80),
     ) {
         let (mut sim, mut delayed) = (Sim::new(4), Delayed::new());
         for action in actions {
@@ -89,17 +114,24 @@ proptest! {
             check(&sim);
         }
         (1..=4).for_each(|node| sim.set_down(node, false).unwrap());
-        let vm_ids = sim.state.revoked_vms().map(|view| view.vm.id.clone()).collect();
-        sim.must(Command::FenceVms(FenceVms { vm_ids }));
-        for _ in 0..2 {
+        for name in ["a", "b", "exclusive"] {
+            let _ = sim.update(name, |spec| spec.argv = vec!["good".into()]);
+        }
+        for _ in 0..12 {
+            let vm_ids = sim.state.revoked_vms().map(|view| view.vm.id.clone()).collect();
+            sim.must(Command::FenceVms(FenceVms { vm_ids }));
             sim.now += 60_000;
             sim.settle();
         }
         check(&sim);
         for service in sim.state.services() {
             let wanted: Vec<_> = sim.state.replicas(&service.id).filter(|vm| vm.is_wanted()).collect();
-            prop_assert_eq!(wanted.len(), service.replicas as usize);
-            for view in wanted.into_iter().filter(|view| !view.is_running()) {
+            let slots = BTreeSet::from_iter(wanted.iter().map(|view| view.replica().slot));
+            prop_assert_eq!(slots.len(), service.replicas as usize);
+            prop_assert!(service.active_rollout().is_none(), "{:?}", service.rollout);
+            let is_bad = |view: &&VmView| view.spec().argv == ["bad"];
+            let waiting = wanted.into_iter().filter(|view| !view.is_running() && !is_bad(view));
+            for view in waiting.filter(|view| view.spec().mounts.is_empty()) {
                 prop_assert!(view.status.reason.starts_with("no "), "{:?}", view.status);
                 let free = |node: &Node| NODE_MIB - sim.state.load(node.id).memory_mib;
                 let mut ready = sim.state.nodes().filter(|node| !node.leaving);

@@ -2,9 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use ignite_proto::api::ServicePolicy;
 use ignite_proto::store::{control_vm::Action, request::Command, *};
 use ignite_swarm::address::{DEFAULT_NETWORK_ID, Pool};
 use ignite_swarm::plan::plan_schedule;
+use ignite_swarm::service::{ServiceExt, resolve_policy};
 use ignite_swarm::{FORMAT_VERSION, NodeId, Reject, State, VmView};
 
 pub const IMAGE: &str = "sha256:abcd01";
@@ -124,6 +126,56 @@ impl Sim {
         self.send(Command::CreateService(service)).map(|()| id)
     }
 
+    /// A service of 64 MiB replicas, changed by `edit`.
+    pub fn declare(
+        &mut self,
+        name: &str,
+        replicas: u32,
+        edit: impl FnOnce(&mut VmSpec, &mut ServicePolicy),
+    ) -> String {
+        let (id, mut spec, mut policy) =
+            (self.new_id(), spec(64).unwrap(), ServicePolicy::default());
+        edit(&mut spec, &mut policy);
+        let (spec, policy) = (Some(spec), Some(resolve_policy(policy).unwrap()));
+        self.must(Command::CreateService(Service {
+            id: id.clone(),
+            name: name.into(),
+            replicas,
+            spec,
+            policy,
+            ..Default::default()
+        }));
+        id
+    }
+
+    pub fn update(
+        &mut self,
+        service_id: &str,
+        edit: impl FnOnce(&mut VmSpec),
+    ) -> Result<(), Reject> {
+        let service = self.state.find_service(service_id)?;
+        let mut definition = service.definition();
+        edit(definition.spec.as_mut().unwrap());
+        let (service_id, if_version, definition) =
+            (service.id.clone(), service.version, Some(definition));
+        self.send(Command::UpdateService(UpdateService {
+            service_id,
+            if_version,
+            definition,
+            force: false,
+        }))
+    }
+
+    pub fn label(&mut self, node_id: NodeId, zone: &str) {
+        let add_labels = [("zone".into(), zone.into())].into();
+        self.must(Command::UpdateNode(UpdateNode {
+            node_id,
+            add_labels,
+            max_labels: 9,
+            ..Default::default()
+        }));
+    }
+
     pub fn run(&mut self, name: &str, node_id: NodeId, mib: u64) -> Result<String, Reject> {
         let id = self.new_id();
         let create = CreateVm {
@@ -179,6 +231,15 @@ impl Sim {
         self.report_from(view, vec![status], Vec::new());
     }
 
+    pub fn succeed(&mut self, view: &VmView) {
+        let (phase, exit_code, finished_at) = (Phase::Exited.into(), Some(0), self.now);
+        self.report_from(
+            view,
+            vec![VmStatus { phase, exit_code, finished_at, ..VmStatus::clone(&view.status) }],
+            Vec::new(),
+        );
+    }
+
     pub fn plan(&mut self) -> Vec<Step> {
         let state = self.state.clone();
         plan_schedule(&state, self.now, || self.new_id()).steps
@@ -186,16 +247,25 @@ impl Sim {
 
     /// Lets the leader and the ready nodes work until nothing is left to do at this time.
     pub fn settle(&mut self) {
-        for _ in 0..100 {
+        self.settle_watching(|_| {});
+    }
+
+    /// A VM whose command is `bad` exits at once.
+    pub fn settle_watching(&mut self, mut watch: impl FnMut(&State)) {
+        for _ in 0..200 {
             let before = self.state.clone();
             let steps = self.plan();
             let is_idle = steps.is_empty();
             self.must(Command::Plan(Plan { steps }));
+            watch(&self.state);
             for view in before.vms().filter(|view| before.is_ready(view.vm.node_id)) {
                 if view.is_removed() {
                     self.report_from(view, Vec::new(), vec![view.vm.id.clone()]);
                 } else if view.is_wanted() && !view.is_running() {
-                    self.report(view, Phase::Running);
+                    self.report(
+                        view,
+                        if view.spec().argv == ["bad"] { Phase::Exited } else { Phase::Running },
+                    );
                 } else if !view.is_wanted() && !view.has_ended() {
                     self.report(view, Phase::Exited);
                 }

@@ -18,9 +18,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 pub use error::AgentError;
-pub use ignite_proto::agent::Process;
 use ignite_proto::agent::host_message::Kind as ToGuest;
 use ignite_proto::agent::{Exec, Resize, Start, Stdin};
+pub use ignite_proto::agent::{Process, Setup};
 use ignite_proto::flow::{MAX_EXECS, MAX_PROCESS, MAX_SIGNAL, WORKLOAD};
 pub use network::GuestNetwork;
 use prost::Message;
@@ -110,9 +110,10 @@ impl Agent {
         hostname: String,
         network: Option<GuestNetwork>,
         process: Process,
+        setup: Setup,
     ) -> Result<(), AgentError> {
         let network = network.map(GuestNetwork::encode);
-        let start = Start { hostname, network, process: Some(process) };
+        let start = Start { hostname, network, process: Some(process), setup: Some(setup) };
         check_size(&start)?;
         self.when_ready(|session| session.send(ToGuest::Start(start))).await?;
         self.started(WORKLOAD).await

@@ -113,8 +113,10 @@ async fn a_guest_that_sends_only_noise_ends_every_wait_when_it_stops() {
     let (agent, mut events) = Agent::attach(host, 0);
     let noise: Vec<u8> = (0..300_000u32).map(|n| (n.wrapping_mul(n) >> 7) as u8).collect();
     let guest = std::thread::spawn(move || guest.write_all(&noise).unwrap());
-    let (started, event) =
-        tokio::join!(agent.start("a".into(), None, Process::default()), events.next());
+    let (started, event) = tokio::join!(
+        agent.start("a".into(), None, Process::default(), Default::default()),
+        events.next()
+    );
     assert!(matches!(started, Err(AgentError::Disconnected(_))), "{started:?}");
     assert_eq!(event, None);
     guest.join().unwrap();

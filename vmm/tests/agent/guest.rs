@@ -168,7 +168,13 @@ pub struct Guest {
 
 impl Guest {
     pub async fn start(&self, process: Process) -> Result<(), AgentError> {
-        soon(self.agent.start("web.1".into(), self.has_nic.then_some(NETWORK), process)).await
+        soon(self.agent.start(
+            "web.1".into(),
+            self.has_nic.then_some(NETWORK),
+            process,
+            Default::default(),
+        ))
+        .await
     }
 
     /// Replaces the channel without warning, and goes on from the last record taken.

@@ -4,7 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use ignite_proto::api::{GetServiceRequest, ListVmsRequest, ServiceInfo, VmInfo, VmState};
+use futures_util::future::try_join_all;
+use ignite_proto::api::{
+    GetServiceRequest, ListVmsRequest, RolloutInfo, RolloutState, ServiceInfo, VmInfo, VmState,
+};
 use tonic::{Code, Status};
 
 use crate::client::Client;
@@ -22,19 +25,40 @@ const MAX_FAILURES: usize = 3;
 const STALLED: Duration = Duration::from_secs(15 * 60);
 const NO_QUORUM: Duration = Duration::from_secs(20);
 
-pub async fn converge(client: &Client, service: ServiceInfo, quiet: bool) -> Result<ServiceInfo> {
-    let ServiceInfo { id, name, .. } = service;
-    let spinner = Spinner::new(&format!("{name}: waiting for replicas"), quiet);
-    let mut judge = Judge::default();
+/// Waits for all of these, as they were just after a change, or until one has failed. A rollout that
+/// the change began is followed to its end.
+pub async fn converge(
+    client: &Client,
+    services: &[ServiceInfo],
+    quiet: bool,
+) -> Result<Vec<ServiceInfo>> {
+    let spinner = Spinner::new("Waiting for replicas", quiet);
+    try_join_all(services.iter().map(|service| converge_one(client, service, &spinner))).await
+}
+
+async fn converge_one(
+    client: &Client,
+    changed: &ServiceInfo,
+    spinner: &Spinner,
+) -> Result<ServiceInfo> {
+    let ServiceInfo { id, name, .. } = changed;
+    let mut judge = Judge {
+        follows_rollout: changed
+            .rollout
+            .as_ref()
+            .is_some_and(|it| is_rolling(changed) || it.started_at == changed.updated_at),
+        ..Judge::default()
+    };
     let mut answered = Instant::now();
     let cause = loop {
         let asked = Instant::now();
-        match observe(client, &id).await {
+        match observe(client, id).await {
             Ok((service, vms)) => {
                 answered = Instant::now();
                 match judge.judge(&service, &vms, answered) {
                     Verdict::Done => return Ok(service),
                     Verdict::Failed(cause) => break cause,
+                    Verdict::Stopped(account) => bail!(account),
                     Verdict::Waiting => spinner.say(&describe(&service)),
                 }
             }
@@ -53,6 +77,45 @@ pub async fn converge(client: &Client, service: ServiceInfo, quiet: bool) -> Res
     )
 }
 
+/// For a service that a command left as it was, and whose past rollouts are thus no matter.
+pub fn as_unchanged(mut service: ServiceInfo) -> ServiceInfo {
+    if !is_rolling(&service) {
+        service.rollout = None;
+    }
+    service
+}
+
+fn is_rolling(service: &ServiceInfo) -> bool {
+    let state = service.rollout.as_ref().map(RolloutInfo::state);
+    matches!(state, Some(RolloutState::Updating | RolloutState::RollbackStarted))
+}
+
+/// What became of a rollout that is over.
+fn outcome(name: &str, rollout: &RolloutInfo) -> Verdict {
+    let (what, mend) = match rollout.state() {
+        _ if !rollout.failed => return Verdict::Done,
+        RolloutState::Paused => {
+            ("is paused", format!("Update it again, or run `ignite service rollback {name}`."))
+        }
+        RolloutState::RollbackCompleted => {
+            ("was rolled back", format!("See `ignite service logs {name}`."))
+        }
+        RolloutState::RollbackPaused => ("is paused in its rollback", "Update it again.".into()),
+        _ => ("went on to its end", format!("See `ignite service ps {name}`.")),
+    };
+    Verdict::Stopped(format!(
+        "the rollout of {name} failed, and {what}: {}\n{mend}",
+        rollout.message
+    ))
+}
+
+fn cause(vm: &VmInfo) -> String {
+    match vm.exit_code {
+        Some(code) if vm.reason.is_empty() => format!("it exited with code {code}"),
+        _ => vm.reason.clone(),
+    }
+}
+
 async fn observe(client: &Client, id: &str) -> Result<(ServiceInfo, Vec<VmInfo>), Status> {
     let request = GetServiceRequest { service: id.to_owned(), stale: false };
     let service = client.services().get_service(request).await?.into_inner();
@@ -61,20 +124,32 @@ async fn observe(client: &Client, id: &str) -> Result<(ServiceInfo, Vec<VmInfo>)
     Ok((service, client.vms().list_vms(request).await?.into_inner().vms))
 }
 
-fn describe(ServiceInfo { name, running, replicas, stopping, .. }: &ServiceInfo) -> String {
+fn describe(service: &ServiceInfo) -> String {
+    let ServiceInfo { name, ready, replicas, stopping, completed, updated, .. } = service;
     let surplus = if *stopping > 0 { format!(", {stopping} stopping") } else { String::new() };
-    format!("{name}: {running} of {replicas} replicas running{surplus}")
+    let (count, what) = match service.rollout.as_ref().map(RolloutInfo::state) {
+        Some(RolloutState::Updating) => (updated, "updated"),
+        Some(RolloutState::RollbackStarted) => (updated, "rolled back"),
+        _ if views::is_job(service) => (completed, "completed"),
+        _ => (ready, "ready"),
+    };
+    format!("{name}: {count} of {replicas} replicas {what}{surplus}")
 }
 
 #[derive(Debug, PartialEq)]
 enum Verdict {
     Waiting,
     Done,
+    /// The swarm keeps trying.
     Failed(String),
+    /// The swarm has given up too.
+    Stopped(String),
 }
 
 #[derive(Default)]
 struct Judge {
+    /// The swarm judges a rollout itself.
+    follows_rollout: bool,
     /// The VMs that had ended before the wait began.
     history: Option<BTreeSet<String>>,
     /// Each VM's state at the last look, and when that picture first appeared.
@@ -88,30 +163,55 @@ impl Judge {
         self.picture = Some((picture, since));
         let unchanged = now - since;
 
+        if let Some(rollout) = service.rollout.as_ref().filter(|_| self.follows_rollout) {
+            let stuck =
+                vms.iter().find(|vm| matches!(vm.status(), VmState::Pending | VmState::Starting));
+            return match stuck.filter(|_| unchanged >= STALLED) {
+                _ if !is_rolling(service) => outcome(&service.name, rollout),
+                Some(vm) => Verdict::Failed(format!(
+                    "{} is still {}: {}",
+                    vm.name,
+                    views::state(vm),
+                    vm.reason
+                )),
+                None => Verdict::Waiting,
+            };
+        }
+        if let Some(vm) = vms.iter().find(|vm| vm.is_final && !has_succeeded(vm)) {
+            return Verdict::Stopped(format!("{} has failed for good: {}", vm.name, cause(vm)));
+        }
+
         let has_ended = |vm: &&VmInfo| matches!(vm.status(), VmState::Exited | VmState::Failed);
         let ended = vms.iter().filter(has_ended);
         let history =
             self.history.get_or_insert_with(|| ended.clone().map(|vm| vm.id.clone()).collect());
         let mut failures = BTreeMap::<u32, Vec<&VmInfo>>::new();
-        for vm in ended.filter(|vm| !history.contains(&vm.id)) {
+        for vm in ended.filter(|vm| vm.wanted && !vm.is_final && !history.contains(&vm.id)) {
             failures.entry(vm.slot).or_default().push(vm);
         }
-        let failing = failures.values().find(|failed| failed.len() >= MAX_FAILURES);
+        // With a most to its attempts, the swarm says when it has failed.
+        let is_endless =
+            service.policy.iter().flat_map(|it| it.restart).all(|it| it.max_attempts == 0);
+        let failing = failures.values().find(|failed| is_endless && failed.len() >= MAX_FAILURES);
         if let Some(vm) = failing.and_then(|failed| failed.iter().max_by_key(|vm| vm.created_at)) {
-            let why = match vm.exit_code {
-                Some(code) if vm.reason.is_empty() => format!("it exited with code {code}"),
-                _ => vm.reason.clone(),
-            };
-            return Verdict::Failed(format!("{} keeps failing: {why}", vm.name));
+            return Verdict::Failed(format!("{} keeps failing: {}", vm.name, cause(vm)));
         }
 
-        if service.running == service.replicas && service.stopping == 0 {
-            let steady = service.replicas == 0 || unchanged >= STEADY;
+        let is_job = views::is_job(service);
+        let paused =
+            vms.iter().filter(|vm| vm.wanted && vm.status() == VmState::Paused).count() as u32;
+        let done = service.completed + if is_job { 0 } else { service.ready + paused };
+        if done >= service.replicas && service.stopping == 0 {
+            let steady = done == service.completed || unchanged >= STEADY;
             return if steady { Verdict::Done } else { Verdict::Waiting };
         }
+        if is_job && service.running > 0 {
+            return Verdict::Waiting;
+        }
         let starting = vms.iter().find(|vm| vm.status() == VmState::Starting);
-        let unplaced =
-            vms.iter().find(|vm| vm.status() == VmState::Pending && !vm.reason.is_empty());
+        let unplaced = vms
+            .iter()
+            .find(|vm| vm.status() == VmState::Pending && !vm.reason.is_empty() && !vm.awaits_turn);
         let is_busy = starting.is_some() || service.stopping > 0;
         match (unplaced, starting) {
             (Some(vm), _) if !is_busy && unchanged >= UNPLACED => {
@@ -126,6 +226,10 @@ impl Judge {
     }
 }
 
+fn has_succeeded(vm: &VmInfo) -> bool {
+    vm.status() == VmState::Exited && vm.exit_code == Some(0)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -138,6 +242,7 @@ mod tests {
             let vm = |(index, &state): (usize, &VmState)| VmInfo {
                 id: index.to_string(),
                 name: "web.1".into(),
+                wanted: true,
                 status: state.into(),
                 exit_code: (state == Exited).then_some(3),
                 reason: if state == Pending { "no room" } else { "" }.into(),
@@ -145,7 +250,8 @@ mod tests {
             };
             let vms: Vec<_> = states.iter().enumerate().map(vm).collect();
             let running = states.contains(&Running).into();
-            let service = ServiceInfo { replicas: 1, running, ..ServiceInfo::default() };
+            let service =
+                ServiceInfo { replicas: 1, running, ready: running, ..ServiceInfo::default() };
             judge.judge(&service, &vms, start + Duration::from_secs(seconds))
         };
         looks.iter().map(look).collect()

@@ -1,20 +1,22 @@
 //! `ignite service`: replicated VMs.
 
 mod converge;
+mod policy;
+mod update;
 
 use std::cmp::Reverse;
 
 use anyhow::Result;
 use ignite_proto::api::{
     CreateServiceRequest, DeleteServiceRequest, ListServicesRequest, ListVmsRequest,
-    ScaleServiceRequest,
+    ScaleServiceRequest, ServiceMode, ServicePolicy,
 };
 
-use self::converge::converge;
+pub use self::converge::{as_unchanged, converge};
+use self::policy::Policy;
 use super::inspect::{Inspect, Kind};
 use super::logs::ServiceLogs;
 use super::spec::Spec;
-use super::vm::Filters;
 use super::{Globals, change_each, pull, try_each};
 use crate::failure::{self, Exit};
 use crate::output::table::{Listed, Listing};
@@ -29,14 +31,21 @@ pub enum Command {
     /// List the replicas of services, past ones included
     Ps {
         #[command(flatten)]
-        filters: Filters,
-        #[command(flatten)]
         listing: Listing,
         #[arg(required = true, value_name = "SERVICE")]
         services: Vec<String>,
     },
     /// Describe services in JSON
     Inspect(Inspect),
+    /// Change a service, and wait until the change has rolled out
+    #[command(mut_args(update::respell))]
+    Update(Box<update::Update>),
+    /// Return to the description from before the last update
+    Rollback {
+        #[command(flatten)]
+        waiting: Waiting,
+        service: String,
+    },
     /// Change the number of replicas, and wait until it is so
     Scale {
         /// Return once the change is committed
@@ -58,6 +67,32 @@ pub enum Command {
     },
 }
 
+#[derive(Clone, Copy, clap::Args)]
+pub struct Waiting {
+    /// Return once the change is committed
+    #[arg(short, long, value_name = "BOOL", action = clap::ArgAction::Set, default_value_t = false)]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    pub detach: bool,
+    /// Show no progress
+    #[arg(short, long)]
+    pub quiet: bool,
+    /// Accepted for Docker's sake: the client pulls, with its own credentials
+    #[arg(long = "with-registry-auth", hide = true)]
+    _with_registry_auth: bool,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Mode {
+    /// A number of replicas
+    Replicated,
+    /// One on each node
+    Global,
+    /// A number of replicas, each run until it succeeds
+    ReplicatedJob,
+    /// One on each node, run until it succeeds
+    GlobalJob,
+}
+
 #[derive(clap::Args)]
 pub struct Create {
     /// The service's name; its replicas are NAME.1, NAME.2 and so on
@@ -69,17 +104,18 @@ pub struct Create {
     /// Never run two copies of a replica; such VMs stop when their node has no quorum
     #[arg(long)]
     exclusive: bool,
-    /// Return once the service is committed
-    #[arg(short, long)]
-    detach: bool,
-    /// Show no progress
-    #[arg(short, long)]
-    quiet: bool,
+    /// What kind of service it is
+    #[arg(long, value_enum, default_value_t = Mode::Replicated)]
+    mode: Mode,
+    #[command(flatten)]
+    waiting: Waiting,
     #[command(flatten)]
     spec: Spec,
+    #[command(flatten)]
+    policy: Policy,
 }
 
-fn parse_scale(text: &str) -> Result<ScaleServiceRequest, &'static str> {
+pub fn parse_scale(text: &str) -> Result<ScaleServiceRequest, &'static str> {
     let request = text.split_once('=').and_then(|(service, replicas)| {
         Some(ScaleServiceRequest { service: service.to_owned(), replicas: replicas.parse().ok()? })
     });
@@ -97,18 +133,22 @@ impl Command {
                 services.sort_by(|a, b| a.name.cmp(&b.name));
                 listing.print(globals.format, &services)
             }
-            Self::Ps { filters, listing, services } => {
+            Self::Ps { listing, services } => {
                 let client = globals.connect().await?;
                 let mut vms = Vec::new();
                 for service in services {
                     let request = ListVmsRequest { all: true, service, stale: listing.stale };
                     let mut replicas = client.vms().list_vms(request).await?.into_inner().vms;
                     replicas.sort_by_key(|vm| (vm.slot, Reverse(vm.created_at)));
-                    vms.extend(replicas.into_iter().filter(|vm| filters.accept(vm)));
+                    vms.extend(replicas);
                 }
                 listing.print(globals.format, &vms)
             }
             Self::Inspect(inspect) => inspect.only(Kind::Service, globals).await,
+            Self::Update(update) => update.run(globals).await,
+            Self::Rollback { waiting, service } => {
+                update::roll_back(globals, service, waiting).await
+            }
             Self::Scale { detach, changes } => scale(globals, &changes, detach).await,
             Self::Logs(logs) => logs.run(globals).await,
             Self::Rm { detach, services } => {
@@ -126,28 +166,37 @@ impl Command {
 impl Create {
     async fn run(self, globals: &Globals) -> Result<()> {
         let client = globals.connect().await?;
-        let spec = self.spec.resolve(&client).await?;
+        let (mut spec, Waiting { detach, quiet, .. }) =
+            (self.spec.resolve(&client, true).await?, self.waiting);
+        let mut policy = ServicePolicy::default();
+        policy.set_mode(match self.mode {
+            Mode::Replicated => ServiceMode::Replicated,
+            Mode::Global => ServiceMode::Global,
+            Mode::ReplicatedJob => ServiceMode::ReplicatedJob,
+            Mode::GlobalJob => ServiceMode::GlobalJob,
+        });
+        self.policy.apply(&mut policy, &mut spec);
         let image = spec.image.clone();
         let request = CreateServiceRequest {
             name: self.name,
             spec: Some(spec),
             replicas: self.replicas,
             exclusive: self.exclusive,
+            policy: Some(policy),
             no_pull: true,
             // With -d, replicas too big for every node wait for a bigger one.
-            require_fit: !self.detach,
+            require_fit: !detach,
         };
         let create = async || client.services().create_service(request.clone()).await;
-        let mut service =
-            pull::if_needed(create, pull::missing(&client, &image, self.quiet)).await?;
-        if !self.detach {
-            service = converge(&client, service, self.quiet).await?;
+        let mut service = pull::if_needed(create, pull::missing(&client, &image, quiet)).await?;
+        if !detach {
+            service = converge(&client, &[service], quiet).await?.remove(0);
         }
         globals.format.print(service.json(), &service.id)
     }
 }
 
-async fn scale(globals: &Globals, changes: &[ScaleServiceRequest], detach: bool) -> Result<()> {
+pub async fn scale(globals: &Globals, changes: &[ScaleServiceRequest], detach: bool) -> Result<()> {
     let client = &globals.connect().await?;
     let change = |change| async move {
         Ok(client.services().scale_service(ScaleServiceRequest::clone(change)).await?.into_inner())
@@ -155,8 +204,8 @@ async fn scale(globals: &Globals, changes: &[ScaleServiceRequest], detach: bool)
     let (changed, mut outcome) = try_each("Scaling", changes, change).await;
     let mut scaled = Vec::new();
     for service in changed {
-        match if detach { Ok(service) } else { converge(client, service, false).await } {
-            Ok(service) => scaled.push(service),
+        match if detach { Ok(vec![service]) } else { converge(client, &[service], false).await } {
+            Ok(service) => scaled.extend(service),
             Err(error) => outcome = Err(Exit(failure::report(&error)).into()),
         }
     }

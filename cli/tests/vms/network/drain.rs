@@ -6,18 +6,10 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::Outside;
+use super::{Outside, StopOnDrop};
 use crate::harness::{BUSYBOX, column, eventually, shared, text, when};
 
 const SERVER: &str = "hostname >/srv/index.html; exec httpd -f -h /srv";
-
-struct StopOnDrop<'a>(&'a AtomicBool);
-
-impl Drop for StopOnDrop<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, SeqCst);
-    }
-}
 
 #[test]
 fn a_drain_and_a_rebalance_fail_no_request() {

@@ -1,6 +1,7 @@
 //! VMs on the swarm's network. Boots are slow, so each test asks much of a few VMs.
 
 mod drain;
+mod guestbook;
 mod isolation;
 mod moves;
 mod names;
@@ -11,6 +12,7 @@ use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::os::fd::AsFd;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
 
@@ -68,11 +70,24 @@ impl<'a> Outside<'a> {
 
     /// The body of the page at this node's port.
     fn fetch(&self, node: &str, port: u16) -> io::Result<String> {
+        self.get(node, port, "/")
+    }
+
+    fn get(&self, node: &str, port: u16, path: &str) -> io::Result<String> {
         let (mut stream, mut reply) = (self.connect(node, port)?, String::new());
-        stream.write_all(b"GET / HTTP/1.0\r\n\r\n")?;
+        stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes())?;
         stream.read_to_string(&mut reply)?;
         let page = reply.split_once("\r\n\r\n").filter(|(head, _)| head.contains(" 200 OK"));
         page.map(|(_, body)| body.to_owned()).ok_or_else(|| io::Error::other(reply.clone()))
+    }
+}
+
+/// Ends a load, even if the test fails.
+struct StopOnDrop<'a>(&'a AtomicBool);
+
+impl Drop for StopOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, SeqCst);
     }
 }
 

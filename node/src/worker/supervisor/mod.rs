@@ -3,30 +3,31 @@
 //! A stay begins when the node is given the VM or receives it, and ends with the removal of its
 //! files. Within a stay there is one run for each start.
 
+mod tend;
+
 use std::sync::Arc;
 use std::time::Duration;
 
-use ignite_planted::Bug;
-use ignite_proto::store::{Desired, Phase, VmStatus};
+use ignite_proto::api::Health;
+use ignite_proto::store::{Phase, VmStatus};
 use ignite_proto::vmm::CpuModel;
+use ignite_swarm::VmView;
 use ignite_swarm::plan::plan_cpu;
-use ignite_swarm::{NodeId, VmView};
 use tokio::sync::{mpsc, watch};
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::sleep;
 
 use super::boot::{disk_path, guest_network, hostname, workload};
 use super::instance::Ending;
-use super::{Instance, LocalVm, Offered, Prepared, Worker, space};
+use super::tenure::Tenure;
+use super::{Instance, LocalVm, Offered, Prepared, Worker, farewell};
 use crate::data_dir::{create_private_dir, remove_tree};
 use crate::error::{Context, Result, blocking};
 use crate::log::Log;
 use crate::system::now_ms;
-use crate::teleport::{self, Departed, Departure};
+use crate::teleport::{self, Departure};
 
 /// Generous, because an emulated guest on a busy host is slow.
 const BOOT_TIMEOUT: Duration = Duration::from_secs(180);
-/// The most grace that a workload gets when its node is stopping or leaving.
-const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
 
 pub struct Supervisor {
     worker: Arc<Worker>,
@@ -34,37 +35,6 @@ pub struct Supervisor {
     local: Arc<LocalVm>,
     departures: mpsc::Receiver<Departure>,
     arrivals: mpsc::Receiver<ignite_teleport::Receiver>,
-}
-
-/// Watches a VM's record, for as long as this node owns it at one epoch.
-#[derive(Clone)]
-struct Tenure {
-    views: watch::Receiver<Option<VmView>>,
-    node: NodeId,
-    epoch: u64,
-}
-
-impl Tenure {
-    fn owns(&self, view: &VmView) -> bool {
-        view.vm.node_id == self.node && view.vm.epoch == self.epoch
-    }
-
-    /// Waits for a record that passes `test`. `None` means that the tenure is over.
-    async fn until(&self, test: impl Fn(&VmView) -> bool) -> Option<VmView> {
-        let mut views = self.views.clone();
-        let is_final =
-            |view: &Option<VmView>| view.as_ref().is_none_or(|v| !self.owns(v) || test(v));
-        let view = views.wait_for(is_final).await.ok()?.clone();
-        view.filter(|view| self.owns(view))
-    }
-
-    async fn until_run_is_unwanted(&self, run: u64) -> Option<VmView> {
-        let view = self.until(|view| view.vm.run != run || !view.is_wanted()).await;
-        if view.is_none() && Bug::HandoverIgnoresEpoch.is_planted() {
-            std::future::pending::<()>().await;
-        }
-        view
-    }
 }
 
 impl Supervisor {
@@ -163,11 +133,14 @@ impl Supervisor {
     /// Takes over a run that began on another node.
     async fn carry_on(&mut self, tenure: &Tenure, view: &VmView, arrived: Result<Prepared>) {
         let attach = async { Instance::attach(arrived?, view.vm.run, !view.spec().no_agent).await };
+        // Its health may have changed on the way.
+        let now = tenure.until(|_| true).await.filter(|now| now.vm.run == view.vm.run);
+        let mut status = VmStatus::clone(&now.as_ref().unwrap_or(view).status);
         let ending = match attach.await {
-            Ok(instance) => self.tend(tenure, view, instance).await,
+            Ok(instance) => self.tend(tenure, view, &mut status, instance).await,
             Err(error) => Some(Ending::failed(format!("it was lost in a teleport: {error}"))),
         };
-        self.report_end(view, VmStatus::clone(&view.status), ending);
+        self.report_end(view, status, ending);
     }
 
     async fn start(&mut self, tenure: &Tenure, view: &VmView, log: &Result<Arc<Log>>) {
@@ -177,11 +150,17 @@ impl Supervisor {
         let ending = match self.launch(tenure, view, status.cpu.clone(), log).await {
             Ok(instance) => {
                 (status.phase, status.started_at) = (Phase::Running.into(), now_ms());
+                if view.spec().health.is_some() {
+                    status.set_health(Health::Starting);
+                }
                 self.worker.reports.status(status.clone());
                 tracing::info!("{} is running", view.vm.name);
-                self.tend(tenure, view, instance).await
+                self.tend(tenure, view, &mut status, instance).await
             }
-            Err(ending) => Some(ending),
+            Err(ending) => {
+                status.interrupted = self.worker.cluster.stop.is_cancelled();
+                Some(ending)
+            }
         };
         self.report_end(view, status, ending);
     }
@@ -209,6 +188,7 @@ impl Supervisor {
             files = worker.fetch_boot_files(spec) => files.map_err(Ending::failed)?,
         };
         let log = log.clone().map_err(Ending::failed)?;
+        let setup = worker.setup(spec).map_err(|error| Ending::failed(error).in_guest())?;
         let prepared = worker.boot(view, cpu, files, log).await.map_err(Ending::failed)?;
         let instance = Instance::attach(prepared, view.vm.run, !spec.no_agent)
             .await
@@ -216,8 +196,15 @@ impl Supervisor {
         let Some(agent) = &instance.agent else { return Ok(instance) };
 
         let network = instance.network.as_deref().map(guest_network);
+        let start = async {
+            let started = agent.start(hostname(view), network, workload(spec), setup).await;
+            if started.is_ok() {
+                farewell::await_listening(&worker.cluster.state(), view, agent).await;
+            }
+            started
+        };
         let ending = tokio::select! {
-            started = agent.start(hostname(view), network, workload(spec)) => match started {
+            started = start => match started {
                 Ok(()) => return Ok(instance),
                 Err(error) if error.exit_code().is_none() && instance.has_stopped().await => {
                     instance.ended().await
@@ -231,77 +218,6 @@ impl Supervisor {
         Err(ending.in_guest())
     }
 
-    /// Looks after a running VM. Returns how it ended, or `None` if it has gone to another node.
-    async fn tend(&mut self, tenure: &Tenure, view: &VmView, instance: Instance) -> Option<Ending> {
-        let (run, cluster) = (view.vm.run, self.worker.cluster.clone());
-        self.local
-            .offered
-            .send_modify(|offered| offered.running = Some((run, instance.agent.clone())));
-        let disk = disk_path(&self.worker.vm_dir(&self.id));
-        let mut disk_is_full = std::pin::pin!(space::exhausted_by(&disk));
-        let ending = loop {
-            tokio::select! {
-                biased;
-                now = tenure.until_run_is_unwanted(run) => {
-                    if now.is_none() && !self.worker.is_leaving() {
-                        break None;
-                    }
-                    break Some(self.stop(tenure, view, &instance).await);
-                }
-                error = &mut disk_is_full => break Some(Ending::failed(error)),
-                () = cluster.stop.cancelled() => break Some(self.stop(tenure, view, &instance).await),
-                ending = instance.ended() => break Some(ending),
-                Some(departure) = self.departures.recv() => {
-                    let departed = teleport::depart(&self.worker, view, &instance, departure).await;
-                    self.worker.reconcile();
-                    match departed {
-                        Ok(Departed::Stayed) => {}
-                        Ok(Departed::Left) => break None,
-                        Err(error) => break Some(Ending::failed(error)),
-                    }
-                }
-                // One that this task is not carrying out: its request failed, yet was committed.
-                Some(now) = tenure.until(|now| now.vm.teleport.is_some()) => {
-                    teleport::abandon(&cluster, &now).await;
-                    self.worker.reconcile();
-                }
-            }
-        };
-        self.local.offered.send_modify(|offered| offered.running = None);
-        while self.departures.try_recv().is_ok() {}
-        instance.destroy().await;
-        ending
-    }
-
-    /// The grace follows the record, so that `rm -f` cuts short a slow `stop`.
-    async fn stop(&self, tenure: &Tenure, view: &VmView, instance: &Instance) -> Ending {
-        let (began, stop) = (Instant::now(), &self.worker.cluster.stop);
-        let grace_of = |now: &VmView| match now.vm.desired() {
-            Desired::Running if now.vm.run == view.vm.run => now.spec().stop_timeout_seconds,
-            _ => now.vm.grace_seconds,
-        };
-        let by_record = async {
-            let mut seconds = u32::MAX;
-            while let Some(now) = tokio::select! {
-                biased;
-                now = tenure.until(|now| grace_of(now) < seconds) => now,
-                () = sleep_until(began + Duration::from_secs(seconds.into())) => None,
-            } {
-                seconds = grace_of(&now);
-                if seconds == 0 {
-                    break;
-                }
-            }
-        };
-        let grace = async {
-            if stop.run_until_cancelled(by_record).await.is_none() || self.worker.is_leaving() {
-                let seconds = view.spec().stop_timeout_seconds;
-                sleep_until(began + SHUTDOWN_GRACE.min(Duration::from_secs(seconds.into()))).await;
-            }
-        };
-        instance.stop(&view.spec().stop_signal, grace).await
-    }
-
     fn report_end(&self, view: &VmView, status: VmStatus, ending: Option<Ending>) {
         let (phase, exit_code, reason) = match ending {
             Some(Ending::Exited { code, reason }) => (Phase::Exited, Some(code), reason),
@@ -310,6 +226,13 @@ impl Supervisor {
         };
         tracing::info!(?exit_code, ?reason, "{} has ended", view.vm.name);
         let (phase, finished_at) = (phase.into(), now_ms());
-        self.worker.reports.status(VmStatus { phase, exit_code, reason, finished_at, ..status });
+        self.worker.reports.status(VmStatus {
+            phase,
+            exit_code,
+            reason,
+            finished_at,
+            paused: false,
+            ..status
+        });
     }
 }

@@ -1,12 +1,15 @@
 //! How the API's objects look in tables and in JSON. The JSON fields are a promise to scripts: add
 //! to them, and never rename one.
 
-use ignite_proto::api::{
-    ImageInfo, NetworkInfo, NetworkMember, NodeInfo, PortMapping, ServiceInfo, VmInfo, VmSpec,
-    VmState,
-};
+mod service;
+mod spec;
+mod storage;
+
+use ignite_proto::api::{Health, ImageInfo, NetworkInfo, NetworkMember, NodeInfo, VmInfo, VmState};
 use serde_json::{Value, json};
 
+pub use self::service::is_job;
+use self::spec::{port, spec};
 use super::human::{self, timestamp};
 use super::table::{Listed, Listing};
 use crate::ports;
@@ -23,36 +26,8 @@ pub fn state(vm: &VmInfo) -> String {
     word(vm.status().as_str_name())
 }
 
-fn spec(spec: &VmSpec) -> Value {
-    json!({
-        "image": spec.image,
-        "command": spec.command,
-        "env": spec.env,
-        "workdir": spec.workdir,
-        "user": spec.user,
-        "hostname": spec.hostname,
-        "vcpus": spec.vcpus,
-        "memory_mb": spec.memory_mb,
-        "disk_mb": spec.disk_mb,
-        "tty": spec.tty,
-        "stdin": spec.stdin,
-        "stop_signal": spec.stop_signal,
-        "stop_timeout_seconds": spec.stop_timeout_seconds,
-        "kernel": spec.kernel,
-        "no_agent": spec.no_agent,
-        "networks": spec.networks,
-    })
-}
-
-fn port(port: &PortMapping) -> Value {
-    json!({
-        "published": port.published,
-        "target": port.target,
-        "protocol": port.protocol,
-        "host_ip": port.host_ip,
-        "mode": if port.host_mode { "host" } else { "ingress" },
-        "proxy_protocol": port.proxy_protocol,
-    })
+fn health(vm: &VmInfo) -> String {
+    if vm.health() == Health::Unspecified { "none".into() } else { word(vm.health().as_str_name()) }
 }
 
 fn state_cell(vm: &VmInfo) -> String {
@@ -62,12 +37,30 @@ fn state_cell(vm: &VmInfo) -> String {
             format!("{state}, moving to {}", vm.moving_to)
         }
         (VmState::Starting | VmState::Running, _) if !vm.wanted => format!("{state}, told to stop"),
+        (VmState::Running, _) if vm.health() != Health::Unspecified => {
+            format!("{state} ({})", health(vm))
+        }
         (VmState::Exited | VmState::Failed, Some(code)) => format!("{state} ({code})"),
         _ => state,
     }
 }
 
 impl Listed for VmInfo {
+    const FILTERS: &[(&str, &str)] = &[
+        ("id", "/id"),
+        ("name", "/name"),
+        ("node", "/node"),
+        ("service", "/service"),
+        ("stack", "/stack"),
+        ("state", "/state"),
+        ("status", "/state"),
+        ("desired-state", "/desired_state"),
+        ("health", "/health"),
+        ("exited", "/exit_code"),
+        ("label", "/spec/labels"),
+        ("ancestor", "/image"),
+        ("network", "/spec/networks"),
+    ];
     const HEADINGS: &[&str] =
         &["ID", "NAME", "IMAGE", "COMMAND", "CREATED", "NODE", "STATE", "IP", "PORTS", "REASON"];
 
@@ -101,6 +94,10 @@ impl Listed for VmInfo {
             "node_id": self.node_id,
             "state": state(self),
             "wanted": self.wanted,
+            "desired_state": if self.wanted && self.finished_at == 0 { "running" } else { "shutdown" },
+            "health": health(self),
+            "stack": self.stack,
+            "up_to_date": self.up_to_date,
             "reason": self.reason,
             "exit_code": self.exit_code,
             "ip": self.ip,
@@ -120,6 +117,16 @@ impl Listed for VmInfo {
 }
 
 impl Listed for NodeInfo {
+    const FILTERS: &[(&str, &str)] = &[
+        ("id", "/id"),
+        ("name", "/name"),
+        ("role", "/role"),
+        ("status", "/status"),
+        ("availability", "/availability"),
+        ("engine", "/engine"),
+        ("label", "/labels"),
+        ("node.label", "/labels"),
+    ];
     const HEADINGS: &[&str] =
         &["ID", "NAME", "ADDRESS", "STATUS", "AVAILABILITY", "ROLE", "ENGINE", "VMS", "MEMORY"];
 
@@ -165,39 +172,14 @@ impl Listed for NodeInfo {
     }
 }
 
-impl Listed for ServiceInfo {
-    const HEADINGS: &[&str] = &["ID", "NAME", "REPLICAS", "IMAGE", "PORTS"];
-
-    fn id(&self, listing: &Listing) -> String {
-        listing.shorten_id(&self.id)
-    }
-
-    fn rows(&self, listing: &Listing) -> Vec<Vec<String>> {
-        let replicas = format!("{}/{}", self.running, self.replicas);
-        let ports = listing.shorten(&ports::show(&self.ports), 60);
-        vec![vec![self.id(listing), self.name.clone(), replicas, self.image.clone(), ports]]
-    }
-
-    fn json(&self) -> Value {
-        json!({
-            "id": self.id,
-            "name": self.name,
-            "image": self.image,
-            "image_id": self.image_id,
-            "replicas": self.replicas,
-            "running": self.running,
-            "stopping": self.stopping,
-            "exclusive": self.exclusive,
-            "ip": self.ip,
-            "ports": self.ports.iter().map(port).collect::<Value>(),
-            "created_at": timestamp(self.created_at),
-            "updated_at": timestamp(self.updated_at),
-            "spec": self.spec.as_ref().map(spec),
-        })
-    }
-}
-
 impl Listed for NetworkInfo {
+    const FILTERS: &[(&str, &str)] = &[
+        ("id", "/id"),
+        ("name", "/name"),
+        ("label", "/labels"),
+        ("stack", "/stack"),
+        ("internal", "/internal"),
+    ];
     const HEADINGS: &[&str] = &["ID", "NAME", "SUBNET", "INTERNAL", "ADDRESSES"];
 
     fn id(&self, _: &Listing) -> String {
@@ -223,6 +205,8 @@ impl Listed for NetworkInfo {
             "subnet": self.subnet,
             "gateway": self.gateway,
             "internal": self.internal,
+            "labels": self.labels,
+            "stack": self.stack,
             "mtu": self.mtu,
             "addresses_used": self.addresses_used,
             "addresses_total": self.addresses_total,
@@ -244,6 +228,8 @@ pub fn repository_and_tag(name: &str) -> (&str, &str) {
 }
 
 impl Listed for ImageInfo {
+    const FILTERS: &[(&str, &str)] =
+        &[("id", "/id"), ("reference", "/tags"), ("dangling", "/dangling")];
     const HEADINGS: &[&str] = &["REPOSITORY", "TAG", "IMAGE ID", "CREATED", "SIZE", "NODES"];
 
     fn id(&self, listing: &Listing) -> String {
@@ -274,6 +260,7 @@ impl Listed for ImageInfo {
         let (digests, tags): (Vec<_>, Vec<_>) = self.tags.iter().partition(|tag| tag.contains('@'));
         json!({
             "id": self.id,
+            "dangling": tags.is_empty(),
             "tags": tags,
             "digests": digests,
             "size_bytes": self.size_bytes,

@@ -1,0 +1,106 @@
+//! `ignite secret` and `ignite config`, which differ only in where a guest finds the file.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use futures_util::future::try_join_all;
+use ignite_proto::api::{
+    DeleteSecretRequest, GetServiceRequest, ListSecretsRequest, PutSecretRequest,
+};
+
+use super::inspect::{Inspect, Kind};
+use super::service::{Waiting, converge};
+use super::{Globals, change_each};
+use crate::output::table::{Listed, Listing};
+use crate::{units, upload};
+
+const MAX_BYTES: usize = 500 << 10;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Store a value
+    Create(Value),
+    /// Store a new value, and wait until the services that name it have rolled it out
+    Update {
+        #[command(flatten)]
+        value: Value,
+        #[command(flatten)]
+        waiting: Waiting,
+    },
+    /// List them
+    #[command(visible_alias = "list")]
+    Ls(Listing),
+    /// Describe them in JSON, without their values
+    Inspect(Inspect),
+    /// Remove those that nothing names
+    #[command(visible_alias = "remove")]
+    Rm {
+        #[arg(required = true, value_name = "NAME")]
+        names: Vec<String>,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Value {
+    /// Set a label
+    #[arg(short, long, value_name = "KEY=VALUE", value_parser = units::pair)]
+    label: Vec<(String, String)>,
+    name: String,
+    /// The file whose exact bytes are the value, or - for standard input
+    file: PathBuf,
+}
+
+impl Value {
+    fn request(self, config: bool) -> Result<PutSecretRequest> {
+        let data = upload::read_small(&self.file, MAX_BYTES)?;
+        // More likely a failed pipe than a wish.
+        ensure!(config || !data.is_empty(), "the secret is empty");
+        Ok(PutSecretRequest {
+            name: self.name,
+            config,
+            data,
+            labels: self.label.into_iter().collect(),
+        })
+    }
+}
+
+impl Command {
+    pub async fn run(self, config: bool, globals: &Globals) -> Result<()> {
+        match self {
+            Self::Create(value) => {
+                let request = value.request(config)?;
+                let made =
+                    globals.connect().await?.secrets().create_secret(request).await?.into_inner();
+                globals.format.print(made.json(), &made.id)
+            }
+            Self::Update { value, waiting } => {
+                let (request, client) = (value.request(config)?, globals.connect().await?);
+                let secret = client.secrets().update_secret(request).await?.into_inner();
+                let services =
+                    secret.services.iter().filter(|_| !waiting.detach).map(async |name| {
+                        let request = GetServiceRequest { service: name.clone(), stale: false };
+                        client
+                            .services()
+                            .get_service(request)
+                            .await
+                            .map(tonic::Response::into_inner)
+                    });
+                converge(&client, &try_join_all(services).await?, waiting.quiet).await?;
+                globals.format.print(secret.json(), &secret.id)
+            }
+            Self::Ls(listing) => {
+                let request = ListSecretsRequest { config, stale: listing.stale };
+                let listed = globals.connect().await?.secrets().list_secrets(request).await?;
+                listing.print(globals.format, &listed.into_inner().secrets)
+            }
+            Self::Inspect(inspect) => inspect.only(Kind::Secret { config }, globals).await,
+            Self::Rm { names } => {
+                change_each(globals, "Removing", &names, async |client, secret| {
+                    client.secrets().delete_secret(DeleteSecretRequest { secret, config }).await?;
+                    Ok(())
+                })
+                .await
+            }
+        }
+    }
+}

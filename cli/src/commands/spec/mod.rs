@@ -1,0 +1,241 @@
+//! The flags that describe a VM, shared by `run`, `service create` and `service update`.
+
+mod health;
+mod process;
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use futures_util::StreamExt;
+use ignite_proto::api::{Chunk, FileGrant, NetworkAlias, VmSpec, Words};
+
+use self::health::Health;
+pub use self::process::{Process, variables};
+use crate::client::Client;
+use crate::output::progress;
+use crate::{mounts, ports, units, upload};
+
+/// Each is a change to a description, which starts out empty for something new.
+#[derive(clap::Args)]
+pub struct Options {
+    #[command(flatten)]
+    pub process: Process,
+    /// Replace the image's ENTRYPOINT and clear its CMD; empty for none
+    #[arg(long, value_name = "PROGRAM")]
+    entrypoint: Option<String>,
+    /// The guest's host name [default: the start of the VM's id]
+    #[arg(long)]
+    hostname: Option<String>,
+    /// The number of vCPUs [default: 1]
+    #[arg(long, aliases = ["cpus", "limit-cpu"], value_name = "N", value_parser = units::cpus)]
+    vcpus: Option<u32>,
+    /// The guest's memory, reserved on its node [default: 256M]
+    #[arg(short, long, alias = "limit-memory", value_name = "SIZE", value_parser = units::mebibytes)]
+    memory: Option<u64>,
+    /// The most that the guest can write to its disk [default: 10G]
+    #[arg(long, value_name = "SIZE", value_parser = units::mebibytes)]
+    disk_size: Option<u64>,
+    /// The signal that asks the workload to stop [default: the image's, or SIGTERM]
+    #[arg(long, value_name = "SIGNAL")]
+    stop_signal: Option<String>,
+    /// How long the workload gets to stop before it is killed [default: 10s]
+    #[arg(long, visible_alias = "stop-grace-period", value_name = "TIME", value_parser = units::seconds)]
+    stop_timeout: Option<u32>,
+    /// Join a network: NAME, `none`, or name=NAME,alias=ALIAS [default: default]
+    #[arg(long, alias = "net", value_name = "NETWORK", value_parser = parse_network)]
+    network: Vec<(String, Vec<String>)>,
+    /// Another name for it, on all its networks
+    #[arg(long, value_name = "NAME")]
+    network_alias: Vec<String>,
+    /// Publish a port on every node: [[IP:]HOST:]GUEST[/udp], or published=HOST,target=GUEST
+    #[arg(short, long, value_name = "PORT", value_parser = ports::parse)]
+    publish: Vec<ports::Published>,
+    /// Begin connections to published TCP ports with a PROXY protocol header, version 2
+    #[arg(long, requires = "publish")]
+    proxy_protocol: bool,
+    /// Add a line to /etc/hosts
+    #[arg(long, value_name = "NAME:ADDRESS")]
+    add_host: Vec<String>,
+    /// Mount a volume or a folder in memory: type=volume|tmpfs,source=NAME,target=PATH[,readonly]
+    #[arg(long, value_parser = mounts::parse_mount)]
+    mount: Vec<mounts::Asked>,
+    /// Mount a volume, which is created if need be
+    #[arg(short, long, value_name = "NAME:PATH[:ro]", value_parser = mounts::parse_volume)]
+    volume: Vec<mounts::Asked>,
+    /// Mount a folder in memory
+    #[arg(long, value_name = "PATH[:OPTIONS]", value_parser = mounts::parse_tmpfs)]
+    tmpfs: Vec<mounts::Asked>,
+    /// Make the root filesystem read-only
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    read_only: Option<bool>,
+    /// Give it a secret, in /run/secrets: NAME, or source=NAME,target=FILE,uid=N,gid=N,mode=0400
+    #[arg(long, value_parser = mounts::parse_grant)]
+    secret: Vec<FileGrant>,
+    /// Give it a config, at /NAME; spelled as --secret
+    #[arg(long, value_parser = mounts::parse_grant)]
+    config: Vec<FileGrant>,
+    /// Set a parameter of the guest's kernel
+    #[arg(long, value_name = "KEY=VALUE", value_parser = units::pair)]
+    sysctl: Vec<(String, String)>,
+    /// Run only on nodes where this holds, such as node.labels.zone==east
+    #[arg(long)]
+    constraint: Vec<String>,
+    /// Boot this ELF kernel in place of the guest kernel
+    #[arg(long, value_name = "FILE")]
+    kernel: Option<PathBuf>,
+    #[command(flatten)]
+    health: Health,
+}
+
+fn parse_network(text: &str) -> Result<(String, Vec<String>)> {
+    let (mut name, mut aliases) = (text, Vec::new());
+    for (key, value) in mounts::fields(text).filter(|_| text.contains('=')) {
+        match key {
+            "name" => name = value,
+            "alias" => aliases.push(value.to_owned()),
+            _ => bail!("{key:?} is neither name nor alias"),
+        }
+    }
+    Ok((name.to_owned(), aliases))
+}
+
+/// Adds items in place of those that were there with the same key.
+pub fn upsert<T, K: PartialEq>(
+    list: &mut Vec<T>,
+    items: impl IntoIterator<Item = T>,
+    key: impl Fn(&T) -> K,
+) {
+    let items: Vec<T> = items.into_iter().collect();
+    list.retain(|old| items.iter().all(|new| key(new) != key(old)));
+    list.extend(items);
+}
+
+/// What comes before the `=`.
+pub fn key_of(entry: &str) -> &str {
+    entry.split_once('=').map_or(entry, |(key, _)| key)
+}
+
+pub fn set<T>(field: &mut T, value: Option<T>) {
+    if let Some(value) = value {
+        *field = value;
+    }
+}
+
+impl Options {
+    /// Uploads the kernel, if there is one. As in Docker, a service's entrypoint is a command line.
+    pub async fn apply(self, client: &Client, spec: &mut VmSpec, is_service: bool) -> Result<()> {
+        upsert(&mut spec.env, self.process.env()?, |entry| key_of(entry).to_owned());
+        set(&mut spec.workdir, self.process.workdir);
+        set(&mut spec.user, self.process.user);
+        spec.tty |= self.process.tty;
+        if let Some(program) = self.entrypoint {
+            let words = if is_service { split(&program)? } else { vec![program] };
+            spec.entrypoint = Some(Words { words: if words == [""] { Vec::new() } else { words } });
+        }
+        set(&mut spec.hostname, self.hostname);
+        set(&mut spec.vcpus, self.vcpus);
+        set(&mut spec.memory_mb, self.memory);
+        set(&mut spec.disk_mb, self.disk_size);
+        set(&mut spec.stop_signal, self.stop_signal);
+        set(&mut spec.stop_timeout_seconds, self.stop_timeout.map(Some));
+        set(&mut spec.read_only, self.read_only);
+
+        let everywhere = (String::new(), self.network_alias);
+        for (network, names) in self.network.iter().chain([&everywhere]) {
+            let alias =
+                |name: &String| NetworkAlias { network: network.clone(), name: name.clone() };
+            upsert(&mut spec.aliases, names.iter().map(alias), Clone::clone);
+        }
+        spec.networks.extend(self.network.into_iter().map(|(name, _)| name));
+        let mut ports: Vec<_> =
+            self.publish.into_iter().flat_map(|published| published.0).collect();
+        for port in ports.iter_mut().filter(|port| port.protocol == "tcp") {
+            port.proxy_protocol |= self.proxy_protocol;
+        }
+        upsert(&mut spec.ports, ports, |port| {
+            let target = if port.published == 0 { port.target } else { 0 };
+            (port.published, target, port.protocol.clone(), port.host_ip.clone())
+        });
+        let host =
+            |text: String| if text.contains('=') { text } else { text.replacen(':', "=", 1) };
+        upsert(&mut spec.extra_hosts, self.add_host.into_iter().map(host), Clone::clone);
+
+        let mounts =
+            [self.mount, self.volume, self.tmpfs].concat().into_iter().filter_map(|it| it.0);
+        upsert(&mut spec.mounts, mounts, |mount| mount.target.clone());
+        let configs = self.config.into_iter().map(|grant| FileGrant { config: true, ..grant });
+        upsert(&mut spec.files, self.secret.into_iter().chain(configs), |file| {
+            (file.config, if file.target.is_empty() { &file.name } else { &file.target }.clone())
+        });
+        spec.sysctls.extend(self.sysctl);
+        if !self.constraint.is_empty() {
+            let constraints = &mut spec.placement.get_or_insert_default().constraints;
+            upsert(constraints, self.constraint, |text| text.replace(' ', ""));
+        }
+        spec.health = self.health.apply(spec.health.take());
+        if let Some(path) = self.kernel {
+            spec.kernel = upload_kernel(client, &path).await?;
+        }
+        Ok(())
+    }
+}
+
+/// By a shell's quoting rules.
+pub fn split(line: &str) -> Result<Vec<String>> {
+    ignite_compose::words(line).with_context(|| format!("a quote is never closed in {line:?}"))
+}
+
+#[derive(clap::Args)]
+pub struct Spec {
+    /// Boot the kernel bare, with no image; the arguments are its command line
+    #[arg(long, requires = "kernel")]
+    no_agent: bool,
+    /// The image, then the command to run in place of its CMD
+    // One list, so that every word after the image belongs to the guest, even one like our flags.
+    #[arg(value_names = ["IMAGE", "COMMAND"], num_args = 1.., trailing_var_arg = true)]
+    #[arg(required_unless_present = "no_agent")]
+    words: Vec<String>,
+    #[command(flatten)]
+    pub options: Options,
+}
+
+impl Spec {
+    pub async fn resolve(self, client: &Client, is_service: bool) -> Result<VmSpec> {
+        let mut words = self.words.into_iter();
+        let image = if self.no_agent { String::new() } else { words.next().unwrap_or_default() };
+        let mut spec = VmSpec {
+            image,
+            command: words.collect(),
+            no_agent: self.no_agent,
+            ..VmSpec::default()
+        };
+        self.options.apply(client, &mut spec, is_service).await?;
+        Ok(spec)
+    }
+}
+
+pub async fn upload_kernel(client: &Client, path: &Path) -> Result<String> {
+    let name = path.display().to_string();
+    let file = File::open(path).with_context(|| format!("cannot open the kernel {name}"))?;
+    let bar = progress::transfer("Sending the kernel", Some(file.metadata()?.len()), false);
+    let stored = upload::send(file, &name, bar, async |chunks| {
+        client.images().upload_kernel(chunks.map(|data| Chunk { data })).await
+    });
+    Ok(stored.await?.id)
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use crate::commands::{Cli, Command};
+
+    #[test]
+    fn words_after_the_image_are_the_guests() {
+        let line = "ignite run -it -e A=1 alpine -e --format json -- --help";
+        let Command::Run(run) = Cli::parse_from(line.split(' ')).command else { panic!() };
+        assert_eq!(run.spec.options.process.env().unwrap(), ["A=1"]);
+        assert_eq!(run.spec.words.join(" "), "alpine -e --format json -- --help");
+    }
+}

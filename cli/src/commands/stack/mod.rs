@@ -1,0 +1,212 @@
+//! `ignite stack`, and `up`, `down` and `scale` for the Compose file in this folder.
+
+mod deploy;
+mod files;
+
+use std::cmp::Reverse;
+
+use anyhow::{Result, ensure};
+use ignite_compose::{load, to_yaml};
+use ignite_proto::api::{
+    DeleteStackRequest, ListServicesRequest, ListStacksRequest, ListVmsRequest,
+    ScaleServiceRequest, ServiceInfo,
+};
+use tonic::Code;
+
+use self::deploy::Deploy;
+use self::files::{Files, warn_unset};
+use super::service::{self, Waiting, converge};
+use super::{Globals, logs};
+use crate::client::Client;
+use crate::output;
+use crate::output::progress::during;
+use crate::output::table::Listing;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Create or update a stack, and wait until it runs
+    #[command(visible_alias = "up")]
+    Deploy {
+        #[command(flatten)]
+        deploy: Deploy,
+        #[command(flatten)]
+        waiting: Waiting,
+        /// [default: the project's name]
+        stack: Option<String>,
+    },
+    /// Check Compose files, and print them merged and in full; needs no daemon
+    Config {
+        #[command(flatten)]
+        files: Files,
+        /// Only check them
+        #[arg(short, long)]
+        quiet: bool,
+    },
+    /// List stacks
+    #[command(visible_alias = "list")]
+    Ls(Listing),
+    /// List a stack's services
+    Services {
+        #[command(flatten)]
+        listing: Listing,
+        stack: String,
+    },
+    /// List a stack's replicas, past ones included
+    Ps {
+        #[command(flatten)]
+        listing: Listing,
+        stack: String,
+    },
+    /// Remove stacks: their services, networks, secrets and configs
+    #[command(visible_aliases = ["remove", "down"])]
+    Rm {
+        /// Remove their volumes too
+        #[arg(short, long)]
+        volumes: bool,
+        #[arg(required = true, value_name = "STACK")]
+        stacks: Vec<String>,
+    },
+}
+
+#[derive(clap::Subcommand)]
+pub enum Shortcut {
+    /// Deploy the Compose file in this folder, and follow its output
+    Up {
+        #[command(flatten)]
+        deploy: Deploy,
+        #[command(flatten)]
+        waiting: Waiting,
+        /// Wait until it runs, and then return
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Remove the stack of the Compose file in this folder
+    Down {
+        #[command(flatten)]
+        files: Files,
+        /// Remove its volumes too
+        #[arg(short, long)]
+        volumes: bool,
+        /// Accepted for Docker's sake: every service of the stack is removed
+        #[arg(long = "remove-orphans", hide = true)]
+        _remove_orphans: bool,
+    },
+    /// Change the number of replicas of services in the Compose file in this folder
+    Scale {
+        #[command(flatten)]
+        files: Files,
+        /// Return once the change is committed
+        #[arg(short, long)]
+        detach: bool,
+        #[arg(required = true, value_name = "SERVICE=REPLICAS", value_parser = service::parse_scale)]
+        changes: Vec<ScaleServiceRequest>,
+    },
+}
+
+impl Command {
+    pub async fn run(self, globals: &Globals) -> Result<()> {
+        match self {
+            Self::Deploy { deploy, waiting, stack } => {
+                let (client, services) = deploy.commit(globals, stack, waiting.quiet).await?;
+                if !waiting.detach {
+                    converge(&client, &services, waiting.quiet).await?;
+                }
+                Ok(())
+            }
+            Self::Config { files, quiet } => {
+                let project = load(&files.options()?)?;
+                warn_unset(&project.unset);
+                let yaml = to_yaml(&project.document);
+                if quiet { Ok(()) } else { globals.format.print(project.document, &yaml) }
+            }
+            Self::Ls(listing) => {
+                let request = ListStacksRequest { stale: listing.stale };
+                let listed = globals.connect().await?.stacks().list_stacks(request).await?;
+                listing.print(globals.format, &listed.into_inner().stacks)
+            }
+            Self::Services { listing, stack } => {
+                let services =
+                    services_of(&globals.connect().await?, &stack, listing.stale).await?;
+                ensure!(!services.is_empty(), "no such stack: {stack}");
+                listing.print(globals.format, &services)
+            }
+            Self::Ps { listing, stack } => {
+                let client = globals.connect().await?;
+                ensure!(
+                    !services_of(&client, &stack, listing.stale).await?.is_empty(),
+                    "no such stack: {stack}"
+                );
+                let request = ListVmsRequest { all: true, service: String::new(), stale: true };
+                let mut vms = client.vms().list_vms(request).await?.into_inner().vms;
+                vms.retain(|vm| vm.stack == stack);
+                vms.sort_by_key(|vm| (vm.service.clone(), vm.slot, Reverse(vm.created_at)));
+                listing.print(globals.format, &vms)
+            }
+            Self::Rm { volumes, stacks } => remove(globals, stacks, volumes, false).await,
+        }
+    }
+}
+
+impl Shortcut {
+    pub async fn run(self, globals: &Globals) -> Result<()> {
+        match self {
+            Self::Up { deploy, waiting, wait } => {
+                let (client, services) = deploy.commit(globals, None, waiting.quiet).await?;
+                if wait {
+                    return converge(&client, &services, waiting.quiet).await.map(drop);
+                } else if waiting.detach || services.is_empty() {
+                    return Ok(());
+                }
+                let failure = async {
+                    converge(&client, &services, true).await?;
+                    output::note(
+                        "The stack is up. Ctrl-C leaves it running, and `ignite down` removes it.",
+                    );
+                    std::future::pending().await
+                };
+                let ids = services.iter().map(|service| service.id.clone()).collect();
+                tokio::select! {
+                    failed = failure => failed,
+                    ended = logs::follow_all(&client, ids, globals.format) => ended,
+                }
+            }
+            Self::Down { files, volumes, .. } => {
+                remove(globals, vec![files.stack()?], volumes, true).await
+            }
+            Self::Scale { files, detach, mut changes } => {
+                let stack = files.stack()?;
+                changes
+                    .iter_mut()
+                    .for_each(|change| change.service.insert_str(0, &format!("{stack}_")));
+                service::scale(globals, &changes, detach).await
+            }
+        }
+    }
+}
+
+async fn services_of(client: &Client, stack: &str, stale: bool) -> Result<Vec<ServiceInfo>> {
+    let services =
+        client.services().list_services(ListServicesRequest { stale }).await?.into_inner().services;
+    Ok(services.into_iter().filter(|service| !stack.is_empty() && service.stack == stack).collect())
+}
+
+async fn remove(
+    globals: &Globals,
+    stacks: Vec<String>,
+    volumes: bool,
+    may_be_gone: bool,
+) -> Result<()> {
+    let (mut client, mut changes, mut outcome) =
+        (globals.connect().await?.stacks(), Vec::new(), Ok(()));
+    for name in stacks {
+        match during("Removing", client.delete_stack(DeleteStackRequest { name, volumes })).await {
+            Ok(removed) => changes.extend(removed.into_inner().changes),
+            Err(status) if may_be_gone && status.code() == Code::NotFound => {}
+            Err(status) => outcome = Err(status.into()),
+        }
+    }
+    if outcome.is_ok() || !changes.is_empty() {
+        deploy::print(globals.format, &changes, false)?;
+    }
+    outcome
+}

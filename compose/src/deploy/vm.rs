@@ -1,0 +1,247 @@
+//! What each of a service's VMs is.
+
+use ignite_proto::api::{
+    FileGrant, HealthCheck, Mount, NetworkAlias, Placement, PortMapping, VmSpec, Words,
+};
+
+use super::{Reader, is_set, mebibytes, millis, number, pairs, text, texts};
+use crate::node::{Node, Value};
+
+/// A reservation is a floor under the usual size.
+const USUAL_MEMORY_MIB: u64 = 256;
+
+impl Reader<'_> {
+    pub(super) fn vm(&mut self, key: &str, service: &Node) -> VmSpec {
+        let first = |paths: &[&str]| paths.iter().find_map(|path| service.find(path));
+        let limit =
+            mebibytes(first(&["x-vm.memory", "deploy.resources.limits.memory", "mem_limit"]));
+        let reserved =
+            mebibytes(first(&["deploy.resources.reservations.memory", "mem_reservation"]));
+        let variable = |(name, value): (&String, &Node)| match value.as_text() {
+            Some(value) => format!("{name}={value}"),
+            None => name.clone(),
+        };
+        let words = |key| service.get(key).filter(|node| node.value != Value::Null);
+        if let Some(command) = words("command")
+            .filter(|_| service.items("command").is_empty() && words("entrypoint").is_none())
+        {
+            self.warn(
+                command,
+                "ignored: an empty command clears the image's only beside an entrypoint",
+            );
+        }
+        let grace_ms = millis(service.get("stop_grace_period"));
+        VmSpec {
+            image: text(service.get("image")),
+            command: texts(service.items("command")),
+            entrypoint: words("entrypoint")
+                .map(|_| Words { words: texts(service.items("entrypoint")) }),
+            env: service.entries("environment").map(variable).collect(),
+            workdir: text(service.get("working_dir")),
+            user: text(service.get("user")),
+            hostname: text(service.get("hostname")),
+            vcpus: self.vcpus(first(&[
+                "x-vm.vcpus",
+                "deploy.resources.limits.cpus",
+                "cpus",
+                "cpu_count",
+            ])),
+            memory_mb: limit.or(reserved.map(|mib| mib.max(USUAL_MEMORY_MIB))).unwrap_or(0),
+            kernel: text(service.find("x-vm.kernel")),
+            tty: is_set(service.get("tty")),
+            stdin: is_set(service.get("stdin_open")),
+            read_only: is_set(service.get("read_only")),
+            stop_signal: text(service.get("stop_signal")),
+            stop_timeout_seconds: grace_ms
+                .map(|ms| ms.div_ceil(1000).try_into().unwrap_or(u32::MAX)),
+            networks: self.networks(service),
+            aliases: self.aliases(key, service),
+            ports: service.items("ports").iter().map(|port| self.port(port)).collect(),
+            health: service.get("healthcheck").map(health),
+            mounts: self.mounts(service),
+            files: [false, true].map(|config| self.files(service, config)).concat(),
+            labels: pairs(service, "labels"),
+            placement: service.find("deploy.placement").map(placement),
+            extra_hosts: service.items("extra_hosts").iter().map(|host| self.host(host)).collect(),
+            sysctls: pairs(service, "sysctls"),
+            ..VmSpec::default()
+        }
+    }
+
+    fn vcpus(&mut self, node: Option<&Node>) -> u32 {
+        let cpus: f64 = number(node).unwrap_or(0.0);
+        if let Some(node) = node.filter(|_| cpus.fract() != 0.0) {
+            self.warn(node, &format!("rounded up to {}: a VM has whole vCPUs", cpus.ceil()));
+        }
+        cpus.ceil() as u32
+    }
+
+    fn networks(&mut self, service: &Node) -> Vec<String> {
+        if let Some(mode) = service.get("network_mode") {
+            match mode.as_text() {
+                Some("none") => return vec!["none".into()],
+                Some("bridge" | "default") => {}
+                _ => self.refuse(
+                    mode,
+                    "not supported: a VM has a network of its own; publish its ports",
+                ),
+            }
+        }
+        let mut joined: Vec<_> = service.entries("networks").collect();
+        joined.sort_by_key(|(_, how)| {
+            std::cmp::Reverse(number::<i64>(how.get("priority")).unwrap_or(0))
+        });
+        joined.iter().for_each(|(_, how)| self.check_keys(Some(how), "aliases priority"));
+        joined.iter().map(|(key, _)| self.resource_name("networks", key)).collect()
+    }
+
+    /// Its own short names, those that it has on one network, and those that others' `links` give it.
+    fn aliases(&self, key: &str, service: &Node) -> Vec<NetworkAlias> {
+        let links = self.project.entries("services").flat_map(|(_, other)| other.items("links"));
+        let linked = links.filter_map(|link| link.as_text()?.strip_prefix(key)?.strip_prefix(':'));
+        let everywhere = [key].into_iter().chain(service.text_of("container_name")).chain(linked);
+        let everywhere =
+            everywhere.map(|name| NetworkAlias { network: String::new(), name: name.into() });
+        let on_one = service.entries("networks").flat_map(|(key, how)| {
+            let alias = |name| NetworkAlias { network: self.resource_name("networks", key), name };
+            texts(how.items("aliases")).into_iter().map(alias)
+        });
+        everywhere.chain(on_one).collect()
+    }
+
+    fn port(&mut self, port: &Node) -> PortMapping {
+        let published = text(port.get("published"));
+        let (first, last) = published.split_once('-').unwrap_or((&published, &published));
+        if first != last {
+            self.warn(port, &format!("only {first} is published: one port serves every replica"));
+        }
+        if port.text_of("protocol") == Some("sctp") {
+            self.refuse(port, "not supported: a port is TCP or UDP");
+        }
+        PortMapping {
+            published: first.parse().unwrap_or(0),
+            target: number(port.get("target")).unwrap_or(0),
+            protocol: text(port.get("protocol")),
+            host_ip: text(port.get("host_ip")),
+            host_mode: port.text_of("mode") == Some("host"),
+            proxy_protocol: false,
+        }
+    }
+
+    fn host(&mut self, host: &Node) -> String {
+        let entry = text(Some(host)).replace(['[', ']'], "");
+        if entry.ends_with("=host-gateway") {
+            self.refuse(host, "not supported: a VM has no one host; give an address");
+        }
+        entry
+    }
+
+    fn mounts(&mut self, service: &Node) -> Vec<Mount> {
+        let mut mounts: Vec<Mount> =
+            service.items("volumes").iter().filter_map(|it| self.mount(it)).collect();
+        mounts.extend(service.items("tmpfs").iter().map(|node| self.short_tmpfs(node)));
+        let shared = mebibytes(service.get("shm_size"));
+        mounts.extend(shared.map(|size_mb| Mount {
+            target: "/dev/shm".into(),
+            size_mb,
+            ..Mount::default()
+        }));
+        mounts
+    }
+
+    fn mount(&mut self, node: &Node) -> Option<Mount> {
+        let (target, read_only) = (text(node.get("target")), is_set(node.get("read_only")));
+        let mount = Mount { target, read_only, ..Mount::default() };
+        match (node.text_of("type")?, node.text_of("source")) {
+            // A volume with no name lasts as long as its replica, as the VM's own disk does.
+            ("volume", None) => return None,
+            ("volume", Some(key)) => {
+                if let Some(subpath) = node.find("volume.subpath") {
+                    self.refuse(subpath, "not supported: a volume is mounted whole");
+                }
+                let size = self.resource("volumes", key).and_then(|it| it.find("driver_opts.size"));
+                let (volume, no_copy) = (self.resource_name("volumes", key), is_set(node.find("volume.nocopy")));
+                return Some(Mount { volume, no_copy, size_mb: mebibytes(size).unwrap_or(0), ..mount });
+            }
+            ("tmpfs", _) => {
+                let size_mb = mebibytes(node.find("tmpfs.size")).unwrap_or(0);
+                return Some(Mount { size_mb, mode: number(node.find("tmpfs.mode")), ..mount });
+            }
+            ("bind", source) => self.refuse(
+                node,
+                &format!(
+                    "a host folder ({}) cannot be mounted yet; use a volume for data, or a config for a file",
+                    source.unwrap_or_default()
+                ),
+            ),
+            (kind, _) => self.refuse(node, &format!("not supported: a mount of the type {kind}")),
+        }
+        None
+    }
+
+    /// `/run:size=64m,mode=755`.
+    fn short_tmpfs(&mut self, node: &Node) -> Mount {
+        let whole = node.as_text().unwrap_or_default();
+        let (target, options) = whole.split_once(':').unwrap_or((whole, ""));
+        let mut mount = Mount { target: target.into(), ..Mount::default() };
+        for option in options.split(',') {
+            let size =
+                option.strip_prefix("size=").and_then(|it| mebibytes(Some(&node.at.text(it))));
+            let mode = option.strip_prefix("mode=").and_then(|it| u32::from_str_radix(it, 8).ok());
+            match (option, size, mode) {
+                (_, Some(size), _) => mount.size_mb = size,
+                (_, _, Some(_)) => mount.mode = mode,
+                ("ro", ..) => mount.read_only = true,
+                ("" | "rw" | "exec" | "nosuid" | "nodev", ..) => {}
+                _ => self.warn(node, &format!("its option {option} is ignored")),
+            }
+        }
+        mount
+    }
+
+    fn files(&mut self, service: &Node, config: bool) -> Vec<FileGrant> {
+        let kind = if config { "configs" } else { "secrets" };
+        let file = |grant: &Node| {
+            let [uid, gid] = ["uid", "gid"].map(|key| grant.get(key));
+            for id in
+                [uid, gid].into_iter().flatten().filter(|id| number::<u32>(Some(id)).is_none())
+            {
+                self.refuse(id, "expected a number");
+            }
+            FileGrant {
+                name: self.resource_name(kind, &text(grant.get("source"))),
+                config,
+                target: text(grant.get("target").or(grant.get("source"))),
+                uid: number(uid).unwrap_or(0),
+                gid: number(gid).unwrap_or(0),
+                mode: number(grant.get("mode")),
+                value: String::new(),
+            }
+        };
+        service.items(kind).iter().map(file).collect()
+    }
+}
+
+fn health(check: &Node) -> HealthCheck {
+    let time = |key| millis(check.get(key)).unwrap_or(0);
+    HealthCheck {
+        test: if is_set(check.get("disable")) {
+            vec!["NONE".into()]
+        } else {
+            texts(check.items("test"))
+        },
+        interval_ms: time("interval"),
+        timeout_ms: time("timeout"),
+        start_period_ms: time("start_period"),
+        start_interval_ms: time("start_interval"),
+        retries: number(check.get("retries")).unwrap_or(0),
+    }
+}
+
+fn placement(node: &Node) -> Placement {
+    Placement {
+        constraints: texts(node.items("constraints")),
+        spread: node.items("preferences").iter().map(|it| text(it.get("spread"))).collect(),
+        max_per_node: number(node.get("max_replicas_per_node")).unwrap_or(0),
+    }
+}

@@ -1,0 +1,96 @@
+//! Volumes, folders in memory, secrets and configs, mounted inside the assembled root.
+
+use std::ffi::CString;
+use std::fs::{self, File, Permissions};
+use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::{PermissionsExt, chown};
+use std::path::{Path, PathBuf};
+
+use ignite_proto::agent::{self, Mount, Setup};
+use rustix::mount::{MountFlags, UnmountFlags, mount_bind, mount_remount, unmount};
+
+use crate::failure::{Context, Failure, quote};
+use crate::populate::populate;
+use crate::root::mount;
+
+const SECRETS: &str = "/run/secrets";
+/// Where things are made ready. It is gone before the workload starts.
+const STAGE: &str = "/dev/.ignite";
+/// A volume's content, below its filesystem's root, so that no program meets `lost+found`.
+const DATA: &str = "data";
+
+/// Adds each volume's filesystem to `disks`, for sealing.
+pub fn add(setup: &Setup, disks: &mut Vec<OwnedFd>) -> Result<(), Failure> {
+    if setup.mounts.is_empty() && setup.files.is_empty() {
+        return Ok(());
+    }
+    mount("tmpfs", STAGE, "tmpfs", MountFlags::NOSUID | MountFlags::NODEV, c"mode=700")?;
+    // All are filled before any is mounted, since one may hide the image's content for another.
+    let mut mounts = Vec::new();
+    for asked in &setup.mounts {
+        mounts.push((asked, asked.disk.map(|disk| stage_volume(asked, disk, disks)).transpose()?));
+    }
+    mounts.sort_by_key(|(asked, _)| asked.target.len());
+    for (asked, data) in &mounts {
+        let target = &asked.target;
+        match data {
+            Some(data) => fs::create_dir_all(target)
+                .and_then(|()| Ok(mount_bind(data, target)?))
+                .cannot(format_args!("mount a volume on {}", quote(target)))?,
+            None => mount_in_memory(asked)?,
+        }
+    }
+    if setup.files.iter().any(|file| Path::new(&file.path).starts_with(SECRETS)) {
+        mount("tmpfs", SECRETS, "tmpfs", MountFlags::NOSUID | MountFlags::NODEV, c"mode=755")?;
+    }
+    for (index, file) in setup.files.iter().enumerate() {
+        add_file(file, &format!("{STAGE}/file{index}"))
+            .cannot(format_args!("provide {}", quote(&file.path)))?;
+    }
+    // Last, since what lies below them needed mount points.
+    for (asked, _) in mounts.iter().filter(|(asked, _)| asked.read_only) {
+        make_read_only(&asked.target)
+            .cannot(format_args!("make {} read-only", quote(&asked.target)))?;
+    }
+    unmount(STAGE, UnmountFlags::DETACH)
+        .map_err(io::Error::from)
+        .and_then(|()| fs::remove_dir(STAGE))
+        .cannot("tidy up")
+}
+
+pub fn make_read_only(target: &str) -> io::Result<()> {
+    Ok(mount_remount(target, MountFlags::BIND | MountFlags::RDONLY, "")?)
+}
+
+fn stage_volume(asked: &Mount, disk: u32, disks: &mut Vec<OwnedFd>) -> Result<PathBuf, Failure> {
+    let letter = (b'a'..=b'z').nth(disk as usize).map_or('?', char::from);
+    let (folder, target) = (format!("{STAGE}/vd{letter}"), Path::new(&asked.target));
+    mount(&format!("/dev/vd{letter}"), &folder, "ext4", MountFlags::empty(), c"noinit_itable")?;
+    disks.push(File::open(&folder).cannot("open a volume")?.into());
+    let data = Path::new(&folder).join(DATA);
+    populate(&data, (!asked.no_copy).then_some(target))
+        .cannot(format_args!("fill the volume for {} from the image", quote(&asked.target)))?;
+    Ok(data)
+}
+
+fn mount_in_memory(asked: &Mount) -> Result<(), Failure> {
+    let size =
+        if asked.size_bytes > 0 { format!(",size={}", asked.size_bytes) } else { String::new() };
+    let options = CString::new(format!("mode={:o}{size}", asked.mode)).unwrap_or_default();
+    mount("tmpfs", &asked.target, "tmpfs", MountFlags::NOSUID | MountFlags::NODEV, &options)
+}
+
+/// The disk gets no more than an empty mount point.
+fn add_file(file: &agent::File, staged: &str) -> io::Result<()> {
+    fs::write(staged, &file.data)?;
+    chown(staged, Some(file.uid), Some(file.gid))?;
+    fs::set_permissions(staged, Permissions::from_mode(file.mode))?;
+    let path = Path::new(&file.path);
+    if !path.exists() {
+        path.parent().map_or(Ok(()), fs::create_dir_all)?;
+        File::create(path)?;
+    }
+    mount_bind(staged, path)?;
+    make_read_only(&file.path)
+}

@@ -1,0 +1,170 @@
+//! A running VM: its health, its pauses, its teleports, and its end.
+
+use std::time::Duration;
+
+use ignite_proto::api::Health;
+use ignite_proto::store::{Desired, VmStatus};
+use ignite_swarm::VmView;
+use tokio::time::{Instant, sleep_until, timeout};
+
+use super::Supervisor;
+use crate::error::{Context, Result, blocking};
+use crate::system::now_ms;
+use crate::teleport::{self, Departed};
+use crate::worker::health::Prober;
+use crate::worker::instance::Ending;
+use crate::worker::tenure::Tenure;
+use crate::worker::{Instance, farewell, space};
+
+/// The most grace that a workload gets when its node is stopping or leaving.
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
+
+impl Supervisor {
+    /// Returns how it ended, or `None` if it has gone to another node.
+    pub(super) async fn tend(
+        &mut self,
+        tenure: &Tenure,
+        view: &VmView,
+        status: &mut VmStatus,
+        instance: Instance,
+    ) -> Option<Ending> {
+        let (run, cluster) = (view.vm.run, self.worker.cluster.clone());
+        self.local
+            .offered
+            .send_modify(|offered| offered.running = Some((run, instance.agent.clone())));
+        let disks = instance.disks.clone();
+        let mut disk_is_full = std::pin::pin!(space::exhausted_by(&disks));
+        let ran = Duration::from_millis((now_ms() - status.started_at).max(0) as u64);
+        let check = view.spec().health.clone();
+        let mut prober =
+            check.map(|check| Prober::new(check, status.health(), ran, Instant::now()));
+        let ending = loop {
+            let is_paused = status.paused;
+            let probe = async { Some(prober.as_mut()?.changed(instance.agent.as_ref()?).await) };
+            tokio::select! {
+                biased;
+                now = tenure.until_run_is_unwanted(run) => {
+                    if now.is_none() && !self.worker.is_leaving() {
+                        break None;
+                    }
+                    break Some(self.stop(tenure, view, status, &instance).await);
+                }
+                error = &mut disk_is_full => break Some(Ending::failed(error)),
+                () = cluster.stop.cancelled() => {
+                    status.interrupted = true;
+                    break Some(self.stop(tenure, view, status, &instance).await);
+                }
+                ending = instance.ended() => break Some(ending),
+                Some(_) = tenure.until(|now| now.vm.paused != is_paused) => {
+                    if let Err(error) = set_paused(&instance, !is_paused).await {
+                        break Some(Ending::failed(error));
+                    }
+                    status.paused = !is_paused;
+                    self.worker.reports.status(status.clone());
+                }
+                Some(departure) = self.departures.recv() => {
+                    let departed = teleport::depart(&self.worker, view, &instance, departure).await;
+                    self.worker.reconcile();
+                    match departed {
+                        Ok(Departed::Stayed) => {}
+                        Ok(Departed::Left) => break None,
+                        Err(error) => break Some(Ending::failed(error)),
+                    }
+                }
+                // One that this task is not carrying out: its request failed, yet was committed.
+                Some(now) = tenure.until(|now| now.vm.teleport.is_some()) => {
+                    teleport::abandon(&cluster, &now).await;
+                    self.worker.reconcile();
+                }
+                Some((health, reason)) = probe, if !is_paused => {
+                    (status.health, status.reason) = (health.into(), reason);
+                    if health == Health::Healthy && status.healthy_at == 0 {
+                        status.healthy_at = now_ms();
+                    }
+                    self.worker.reports.status(status.clone());
+                }
+                // Only once the swarm knows: a node that is cut off would get no replacement.
+                Some(_) = tenure.until(|now| now.status.health() == Health::Unhealthy),
+                    if view.vm.replica.is_some() && status.health() == Health::Unhealthy =>
+                {
+                    let code = self.stop(tenure, view, status, &instance).await.code();
+                    break Some(Ending::Failed { code, reason: status.reason.clone() });
+                }
+            }
+        };
+        self.local.offered.send_modify(|offered| offered.running = None);
+        while self.departures.try_recv().is_ok() {}
+        instance.destroy().await;
+        ending
+    }
+
+    async fn stop(
+        &self,
+        tenure: &Tenure,
+        view: &VmView,
+        status: &VmStatus,
+        instance: &Instance,
+    ) -> Ending {
+        if status.paused {
+            // If this fails, the guest is powered off for not answering.
+            let _ = set_paused(instance, false).await;
+        } else if status.health() != Health::Starting {
+            self.drain(tenure, view, instance).await;
+        }
+        instance.stop(&view.spec().stop_signal, self.grace(tenure, view)).await
+    }
+
+    /// For a replica whose service goes on, unless it is being killed.
+    async fn drain(&self, tenure: &Tenure, view: &VmView, instance: &Instance) {
+        let cluster = &self.worker.cluster;
+        let is_served = cluster.state().service(&view.replica().service_id).is_some();
+        let Some(agent) = instance.agent.as_ref().filter(|_| is_served && view.address().is_some())
+        else {
+            return;
+        };
+        let has_grace = view.spec().stop_timeout_seconds > 0;
+        let limit = Duration::from_secs(view.spec().drain_seconds.into());
+        tokio::select! {
+            biased;
+            () = cluster.stop.cancelled() => {}
+            _ = tenure.until(|now| now.vm.revoked || has_grace && !now.is_wanted() && now.vm.grace_seconds == 0) => {}
+            _ = timeout(limit, farewell::drain(cluster, agent)) => {}
+        }
+    }
+
+    /// It follows the record, so that `rm -f` cuts short a slow `stop`.
+    async fn grace(&self, tenure: &Tenure, view: &VmView) {
+        let (began, stop) = (Instant::now(), &self.worker.cluster.stop);
+        let grace_of = |now: &VmView| match now.vm.desired() {
+            Desired::Running if now.vm.run == view.vm.run => now.spec().stop_timeout_seconds,
+            _ => now.vm.grace_seconds,
+        };
+        let by_record = async {
+            let mut seconds = u32::MAX;
+            while let Some(now) = tokio::select! {
+                biased;
+                now = tenure.until(|now| grace_of(now) < seconds) => now,
+                () = sleep_until(began + Duration::from_secs(seconds.into())) => None,
+            } {
+                seconds = grace_of(&now);
+                if seconds == 0 {
+                    break;
+                }
+            }
+        };
+        if stop.run_until_cancelled(by_record).await.is_none() || self.worker.is_leaving() {
+            let seconds = view.spec().stop_timeout_seconds;
+            sleep_until(began + SHUTDOWN_GRACE.min(Duration::from_secs(seconds.into()))).await;
+        }
+    }
+}
+
+async fn set_paused(instance: &Instance, paused: bool) -> Result<()> {
+    let machine = instance.machine.clone();
+    let done = blocking(move || if paused { machine.pause() } else { machine.resume() }).await;
+    done.context(if paused { "it could not be paused" } else { "it could not be resumed" })?;
+    if !paused {
+        instance.set_clock();
+    }
+    Ok(())
+}

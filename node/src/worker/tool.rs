@@ -1,0 +1,35 @@
+//! Runs a short command in a guest, for the node's own purposes.
+
+use ignite_vmm::agent::{Agent, ExecEvent, Process};
+
+use crate::error::Result;
+
+/// The agent's own program; `guest/agent/src/tools.rs` has what it can do.
+const AGENT: &str = "/proc/1/exe";
+const MAX_OUTPUT_BYTES: usize = 4096;
+
+pub fn tool(words: impl IntoIterator<Item = impl Into<String>>) -> Process {
+    let argv = [AGENT.into()].into_iter().chain(words.into_iter().map(Into::into)).collect();
+    Process { argv, user: "0:0".into(), workdir: "/".into(), ..Process::default() }
+}
+
+/// Returns its exit code and the start of its output. Dropping this ends the process.
+pub(super) async fn run(agent: &Agent, process: Process) -> Result<(i32, String)> {
+    let (_input, mut events) = match agent.exec(process).await {
+        Ok(session) => session,
+        Err(error) => {
+            return error.exit_code().map(|code| (code, error.to_string())).ok_or(error.into());
+        }
+    };
+    let mut output = Vec::new();
+    loop {
+        match events.next().await? {
+            ExecEvent::Output { data, .. } => {
+                output.extend(data.iter().take(MAX_OUTPUT_BYTES - output.len()))
+            }
+            ExecEvent::Exited(code) => {
+                return Ok((code, String::from_utf8_lossy(&output).trim().into()));
+            }
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! Whether a VM may be on a node, and if not, why. Planning and applying ask the same questions.
+
+use ignite_proto::store::{Node, Replica, VmSpec};
+
+use crate::constraint::Constraint;
+use crate::volume::volumes_of;
+use crate::{NodeId, Reject, State, format_node_id};
+
+/// QEMU's board has no room for more.
+const MAX_QEMU_VOLUMES: usize = 3;
+
+/// Fails if the VM would not fit even an empty node.
+pub fn check_fits_somewhere(state: &State, memory_mib: u64) -> Result<(), Reject> {
+    let offers = state.nodes().filter_map(|node| node.process.as_ref());
+    match offers.map(|process| process.memory_mib).max() {
+        Some(largest) if largest < memory_mib => Err(Reject::NoRoom(format!(
+            "no node has {memory_mib} MiB of memory: the largest offers {largest} MiB; ask for \
+             less, or add a bigger node"
+        ))),
+        _ => Ok(()),
+    }
+}
+
+/// The reason does not quote what is free, so it stays the same as other VMs come and go.
+fn no_room(state: &State, memory_mib: u64) -> Reject {
+    check_fits_somewhere(state, memory_mib).err().unwrap_or_else(|| {
+        Reject::NoRoom(format!(
+            "no ready, active node has {memory_mib} MiB of memory free; stop a VM, ask for less, \
+             or add a node"
+        ))
+    })
+}
+
+pub(crate) fn check_room(state: &State, id: NodeId, memory_mib: u64) -> Result<(), Reject> {
+    let node = state.node(id).ok_or_else(|| Reject::no_such("node", &format_node_id(id)))?;
+    if !state.is_ready(id) {
+        return Err(Reject::Conflict(format!("the node {} is down", node.name)));
+    }
+    let free_mib = state.free_mib(id);
+    if free_mib < memory_mib {
+        return Err(Reject::NoRoom(format!(
+            "the VM needs {memory_mib} MiB of memory, and {} has {free_mib} MiB free",
+            node.name
+        )));
+    }
+    Ok(())
+}
+
+/// As [`check_room`], for a VM that is not on the node yet.
+pub(crate) fn check_takes_more(state: &State, id: NodeId, memory_mib: u64) -> Result<(), Reject> {
+    check_room(state, id, memory_mib)?;
+    if !state.takes_vms(id) {
+        let name = state.node_name(id);
+        return Err(Reject::Conflict(format!(
+            "{name} takes no more VMs; run `ignite node update --availability active {name}`"
+        )));
+    }
+    Ok(())
+}
+
+/// The part that no other VM has a bearing on.
+pub(crate) fn check_matches(spec: &VmSpec, node: &Node) -> Result<(), Reject> {
+    let mut constraints = spec.placement.iter().flat_map(|placement| &placement.constraints);
+    let holds = |text: &&String| Constraint::parse(text).is_ok_and(|it| it.holds_on(node));
+    if let Some(text) = constraints.find(|text| !holds(text)) {
+        return Err(Reject::Conflict(format!("{} does not meet the constraint {text}", node.name)));
+    }
+    if volumes_of(spec).count() > MAX_QEMU_VOLUMES
+        && node.process.as_ref().is_some_and(|process| process.engine == "qemu")
+    {
+        return Err(Reject::Conflict(format!(
+            "{} has the qemu engine, which takes {MAX_QEMU_VOLUMES} volumes a VM",
+            node.name
+        )));
+    }
+    Ok(())
+}
+
+pub(super) fn max_per_node(spec: &VmSpec) -> Option<u64> {
+    spec.placement.as_ref().map(|it| it.max_per_node.into()).filter(|max| *max > 0)
+}
+
+/// As [`check_matches`], counting the service's other slots on the node and `more` besides.
+pub(super) fn check_belongs(
+    state: &State,
+    spec: &VmSpec,
+    replica: Option<&Replica>,
+    id: NodeId,
+    more: u64,
+) -> Result<(), Reject> {
+    let node = state.node(id).ok_or_else(|| Reject::no_such("node", &format_node_id(id)))?;
+    check_matches(spec, node)?;
+    let Some((max, replica)) = max_per_node(spec).zip(replica) else { return Ok(()) };
+    let siblings = state.vms_at(id).filter(|view| view.is_wanted()).map(|view| view.replica());
+    let siblings =
+        siblings.filter(|it| it.service_id == replica.service_id && it.slot != replica.slot);
+    if siblings.count() as u64 + more >= max {
+        return Err(Reject::NoRoom(format!(
+            "{} has the maximum of {max} replicas per node",
+            node.name
+        )));
+    }
+    Ok(())
+}
+
+/// Fails unless a new VM may start on this node now.
+pub(crate) fn check_admits(
+    state: &State,
+    spec: &VmSpec,
+    replica: Option<&Replica>,
+    id: NodeId,
+) -> Result<(), Reject> {
+    state.check_volumes_at(spec, id)?;
+    check_takes_more(state, id, spec.memory_mib)?;
+    check_belongs(state, spec, replica, id, 0)
+}
+
+/// Why no node was found. Memory is blamed if some node lacks nothing else.
+pub(super) fn no_node(state: &State, spec: &VmSpec, replica: Option<&Replica>) -> Reject {
+    let active = state.nodes().filter(|node| state.takes_vms(node.id));
+    let verdicts = active.map(|node| check_belongs(state, spec, replica, node.id, 0).err());
+    let causes: Vec<Reject> = verdicts.collect::<Option<_>>().unwrap_or_default();
+    let nearest = causes.iter().find(|it| matches!(it, Reject::NoRoom(_))).or(causes.first());
+    match nearest {
+        Some(cause) => Reject::NoRoom(format!("no ready, active node suits it: {cause}")),
+        None => no_room(state, spec.memory_mib),
+    }
+}

@@ -1,0 +1,109 @@
+//! Volumes: each is on one node, and in at most one VM that has not ended.
+
+use std::sync::Arc;
+
+use ignite_proto::store::{Service, VmSpec, Volume};
+
+use crate::service::{ServiceExt, may_expand_to};
+use crate::spec::{DEFAULT_DISK_MIB, MAX_DISK_MIB, MIN_DISK_MIB, or_default, within};
+use crate::{NodeId, Reject, State, VmView};
+
+/// The names of a VM's volumes, in the order of its disks.
+pub fn volumes_of(spec: &VmSpec) -> impl Iterator<Item = &String> {
+    spec.mounts.iter().map(|mount| &mount.volume).filter(|name| !name.is_empty())
+}
+
+pub fn resolve_size(mib: u64) -> Result<u64, Reject> {
+    let mib = or_default(mib, DEFAULT_DISK_MIB);
+    within("a volume's size", mib, MIN_DISK_MIB, MAX_DISK_MIB, " MiB")
+}
+
+impl State {
+    pub fn volume(&self, name: &str) -> Option<&Volume> {
+        self.volumes.get(name).map(Arc::as_ref)
+    }
+
+    pub fn volumes(&self) -> impl Iterator<Item = &Volume> {
+        self.volumes.values().map(Arc::as_ref)
+    }
+
+    /// As [`State::has_same_images`].
+    pub fn has_same_volumes(&self, other: &Self) -> bool {
+        self.volumes.ptr_eq(&other.volumes)
+    }
+
+    pub fn volume_holder(&self, name: &str) -> Option<&VmView> {
+        self.vm(self.index.volume_holders.get(name)?)
+    }
+
+    /// Whether a node has the volume's data, or is being sent it.
+    pub fn is_volume_at(&self, volume: &Volume, node: NodeId) -> bool {
+        volume.node_id == node
+            || volume.r#move.as_ref().is_some_and(|copy| copy.target == node)
+            || self.volume_holder(&volume.name).is_some_and(|view| view.target() == Some(node))
+    }
+
+    pub(crate) fn services_mounting<'a>(
+        &'a self,
+        name: &'a str,
+    ) -> impl Iterator<Item = &'a Service> {
+        self.services().filter(move |service| {
+            volumes_of(service.spec()).any(|template| may_expand_to(template, service, name))
+        })
+    }
+
+    pub(crate) fn vms_mounting<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a VmView> {
+        let standalone = self.index.vm_names.values().filter_map(|id| self.vm(id));
+        standalone.filter(move |view| volumes_of(view.spec()).any(|volume| volume == name))
+    }
+
+    /// The names of the services and standalone VMs that mount a volume.
+    pub fn volume_users<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a String> {
+        let vms = self.vms_mounting(name).map(|view| &view.vm.name);
+        self.services_mounting(name).map(|service| &service.name).chain(vms)
+    }
+
+    /// The node that a VM must start on for its volumes' sake, if any. Fails if it must wait.
+    pub(crate) fn volumes_node(&self, spec: &VmSpec) -> Result<Option<NodeId>, Reject> {
+        let mut first: Option<&Volume> = None;
+        for volume in volumes_of(spec).filter_map(|name| self.volume(name)) {
+            let (name, node) = (&volume.name, || self.node_name(volume.node_id));
+            let cause = if volume.node_id == 0 {
+                continue;
+            } else if self.node(volume.node_id).is_none_or(|node| node.leaving) {
+                format!(
+                    "the volume {name} is on a node that is no longer in the swarm; \
+                     `ignite volume rm --force {name}` lets it start with an empty one"
+                )
+            } else if !self.is_ready(volume.node_id) {
+                format!("the volume {name} is on {}, which is down", node())
+            } else if let Some(holder) = self.volume_holder(name) {
+                format!("the volume {name} is in use by {}, and has one writer", holder.vm.name)
+            } else if let Some(copy) = &volume.r#move {
+                format!("the volume {name} is on its way to {}", self.node_name(copy.target))
+            } else if let Some(other) = first.filter(|other| other.node_id != volume.node_id) {
+                format!(
+                    "the volumes {} and {name} are on different nodes; use `ignite volume move`",
+                    other.name
+                )
+            } else {
+                first = Some(volume);
+                continue;
+            };
+            return Err(Reject::Conflict(cause));
+        }
+        Ok(first.map(|volume| volume.node_id))
+    }
+
+    /// Fails unless a VM could have its volumes on this node now.
+    pub(crate) fn check_volumes_at(&self, spec: &VmSpec, node: NodeId) -> Result<(), Reject> {
+        match self.volumes_node(spec)?.filter(|bound| *bound != node) {
+            Some(bound) => Err(Reject::Conflict(format!(
+                "its volume is on {}, not on {}; use `ignite volume move`",
+                self.node_name(bound),
+                self.node_name(node)
+            ))),
+            None => Ok(()),
+        }
+    }
+}
