@@ -28,6 +28,9 @@ mod generated {
     pub mod raft {
         package!("ignite.raft");
     }
+    pub mod snapshot {
+        package!("ignite.snapshot");
+    }
     pub mod store {
         package!("ignite.store");
     }
@@ -45,6 +48,8 @@ pub use generated::agent::v1 as agent;
 pub use generated::peer::v1 as peer;
 /// Raft's RPCs, log entries and snapshots.
 pub use generated::raft::v1 as raft;
+/// A VM's history, on disk and in an export.
+pub use generated::snapshot::v1 as snapshot;
 /// The swarm's records, and the commands that change them.
 pub use generated::store::v1 as store;
 /// The teleport stream.

@@ -6,11 +6,9 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 
-use rustix::fs::{SeekFrom, seek};
-use rustix::io::Errno;
 use xxhash_rust::xxh64::Xxh64;
 
-use crate::Extent;
+use crate::{Extent, sparse};
 
 const PAGE: usize = 4096;
 const PIECE: u64 = 256 << 10;
@@ -37,22 +35,7 @@ pub(crate) fn of_extents<E>(
 }
 
 pub(crate) fn of_file(file: &File) -> io::Result<u64> {
-    of_extents(data_in(file)?, |offset, buffer| file.read_exact_at(buffer, offset))
-}
-
-/// The pages of a file that are not holes.
-pub(crate) fn data_in(file: &File) -> io::Result<Vec<Extent>> {
-    let (size, mut extents, mut end) = (file.metadata()?.len(), Vec::new(), 0);
-    while end < size {
-        let start = match seek(file, SeekFrom::Data(end)) {
-            Err(Errno::NXIO) => break,
-            found => found?,
-        };
-        let offset = start - start % PAGE as u64;
-        end = seek(file, SeekFrom::Hole(start))?.next_multiple_of(PAGE as u64).min(size);
-        extents.push(Extent { offset, len: end.saturating_sub(offset) });
-    }
-    Ok(extents)
+    of_extents(sparse::data_in(file)?, |offset, buffer| file.read_exact_at(buffer, offset))
 }
 
 #[cfg(test)]

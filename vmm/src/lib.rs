@@ -1,21 +1,28 @@
 //! One virtual machine, on KVM or under QEMU. This crate knows nothing of a cluster.
 
 pub mod agent;
+mod disk;
 mod error;
 mod fingerprint;
 mod kvm;
+mod layers;
 mod lease;
 mod machine;
+mod pages;
 mod qemu;
 pub mod scratch;
+pub mod sparse;
 mod trial;
 
+pub use disk::{DiskImage, NewDisk};
 pub use error::Error;
 pub use kvm::KvmEngine;
+pub use layers::{Layers, PageMap, Run};
 pub use lease::Lease;
 pub use machine::{
     Departure, Disk, Engine, EngineKind, Exit, Extent, Machine, MachineConfig, Mobility, Nic,
     Paged, Region, Streamed,
 };
+pub use pages::{PAGE, PageSet};
 pub use qemu::QemuEngine;
 pub use trial::{Choice, choose_engine};

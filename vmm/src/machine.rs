@@ -2,7 +2,7 @@
 //! blocking thread.
 
 use std::fmt;
-use std::io::Write;
+use std::io::{Read, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use ignite_proto::vmm::CpuModel;
 use tokio::sync::watch;
 
-use crate::{Error, Lease};
+use crate::{DiskImage, Error, Layers, Lease};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EngineKind {
@@ -53,7 +53,7 @@ pub struct MachineConfig {
 
 #[derive(Clone, Debug)]
 pub struct Disk {
-    /// A raw image, which must exist at its full size.
+    /// A raw image, which must exist at its full size, or one made by [`crate::NewDisk::shared`].
     pub path: PathBuf,
     pub read_only: bool,
 }
@@ -106,8 +106,12 @@ pub trait Machine: Send + Sync {
     fn exit(&self) -> watch::Receiver<Option<Exit>>;
 
     /// Connects to the guest's `/dev/hvc0`, a virtio console, replacing any earlier connection.
-    /// Bytes may be lost while nothing is connected, and across a teleport.
+    /// Bytes may be lost while nothing is connected, and across a teleport. On qemu the machine
+    /// must be running.
     fn connect_channel(&self) -> Result<UnixStream, Error>;
+
+    /// Of its network card.
+    fn mac(&self) -> Option<[u8; 6]>;
 
     fn mobility(&self) -> Mobility;
 }
@@ -134,6 +138,19 @@ pub struct Extent {
     pub len: u64,
 }
 
+impl Extent {
+    pub fn end(self) -> u64 {
+        self.offset + self.len
+    }
+
+    /// Cuts it into pieces of at most 1 MiB.
+    pub fn pieces(self) -> impl Iterator<Item = Self> {
+        const PIECE: u64 = 1 << 20;
+        let piece = move |offset| Self { offset, len: PIECE.min(self.end() - offset) };
+        (self.offset..self.end()).step_by(PIECE as usize).map(piece)
+    }
+}
+
 /// A machine whose memory and disks can be read, written and watched in place.
 pub trait Paged: Send + Sync {
     /// RAM and each writable disk, with their sizes in bytes.
@@ -153,6 +170,26 @@ pub trait Paged: Send + Sync {
 
     /// What the guest or a device wrote since the last call, in ascending order.
     fn take_dirty(&self, region: Region) -> Result<Vec<Extent>, Error>;
+
+    /// Starts a pass of [`Paged::take_changes`], a second record of writes that has no bearing on
+    /// [`Paged::take_dirty`], and that goes on for as long as the machine does.
+    ///
+    /// Returns whether the pass carries on from `baseline`. If not, it first covers all that may
+    /// differ from zero. The machine then has no baseline, so a pass that fails forgets no page.
+    fn begin_changes(&self, baseline: Option<&str>) -> Result<bool, Error>;
+
+    /// What the guest or a device wrote since the last call, in ascending order.
+    fn take_changes(&self, region: Region) -> Result<Vec<Extent>, Error>;
+
+    /// Ends a pass, and names the contents as of its last [`Paged::take_changes`].
+    fn end_changes(&self, baseline: &str);
+
+    /// Names the contents of a prepared machine, and records the changes from here on.
+    fn set_baseline(&self, baseline: &str) -> Result<(), Error>;
+
+    /// Fills a prepared machine's RAM, once. Pages are read as they are touched, and the files are
+    /// never written. Nobody else may change them while the machine exists.
+    fn map_ram(&self, layers: &Layers) -> Result<(), Error>;
 
     fn read(&self, region: Region, offset: u64, buffer: &mut [u8]) -> Result<(), Error>;
 
@@ -193,6 +230,17 @@ pub trait Streamed: Send + Sync {
 
     /// Whether the whole guest has arrived. It stays paused.
     fn advance_arrival(&self) -> Result<bool, Error>;
+
+    fn memory_bytes(&self) -> u64;
+
+    /// Each writable disk, with its index. They hold still while the machine is paused.
+    fn disks(&self) -> Result<Vec<(usize, DiskImage)>, Error>;
+
+    /// Writes a paused machine's memory and devices. It must run again before the next save.
+    fn save(&self, sink: &mut dyn Write) -> Result<(), Error>;
+
+    /// Loads what [`Streamed::save`] wrote into a prepared machine, which stays paused.
+    fn load(&self, description: &[u8], source: &mut dyn Read) -> Result<(), Error>;
 
     fn sync_disks(&self) -> Result<(), Error>;
 

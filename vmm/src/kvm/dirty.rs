@@ -1,87 +1,69 @@
-//! Sets of pages.
+//! Who has yet to hear of which writes.
+//!
+//! KVM's log and a disk's writes are collected once, and entered in the account of every reader. So
+//! a teleport and a snapshot never take a page from each other.
 
-use std::collections::BTreeMap;
+use std::mem;
 
-use super::layout::PAGE;
-use crate::Extent;
+use crate::{Extent, PageSet};
 
-/// A bitmap that takes room only where pages are set, since disks can be huge and nearly empty.
+#[derive(Clone, Copy)]
+pub enum Reader {
+    Teleport,
+    Snapshot,
+}
+
+/// What a reader is told first.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Since {
+    /// All that may differ from zero.
+    Ever,
+    Now,
+}
+
+/// For one region.
 #[derive(Default)]
-pub struct PageSet {
-    words: BTreeMap<u64, u64>,
+pub struct Ledger([Option<Account>; 2]);
+
+struct Account {
+    written: PageSet,
+    since: Since,
 }
 
-impl PageSet {
-    /// Adds every page that these bytes touch.
-    pub fn insert(&mut self, offset: u64, len: u64) {
-        let (mut page, end) = (offset / PAGE, (offset + len).div_ceil(PAGE));
-        while len > 0 && page < end {
-            let count = (end - page).min(64 - page % 64);
-            self.insert_word(page / 64, (u64::MAX >> (64 - count)) << (page % 64));
-            page += count;
-        }
+impl Ledger {
+    /// Replaces any account that the reader had.
+    pub fn open(&mut self, reader: Reader, since: Since) {
+        self.0[reader as usize] = Some(Account { written: PageSet::default(), since });
     }
 
-    /// Adds a dense bitmap whose first bit stands for `offset`, a multiple of 64 pages.
-    pub fn insert_bitmap(&mut self, offset: u64, bitmap: &[u64]) {
-        for (index, &word) in (offset / PAGE / 64..).zip(bitmap) {
-            self.insert_word(index, word);
-        }
+    pub fn close(&mut self, reader: Reader) {
+        self.0[reader as usize] = None;
     }
 
-    fn insert_word(&mut self, index: u64, word: u64) {
-        if word != 0 {
-            *self.words.entry(index).or_default() |= word;
-        }
+    pub fn has_readers(&self) -> bool {
+        self.0.iter().any(Option::is_some)
     }
 
-    /// In ascending order, with neighbours joined.
-    pub fn into_extents(self) -> Vec<Extent> {
-        let mut extents: Vec<Extent> = Vec::new();
-        for (index, mut word) in self.words {
-            while word != 0 {
-                let first = word.trailing_zeros();
-                let count = (word >> first).trailing_ones();
-                word &= u64::MAX.checked_shl(first + count).unwrap_or(0);
-                let offset = (index * 64 + u64::from(first)) * PAGE;
-                let len = u64::from(count) * PAGE;
-                match extents.last_mut() {
-                    Some(last) if last.offset + last.len == offset => last.len += len,
-                    _ => extents.push(Extent { offset, len }),
-                }
-            }
-        }
-        extents
+    pub fn record(&mut self, enter: impl Fn(&mut PageSet)) {
+        self.0.iter_mut().flatten().for_each(|account| enter(&mut account.written));
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use std::collections::BTreeSet;
+    /// Some writes went unrecorded, so every reader must start over.
+    pub fn record_loss(&mut self) {
+        self.0.iter_mut().flatten().for_each(|account| account.since = Since::Ever);
+    }
 
-    use proptest::prelude::*;
-    use proptest::test_runner::RngSeed;
-
-    use super::*;
-
-    proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
-
-        #[test]
-        fn extents_cover_exactly_the_touched_pages(
-            writes in prop::collection::vec((0..600 * PAGE, prop_oneof![0..3u64, 0..200 * PAGE]), 0..8),
-        ) {
-            let (mut set, mut expected) = (PageSet::default(), BTreeSet::new());
-            for (offset, len) in writes {
-                set.insert(offset, len);
-                if len > 0 {
-                    expected.extend(offset / PAGE..=(offset + len - 1) / PAGE);
-                }
-            }
-            let extents = set.into_extents();
-            prop_assert!(extents.windows(2).all(|pair| pair[0].offset + pair[0].len < pair[1].offset));
-            let pages = extents.iter().flat_map(|e| e.offset / PAGE..(e.offset + e.len) / PAGE);
-            prop_assert!(pages.eq(expected));
+    /// `scan` adds all that may differ from zero. `None` if the reader has no account.
+    pub fn take<E>(
+        &mut self,
+        reader: Reader,
+        scan: impl FnOnce(&mut PageSet) -> Result<(), E>,
+    ) -> Result<Option<Vec<Extent>>, E> {
+        let Some(account) = &mut self.0[reader as usize] else { return Ok(None) };
+        if account.since == Since::Ever {
+            scan(&mut account.written)?;
+            account.since = Since::Now;
         }
+        Ok(Some(mem::take(&mut account.written).into_extents()))
     }
 }

@@ -1,6 +1,7 @@
 //! Where things are in a guest's physical address space. Saved state depends on all of it.
 
-pub const PAGE: u64 = 4096;
+pub use crate::PAGE;
+
 pub const MIB: u64 = 1 << 20;
 
 pub const START_INFO: u64 = 0x6000;

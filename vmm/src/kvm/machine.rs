@@ -19,6 +19,8 @@ pub struct Core {
     pub gate: Arc<Gate>,
     /// Held throughout a pause, resume, save or restore, so that they never overlap.
     pub stage: Mutex<Stage>,
+    /// The name of the contents that the recorded changes start from.
+    pub baseline: Mutex<Option<String>>,
     /// `None` once destroyed.
     parts: RwLock<Option<Parts>>,
     threads: Mutex<Vec<JoinHandle<()>>>,
@@ -49,6 +51,7 @@ impl KvmMachine {
         let core = Core {
             gate: Gate::new(parts.lease.clone()),
             stage: Mutex::new(stage),
+            baseline: Mutex::default(),
             parts: RwLock::new(Some(parts)),
             threads: Mutex::default(),
         };
@@ -138,6 +141,10 @@ impl Machine for KvmMachine {
             // Checked last: a machine that stops after this closes the new connection.
             self.0.gate.check_alive().map(|()| stream)
         })
+    }
+
+    fn mac(&self) -> Option<[u8; 6]> {
+        self.0.with_parts(|parts| Ok(parts.mac)).ok()?
     }
 
     fn mobility(&self) -> Mobility {

@@ -7,6 +7,7 @@
 //! Everything a guest can write is untrusted. What it gets wrong is ignored, answered with an
 //! error, or ends its own machine.
 
+mod backing;
 mod boot;
 mod bus;
 mod cpuid;

@@ -1,12 +1,15 @@
-//! A machine's RAM, disks and state, as a teleport sees them.
+//! A machine's RAM, disks and state, as a teleport or a snapshot sees them.
 
 use std::io;
+use std::sync::MutexGuard;
 
+use super::backing::Backing;
+use super::dirty::{Reader, Since};
 use super::machine::{Core, Stage};
 use super::parts::Parts;
 use super::virtio::DiskFile;
 use super::{lock, persist, profile};
-use crate::{Error, Extent, Paged, Region};
+use crate::{Error, Extent, Layers, Paged, Region};
 
 impl Paged for Core {
     fn regions(&self) -> Vec<(Region, u64)> {
@@ -26,26 +29,53 @@ impl Paged for Core {
     }
 
     fn start_tracking(&self) -> Result<(), Error> {
-        self.with_parts(|parts| {
-            parts.vm.start_tracking()?;
-            writable_disks(parts).for_each(|(_, disk)| disk.start_tracking());
-            Ok(())
-        })
+        self.track(Reader::Teleport, Since::Ever)
     }
 
     fn stop_tracking(&self) -> Result<(), Error> {
         self.with_parts(|parts| {
-            writable_disks(parts).for_each(|(_, disk)| disk.stop_tracking());
-            parts.vm.stop_tracking()
+            writable_disks(parts).for_each(|(_, disk)| disk.stop_tracking(Reader::Teleport));
+            parts.vm.stop_tracking(Reader::Teleport)
         })
     }
 
     fn take_dirty(&self, region: Region) -> Result<Vec<Extent>, Error> {
-        let dirty = self.with_parts(|parts| match find_disk(parts, region)? {
-            None => parts.vm.take_dirty(),
-            Some(disk) => disk.take_dirty().map_err(Error::host("find the data on a disk")),
-        })?;
-        dirty.ok_or_else(|| Error::Config("the VM's writes are not being tracked".into()))
+        self.take(Reader::Teleport, region)
+    }
+
+    fn begin_changes(&self, baseline: Option<&str>) -> Result<bool, Error> {
+        let known = lock(&self.baseline).take();
+        if known.is_some() && known.as_deref() == baseline {
+            return Ok(true);
+        }
+        self.track(Reader::Snapshot, Since::Ever).map(|()| false)
+    }
+
+    fn take_changes(&self, region: Region) -> Result<Vec<Extent>, Error> {
+        self.take(Reader::Snapshot, region)
+    }
+
+    fn end_changes(&self, baseline: &str) {
+        *lock(&self.baseline) = Some(baseline.to_owned());
+    }
+
+    fn set_baseline(&self, baseline: &str) -> Result<(), Error> {
+        let _stage = self.while_empty()?;
+        self.track(Reader::Snapshot, Since::Now).map(|()| self.end_changes(baseline))
+    }
+
+    fn map_ram(&self, layers: &Layers) -> Result<(), Error> {
+        let _stage = self.while_empty()?;
+        self.with_parts(|parts| {
+            let ram = &parts.vm.ram;
+            persist::check_same("bytes of memory", layers.map().size(), ram.size)?;
+            if ram.backing.get().is_some() {
+                return Err(Error::Config("the VM's memory is already mapped".into()));
+            }
+            let backing = Backing::fill(ram, layers).map_err(Error::host("map the VM's memory"))?;
+            ram.backing.get_or_init(|| backing);
+            Ok(())
+        })
     }
 
     fn read(&self, region: Region, offset: u64, buffer: &mut [u8]) -> Result<(), Error> {
@@ -87,10 +117,7 @@ impl Paged for Core {
     }
 
     fn restore(&self, state: &[u8]) -> Result<(), Error> {
-        let mut stage = lock(&self.stage);
-        if *stage != Stage::Empty {
-            return Err(Error::Config("this VM already has a guest".into()));
-        }
+        let mut stage = self.while_empty()?;
         self.with_parts(|parts| persist::restore(parts, state))?;
         *stage = Stage::Loaded;
         Ok(())
@@ -103,6 +130,30 @@ impl Paged for Core {
             let all = [ram].into_iter().chain(disks).collect::<io::Result<_>>();
             all.map_err(Error::host("hash the VM's memory and disks"))
         })
+    }
+}
+
+impl Core {
+    fn track(&self, reader: Reader, since: Since) -> Result<(), Error> {
+        self.with_parts(|parts| {
+            parts.vm.start_tracking(reader, since)?;
+            writable_disks(parts).for_each(|(_, disk)| disk.start_tracking(reader, since));
+            Ok(())
+        })
+    }
+
+    fn take(&self, reader: Reader, region: Region) -> Result<Vec<Extent>, Error> {
+        let dirty = self.with_parts(|parts| match find_disk(parts, region)? {
+            None => parts.vm.take_dirty(reader),
+            Some(disk) => disk.take_dirty(reader).map_err(Error::host("find the data on a disk")),
+        })?;
+        dirty.ok_or_else(|| Error::Config("the VM's writes are not being tracked".into()))
+    }
+
+    /// Keeps the machine from getting a guest until the guard is dropped.
+    fn while_empty(&self) -> Result<MutexGuard<'_, Stage>, Error> {
+        let stage = Some(lock(&self.stage)).filter(|stage| **stage == Stage::Empty);
+        stage.ok_or_else(|| Error::Config("this VM already has a guest".into()))
     }
 }
 

@@ -27,6 +27,7 @@ pub struct Parts {
     pub bus: Arc<Bus>,
     pub disks: Vec<Arc<DiskFile>>,
     pub channel: Channel,
+    pub mac: Option<[u8; 6]>,
     pub capacity: Capacity,
     pub promise: Mutex<Promise>,
     pub lease: Option<Arc<Lease>>,
@@ -47,6 +48,7 @@ impl Parts {
         for disk in &disks {
             devices.push(Box::new(Block::new(Arc::clone(disk))));
         }
+        let mac = config.nic.as_ref().map(|nic| nic.mac);
         if let Some(nic) = config.nic {
             devices.push(Box::new(Net::open(nic)?));
         }
@@ -62,7 +64,7 @@ impl Parts {
         let vcpus = vcpus.into_iter().map(|vcpu| Arc::new(Mutex::new(vcpu))).collect();
         let bus = Arc::new(Bus { serial, devices });
         let (label, lease) = (config.label, config.lease);
-        Ok(Self { label, vcpus, bus, disks, channel, capacity, promise, lease, vm })
+        Ok(Self { label, vcpus, bus, disks, channel, mac, capacity, promise, lease, vm })
     }
 
     pub fn console(&self) -> &Transport {

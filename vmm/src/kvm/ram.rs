@@ -4,24 +4,29 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
+use std::sync::OnceLock;
 
 use ignite_planted::Bug;
-use rustix::mm::{Advice, madvise};
+use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap};
 use vm_memory::bitmap::AtomicBitmap;
 use vm_memory::{
     Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryError, GuestMemoryMmap, GuestRegionMmap,
 };
 
-use super::dirty::PageSet;
+use super::backing::Backing;
 use super::layout::{HOLE_END, HOLE_START, MIB, PAGE};
-use crate::{Error, fingerprint};
+use crate::{Error, Extent, PageSet, fingerprint};
 
 pub type Memory = GuestMemoryMmap<AtomicBitmap>;
 pub type Bank = GuestRegionMmap<AtomicBitmap>;
 
+/// Starting a child process must not copy a guest's page tables, nor a crash its secrets.
+const PRIVACY: [Advice; 2] = [Advice::LinuxDontFork, Advice::LinuxDontDump];
+
 pub struct Ram {
     pub memory: Memory,
     pub size: u64,
+    pub backing: OnceLock<Backing>,
     forgets_marks: bool,
 }
 
@@ -36,8 +41,7 @@ impl Ram {
         let memory = Memory::from_ranges(&ranges).map_err(io::Error::other);
         let memory = memory.map_err(Error::host(action()))?;
         for bank in memory.iter() {
-            // Starting a child process must not copy a guest's page tables, nor a crash its secrets.
-            for advice in [Advice::LinuxDontFork, Advice::LinuxDontDump] {
+            for advice in PRIVACY {
                 // SAFETY: the range is the bank's own mapping, and this advice changes no contents.
                 unsafe { madvise(bank.as_ptr().cast(), bank.size(), advice) }
                     .map_err(Error::host(action()))?;
@@ -47,7 +51,30 @@ impl Ram {
             // SAFETY: as above.
             let _ = unsafe { madvise(bank.as_ptr().cast(), bank.size(), Advice::LinuxHugepage) };
         }
-        Ok(Self { memory, size, forgets_marks: Bug::UnmarkedDeviceWrites.is_planted() })
+        let forgets_marks = Bug::UnmarkedDeviceWrites.is_planted();
+        Ok(Self { memory, size, backing: OnceLock::new(), forgets_marks })
+    }
+
+    /// Replaces these pages with a private mapping of those at the same offset in `file`.
+    pub fn map_file(&self, extent: Extent, file: &File) -> io::Result<()> {
+        for (base, bank) in self.banks() {
+            let (start, end) =
+                (extent.offset.max(base), extent.end().min(base + bank.size() as u64));
+            if start >= end {
+                continue;
+            }
+            let address = bank.as_ptr().wrapping_add((start - base) as usize).cast();
+            let (len, access) = ((end - start) as usize, ProtFlags::READ | ProtFlags::WRITE);
+            let flags = MapFlags::PRIVATE | MapFlags::FIXED | MapFlags::NORESERVE;
+            // SAFETY: the range lies within the bank, which unmaps all of itself when it is dropped.
+            // Guest RAM is only ever reached by volatile access, so no reference sees it change.
+            unsafe { mmap(address, len, access, flags, file, start) }?;
+            for advice in PRIVACY {
+                // SAFETY: the range was just mapped, and this advice changes no contents.
+                unsafe { madvise(address, len, advice) }?;
+            }
+        }
+        Ok(())
     }
 
     /// Where the RAM below the hole ends.
@@ -89,6 +116,7 @@ impl Ram {
 
     /// Adds every page that may differ from zero.
     pub fn add_touched(&self, pages: &mut PageSet) {
+        pages.extend(self.backing.get().iter().flat_map(|backing| &backing.extents).copied());
         for (offset, bank) in self.banks() {
             match touched_pages(bank) {
                 Ok(bitmap) => pages.insert_bitmap(offset, &bitmap),
@@ -125,7 +153,6 @@ fn touched_pages(bank: &Bank) -> io::Result<Vec<u64>> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Extent;
 
     #[test]
     fn offsets_run_across_the_hole() {

@@ -10,10 +10,10 @@ use kvm_bindings::{
 use kvm_ioctls::{Kvm, VmFd};
 use vm_memory::GuestMemoryRegion;
 
-use super::dirty::PageSet;
+use super::dirty::{Ledger, Reader, Since};
 use super::ram::Ram;
 use super::{layout, lock};
-use crate::{Error, Extent};
+use crate::{Error, Extent, PageSet};
 
 /// Raises one edge on an interrupt line.
 pub type Irq = Arc<dyn Fn() -> io::Result<()> + Send + Sync>;
@@ -22,15 +22,7 @@ pub struct Vm {
     /// Declared before `ram`, so that it is closed first.
     pub fd: VmFd,
     pub ram: Ram,
-    tracking: Mutex<Tracking>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Tracking {
-    Off,
-    /// Nothing has been taken yet.
-    Started,
-    On,
+    ledger: Mutex<Ledger>,
 }
 
 impl Vm {
@@ -42,7 +34,7 @@ impl Vm {
             .find(|created| !matches!(created, Err(error) if error.errno() == libc::EINTR))
             .unwrap_or_else(|| kvm.create_vm())
             .map_err(Error::host("create a KVM VM"))?;
-        let vm = Self { fd, ram, tracking: Mutex::new(Tracking::Off) };
+        let vm = Self { fd, ram, ledger: Mutex::default() };
         vm.map_ram(0)?;
         // CPUID cannot hide AMD's oldest performance counters. Before Linux 5.18 they stay.
         let args = [KVM_PMU_CAP_DISABLE.into(), 0, 0, 0];
@@ -81,38 +73,42 @@ impl Vm {
         })
     }
 
-    pub fn start_tracking(&self) -> Result<(), Error> {
-        let mut tracking = lock(&self.tracking);
+    pub fn start_tracking(&self, reader: Reader, since: Since) -> Result<(), Error> {
+        let mut ledger = lock(&self.ledger);
         self.map_ram(KVM_MEM_LOG_DIRTY_PAGES)?;
-        *tracking = Tracking::Started;
+        self.collect(&mut ledger)?;
+        ledger.open(reader, since);
         Ok(())
     }
 
-    pub fn stop_tracking(&self) -> Result<(), Error> {
-        let mut tracking = lock(&self.tracking);
-        *tracking = Tracking::Off;
-        self.map_ram(0)
+    pub fn stop_tracking(&self, reader: Reader) -> Result<(), Error> {
+        let mut ledger = lock(&self.ledger);
+        ledger.close(reader);
+        if ledger.has_readers() { Ok(()) } else { self.map_ram(0) }
     }
 
-    /// `None` while tracking is off.
-    pub fn take_dirty(&self) -> Result<Option<Vec<Extent>>, Error> {
-        let mut tracking = lock(&self.tracking);
-        let was = *tracking;
-        if was == Tracking::Off {
-            return Ok(None);
+    /// `None` unless the reader has started tracking.
+    pub fn take_dirty(&self, reader: Reader) -> Result<Option<Vec<Extent>>, Error> {
+        let mut ledger = lock(&self.ledger);
+        if ledger.has_readers() {
+            self.collect(&mut ledger)?;
         }
-        // If a later step fails, the marks already taken are gone: the next call must start over.
-        *tracking = Tracking::Started;
+        ledger.take(reader, |pages| {
+            self.ram.add_touched(pages);
+            Ok(())
+        })
+    }
+
+    /// Moves KVM's marks and our own into the ledger.
+    fn collect(&self, ledger: &mut Ledger) -> Result<(), Error> {
         let mut pages = PageSet::default();
         for (slot, (offset, bank)) in (0..).zip(self.ram.banks()) {
-            let log = self.fd.get_dirty_log(slot, bank.size());
+            let log =
+                self.fd.get_dirty_log(slot, bank.size()).inspect_err(|_| ledger.record_loss());
             pages.insert_bitmap(offset, &log.map_err(Error::host("read KVM's dirty log"))?);
         }
         self.ram.take_written(&mut pages);
-        if was == Tracking::Started {
-            self.ram.add_touched(&mut pages);
-        }
-        *tracking = Tracking::On;
-        Ok(Some(pages.into_extents()))
+        ledger.record(|written| written.add(&pages));
+        Ok(())
     }
 }

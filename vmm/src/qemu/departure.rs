@@ -154,13 +154,7 @@ impl Outgoing {
         for socket in self.disks.iter().chain([&self.memory]) {
             let _ = socket.shutdown(Shutdown::Both);
         }
-        qemu.execute("stay", "migrate_cancel", json!({}))?;
-        qemu.wait_until("stay", || {
-            let migration = qemu.query("query-migrate")?;
-            let status = migration["status"].as_str();
-            let over = matches!(status, None | Some("completed" | "failed" | "cancelled"));
-            Ok(over && qemu.run_state()? != "finish-migrate")
-        })?;
+        end_migration(qemu)?;
         for mirror in Mirror::list(qemu)? {
             // Refused if the mirror has just ended by itself, which serves as well.
             let _ = qemu.execute("stay", "job-cancel", json!({ "id": mirror.id }));
@@ -168,6 +162,17 @@ impl Outgoing {
         qemu.wait_until("stay", || Ok(Mirror::list(qemu)?.iter().all(|m| m.is("concluded"))))?;
         remove_mirrors(qemu)
     }
+}
+
+/// Calls off a migration that is under way, and waits until the guest could run again.
+pub(super) fn end_migration(qemu: &Qemu) -> Result<(), Error> {
+    qemu.execute("stay", "migrate_cancel", json!({}))?;
+    qemu.wait_until("stay", || {
+        let migration = qemu.query("query-migrate")?;
+        let status = migration["status"].as_str();
+        let over = matches!(status, None | Some("completed" | "failed" | "cancelled"));
+        Ok(over && qemu.run_state()? != "finish-migrate")
+    })
 }
 
 fn copy_name(node: &str) -> String {

@@ -10,7 +10,7 @@ use std::process::Command;
 use serde_json::json;
 
 use super::QemuEngine;
-use crate::{Error, MachineConfig};
+use crate::{DiskImage, Error, MachineConfig};
 
 /// The id of the character device behind the guest's `/dev/hvc0`.
 pub(super) const CHANNEL: &str = "channel";
@@ -59,6 +59,8 @@ pub(super) struct Launch {
 }
 
 pub(super) struct WritableDisk {
+    /// Among all of the machine's disks.
+    pub index: usize,
     /// Its name in QEMU's block layer.
     pub node: String,
     pub size: u64,
@@ -106,12 +108,15 @@ pub(super) fn plan(
     let (mut writable_disks, mut writable_files) = (Vec::new(), Vec::new());
     for (index, disk) in config.disks.iter().enumerate() {
         let node = format!("disk{index}");
+        // Only the kvm engine reads copy-on-write disks, and a node can change its engine.
+        DiskImage::flatten(&disk.path)
+            .map_err(Error::host(format!("open the disk {}", disk.path.display())))?;
         let file = open("disk", &disk.path, !disk.read_only)?;
         if !disk.read_only {
             let inspect = || Error::host(format!("inspect the disk {}", disk.path.display()));
             let size = file.metadata().map_err(inspect())?.len();
             writable_files.push(file.try_clone().map_err(inspect())?);
-            writable_disks.push(WritableDisk { node: node.clone(), size });
+            writable_disks.push(WritableDisk { index, node: node.clone(), size });
         }
         let blockdev = json!({
             "driver": "file",

@@ -102,6 +102,10 @@ impl Machine for QemuMachine {
         Ok(ours)
     }
 
+    fn mac(&self) -> Option<[u8; 6]> {
+        self.streams.mac()
+    }
+
     fn mobility(&self) -> Mobility {
         Mobility::Streamed(self.streams.clone())
     }

@@ -11,6 +11,7 @@ mod machine;
 mod memory;
 mod process;
 mod qmp;
+mod saving;
 mod streamed;
 mod watchdog;
 

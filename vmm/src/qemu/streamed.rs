@@ -1,5 +1,6 @@
 //! Moving a QEMU machine: one lane for its migration stream, then one for each writable disk.
 
+use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -10,8 +11,8 @@ use super::departure::Outgoing;
 use super::launch::WritableDisk;
 use super::machine::Qemu;
 use super::process::lock;
-use super::{arrival, memory};
-use crate::{Departure, Error, MachineConfig, Streamed, fingerprint};
+use super::{arrival, memory, saving};
+use crate::{Departure, DiskImage, Error, MachineConfig, Streamed, fingerprint};
 
 /// Changes with the emulated hardware, and with the use of the lanes.
 const VERSION: u32 = 1;
@@ -90,6 +91,10 @@ impl QemuStreams {
         Self { qemu, description, outgoing: Mutex::default() }
     }
 
+    pub fn mac(&self) -> Option<[u8; 6]> {
+        self.description.mac
+    }
+
     /// Lets go of a destroyed machine's lanes.
     pub fn close(&self) {
         *lock(&self.outgoing) = None;
@@ -136,12 +141,37 @@ impl Streamed for QemuStreams {
         arrival::advance(&self.qemu)
     }
 
+    fn memory_bytes(&self) -> u64 {
+        self.description.memory_mib << 20
+    }
+
+    fn disks(&self) -> Result<Vec<(usize, DiskImage)>, Error> {
+        let files = self.qemu.writable_files()?;
+        let disks = self.qemu.writable_disks.iter().zip(&*files).map(|(disk, file)| {
+            let image = file.try_clone().and_then(DiskImage::raw);
+            Ok((disk.index, image.map_err(Error::host("open the VM's disk"))?))
+        });
+        disks.collect()
+    }
+
+    fn save(&self, sink: &mut dyn Write) -> Result<(), Error> {
+        if lock(&self.outgoing).is_some() {
+            return Err(Error::Config("the VM is being moved".into()));
+        }
+        saving::save(&self.qemu, sink)
+    }
+
+    fn load(&self, description: &[u8], source: &mut dyn Read) -> Result<(), Error> {
+        self.description.admit(description).map_err(Error::Restore)?;
+        saving::load(&self.qemu, source)
+    }
+
     fn sync_disks(&self) -> Result<(), Error> {
         self.qemu.sync_disks()
     }
 
     fn fingerprints(&self) -> Result<Vec<u64>, Error> {
-        let ram = memory::fingerprint(&self.qemu, self.description.memory_mib << 20);
+        let ram = memory::fingerprint(&self.qemu, self.memory_bytes());
         let files = self.qemu.writable_files()?;
         let hash = |file| fingerprint::of_file(file).map_err(Error::host("hash the VM's disk"));
         [ram].into_iter().chain(files.iter().map(hash)).collect()

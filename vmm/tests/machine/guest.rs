@@ -102,7 +102,8 @@ impl Plan {
         let mut plan = Self::probe("quiet");
         let script = "cp \"$(command -v busybox)\" busybox && cp \"$0\" init && chmod +x init && \
                       printf 'busybox\\ninit\\n' | cpio --quiet -o -H newc >initrd";
-        let init = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/machine/init.sh");
+        // The snapshot crate's tests use this file too.
+        let init = Path::new(env!("CARGO_MANIFEST_DIR")).join("../vmm/tests/machine/init.sh");
         let packed =
             Command::new("sh").args(["-c", script]).arg(init).current_dir(&plan.folder).status();
         assert!(packed.unwrap().success(), "these tests need busybox-static and cpio");

@@ -16,10 +16,9 @@ use vm_memory::{Bytes, GuestAddress};
 
 use super::transport::Step;
 use super::*;
-use crate::kvm::dirty::PageSet;
 use crate::kvm::layout::PAGE;
 use crate::kvm::ram::Ram;
-use crate::{Disk, Extent};
+use crate::{Disk, Extent, PageSet};
 
 const RAM: u64 = 1 << 20;
 const DISK: usize = 64 << 10;

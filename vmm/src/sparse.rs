@@ -1,0 +1,46 @@
+//! Files with holes.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+
+use rustix::fs::{SeekFrom, seek};
+use rustix::io::Errno;
+
+use crate::{Extent, PAGE, PageSet};
+
+/// The pages of a file that are not holes.
+pub(crate) fn data_in(file: &File) -> io::Result<Vec<Extent>> {
+    data_between(file, 0, file.metadata()?.len())
+}
+
+/// Those of them from the page at `from` up to `size`.
+pub fn data_between(file: &File, from: u64, size: u64) -> io::Result<Vec<Extent>> {
+    let (mut extents, mut end) = (Vec::new(), from);
+    while end < size {
+        let start = match seek(file, SeekFrom::Data(end)) {
+            Err(Errno::NXIO) => break,
+            Ok(start) if start >= size => break,
+            found => found?,
+        };
+        let offset = start - start % PAGE;
+        end = seek(file, SeekFrom::Hole(start))?.next_multiple_of(PAGE).min(size);
+        extents.push(Extent { offset, len: end.saturating_sub(offset) });
+    }
+    Ok(extents)
+}
+
+/// Writes those of these whole pages that are not zero.
+pub fn write(file: &File, offset: u64, data: &[u8]) -> io::Result<()> {
+    const ZEROS: [u8; PAGE as usize] = [0; PAGE as usize];
+    let mut wanted = PageSet::default();
+    for (at, page) in (0..).step_by(ZEROS.len()).zip(data.chunks(ZEROS.len())) {
+        if page != ZEROS {
+            wanted.insert(at, PAGE);
+        }
+    }
+    wanted.into_extents().into_iter().try_for_each(|extent| {
+        let end = data.len().min(extent.end() as usize);
+        file.write_all_at(&data[extent.offset as usize..end], offset + extent.offset)
+    })
+}
