@@ -1,0 +1,26 @@
+//! A VM's history: snapshots, branches, hibernation and exports. This crate knows no cluster.
+//!
+//! Everything starts from a [`History`]. Its methods block. The formats and their guarantees are in
+//! `docs/snapshot-internals.md`.
+
+mod archive;
+mod capture;
+mod diff;
+mod error;
+mod folder;
+mod hibernate;
+mod history;
+mod increment;
+mod layer;
+mod manifest;
+mod record;
+mod restore;
+mod take;
+mod tidy;
+
+pub use archive::Imported;
+pub use diff::{Change, ChangeKind, Layout};
+pub use error::Error;
+pub use history::History;
+pub use manifest::Snapshot;
+pub use take::{Afterwards, Taken};
