@@ -14,6 +14,7 @@ use std::{io, mem, ptr};
 use rustix::event::{PollFd, PollFlags, poll};
 use tokio::sync::watch;
 
+use super::confine::{self, Role};
 use super::lock;
 use crate::{Error, Exit, Lease};
 
@@ -71,7 +72,8 @@ impl Gate {
     }
 
     /// Each thread asks before it acts for the guest: after a freeze, it may be the first to wake.
-    pub fn check_lease(&self) -> Result<(), Exit> {
+    pub fn check_may_act(&self) -> Result<(), Exit> {
+        confine::check()?;
         self.lease.as_ref().map_or(Ok(()), |lease| lease.check())
     }
 
@@ -92,11 +94,12 @@ impl Gate {
         self.exit.subscribe()
     }
 
-    /// Starts a thread that calls `work` each time the gate opens. `work` returns once the gate has
+    /// Starts a confined thread that calls `work` each time the gate opens. `work` returns once the gate has
     /// closed, or earlier with a reason to stop the machine.
     pub fn spawn(
         self: &Arc<Self>,
         name: &str,
+        role: Role,
         mut work: impl FnMut(&Gate) -> Result<(), Exit> + Send + 'static,
     ) -> Result<JoinHandle<()>, Error> {
         let gate = Arc::clone(self);
@@ -107,11 +110,14 @@ impl Gate {
             let _ = vmm_sys_util::signal::unblock_signal(KICK);
             // SAFETY: `pthread_self` has no preconditions.
             let thread = unsafe { libc::pthread_self() };
+            let confined = confine::enter(role);
             while let Some(mut state) = gate.wait_until_open() {
                 state.inside.push(thread);
                 drop(state);
-                let outcome = catch_unwind(AssertUnwindSafe(|| work(&gate)));
-                let exit = outcome.unwrap_or_else(|_| Err(panicked.clone())).err();
+                let outcome =
+                    catch_unwind(AssertUnwindSafe(|| confined.clone().and_then(|()| work(&gate))));
+                let exit =
+                    confine::check().and(outcome.unwrap_or_else(|_| Err(panicked.clone()))).err();
                 let mut state = lock(&gate.state);
                 state.inside.retain(|&other| other != thread);
                 gate.left.notify_all();
@@ -198,7 +204,7 @@ mod tests {
             entered.send(()).unwrap();
             released.recv().map_err(|_| Exit::Shutdown)
         };
-        let thread = gate.spawn("hung", hang).unwrap();
+        let thread = gate.spawn("hung", Role::Device, hang).unwrap();
         gate.open().unwrap();
         has_entered.recv().unwrap();
         assert!(matches!(gate.close_within(Duration::from_millis(20)), Err(Error::Timeout(_))));
@@ -210,8 +216,8 @@ mod tests {
     #[test]
     fn a_panic_ends_only_its_own_machine() {
         let gate = Gate::new(None);
-        let bystander = gate.spawn("bystander", |_| Ok(())).unwrap();
-        let broken = gate.spawn("broken", |_| panic!("a bug in a device")).unwrap();
+        let bystander = gate.spawn("bystander", Role::Device, |_| Ok(())).unwrap();
+        let broken = gate.spawn("broken", Role::Device, |_| panic!("a bug in a device")).unwrap();
         gate.open().unwrap();
         broken.join().unwrap();
         bystander.join().unwrap();

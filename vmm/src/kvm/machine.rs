@@ -6,6 +6,7 @@ use std::thread::JoinHandle;
 
 use tokio::sync::watch;
 
+use super::confine::Role;
 use super::gate::Gate;
 use super::lock;
 use super::parts::Parts;
@@ -60,16 +61,21 @@ impl KvmMachine {
             for (id, vcpu) in parts.vcpus.iter().enumerate() {
                 let (vcpu, bus) = (Arc::clone(vcpu), Arc::clone(&parts.bus));
                 let name = format!("vcpu{id} {}", parts.label);
-                threads.push(core.gate.spawn(&name, move |gate| lock(&vcpu).run(gate, &bus))?);
+                threads.push(
+                    core.gate.spawn(&name, Role::Vcpu, move |gate| lock(&vcpu).run(gate, &bus))?,
+                );
             }
             for device in &parts.bus.devices {
                 let worker = Worker(Arc::clone(device));
                 let name = format!("{} {}", device.name(), parts.label);
-                threads.push(core.gate.spawn(&name, move |gate| worker.run(gate))?);
+                threads.push(core.gate.spawn(&name, Role::Device, move |gate| worker.run(gate))?);
             }
             if parts.lease.is_some() {
-                threads
-                    .push(core.gate.spawn(&format!("lease {}", parts.label), Gate::watch_lease)?);
+                threads.push(core.gate.spawn(
+                    &format!("lease {}", parts.label),
+                    Role::Device,
+                    Gate::watch_lease,
+                )?);
             }
             Ok(())
         })?;

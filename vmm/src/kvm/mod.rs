@@ -10,6 +10,7 @@
 mod backing;
 mod boot;
 mod bus;
+mod confine;
 mod cpuid;
 mod dirty;
 mod gate;
@@ -49,7 +50,7 @@ const REQUIRED: [Cap; 10] = [
     Cap::Xsave,
 ];
 
-/// Runs machines on `/dev/kvm`. It takes over `SIGURG`, to interrupt their threads.
+/// Runs machines on `/dev/kvm`. It takes over `SIGURG`, to interrupt their threads, and `SIGSYS`.
 pub struct KvmEngine {
     kvm: Kvm,
     cpuid: Cpuid,

@@ -65,7 +65,7 @@ impl Vcpu {
         // until the guest has set up kvmclock.
         let _ = self.fd.kvmclock_ctrl();
         loop {
-            gate.check_lease()?;
+            gate.check_may_act()?;
             // KVM finishes a port or memory access only in the next `KVM_RUN`. So the last one
             // enters with `immediate_exit`, which finishes it and runs nothing more.
             let leaving = !gate.is_open();

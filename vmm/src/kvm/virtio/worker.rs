@@ -22,12 +22,14 @@ impl Worker {
     pub fn run(&self, gate: &Gate) -> Result<(), Exit> {
         let step = || -> Result<(), Fault> {
             match self.0.step()? {
-                Step::Idle(interest) if gate.is_open() => Ok(self.wait(interest)?),
+                Step::Idle(interest) if gate.is_open() && gate.check_may_act().is_ok() => {
+                    Ok(self.wait(interest)?)
+                }
                 _ => Ok(()),
             }
         };
         while gate.is_open() {
-            gate.check_lease()?;
+            gate.check_may_act()?;
             step().map_err(|fault| self.0.exit(fault))?;
         }
         Ok(())
