@@ -13,12 +13,17 @@ use crate::layer::{Layer, room};
 use crate::manifest::{MAX_LAYERS, Region, new_id};
 use crate::tidy::bytes_in;
 
+/// The most of a region's last pages that are kept in memory until its guest runs again.
+const MAX_DEFERRED_BYTES: usize = 16 << 20;
+
 pub struct Increment {
     parent: Region,
     parent_pages: Layers,
     layer: Layer,
     held: PageSet,
     buffer: Vec<u8>,
+    deferred: Vec<(u64, Vec<u8>)>,
+    deferred_bytes: usize,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -50,7 +55,8 @@ impl Increment {
             old.visit(held.clone().into_extents(), |offset, data| layer.add(offset, data))?;
         }
         let parent_pages = folder.open_region(&parent)?;
-        Ok(Self { parent, parent_pages, layer, held, buffer: Vec::new() })
+        let (buffer, deferred, deferred_bytes) = Default::default();
+        Ok(Self { parent, parent_pages, layer, held, buffer, deferred, deferred_bytes })
     }
 
     /// These extents, and all that the parent has: any of it may have become zero.
@@ -69,7 +75,17 @@ impl Increment {
         self.store_where(offset, data, |page| changed[page])
     }
 
-    /// Stores them all, which spares a paused guest the wait for the parent's.
+    /// For the last sight of these pages, while their guest waits. They are compared and stored by
+    /// [`Increment::finish`], or if there are too many, stored now without reading the parent's.
+    pub fn store_last(&mut self, offset: u64, data: &[u8]) -> Result<(), Error> {
+        if self.deferred_bytes + data.len() > MAX_DEFERRED_BYTES {
+            return self.store(offset, data);
+        }
+        self.deferred_bytes += data.len();
+        self.deferred.push((offset, data.to_vec()));
+        Ok(())
+    }
+
     pub fn store(&mut self, offset: u64, data: &[u8]) -> Result<(), Error> {
         self.store_where(offset, data, |_| true)
     }
@@ -101,7 +117,10 @@ impl Increment {
     }
 
     /// Returns the region, and how many bytes it adds. An empty layer is removed from `stage`.
-    pub fn finish(self, stage: &Path) -> Result<(Region, u64), Error> {
+    pub fn finish(mut self, stage: &Path) -> Result<(Region, u64), Error> {
+        for (offset, data) in std::mem::take(&mut self.deferred) {
+            self.store_changed(offset, &data)?;
+        }
         let (held, mut names) = (self.held.into_extents(), self.parent.layers);
         if held.is_empty() {
             let removed = std::fs::remove_file(stage.join(self.layer.name()));

@@ -98,7 +98,7 @@ fn copy_round(
             let data = room(&mut buffer, piece);
             machine.read(*region, piece.offset, data)?;
             match round {
-                Round::Last => increment.store(piece.offset, data)?,
+                Round::Last => increment.store_last(piece.offset, data)?,
                 Round::Whole | Round::Changes => increment.store_changed(piece.offset, data)?,
             }
         }

@@ -40,7 +40,7 @@ fn snapshots_form_a_tree_of_increments() {
 fn snapshots_and_teleports_take_no_pages_from_each_other() {
     let (vm, other) = (Vm::new(), Vm::with_disk(&[]));
     let first = vm.take(&*vm.boot());
-    let machine = vm.restore(&first.id);
+    let machine = vm.history.restore(&first.id, &crate::engine(), vm.plan.config(), &[]).unwrap();
     let write = |page: u64| {
         paged(&*machine).write(Region::Ram, 15 * MIB + page * PAGE, b"once").unwrap();
         paged(&*machine).write(DISK, 15 * MIB + page * PAGE, b"once").unwrap();
@@ -75,6 +75,19 @@ fn snapshots_and_teleports_take_no_pages_from_each_other() {
     assert_eq!(moved.parent, vm.history.head().unwrap());
     assert!(moved.added_bytes < INCREMENT, "{moved:?}");
     other.check(&moved.id);
+}
+
+#[test]
+fn a_last_round_of_any_size_is_stored() {
+    let mut vm = Vm::new();
+    vm.plan.memory_mib = 64;
+    let machine = vm.restore(&vm.take(&*vm.boot()).id);
+    let write_much = || {
+        paged(&*machine).write(Region::Ram, 32 * MIB, &vec![1; 20 * MIB as usize]).unwrap();
+        Ok(fingerprints(&*machine))
+    };
+    let taken = vm.history.take(&*machine, "", Afterwards::StayPaused, write_much).unwrap();
+    vm.check(&taken.snapshot.id);
 }
 
 #[test]

@@ -98,9 +98,9 @@ fn a_guest_goes_back_branches_hibernates_and_moves_with_its_memory_and_files() {
     history.export_all(&[], Some(&plan.disks), &mut stream).unwrap();
     let moved = History::open(&move_to(&mut plan, "moved")).unwrap();
     moved.import(&stream[..], &plan.disks).unwrap();
-    let (machine, mut shell) = resume(moved.wake(&engine, plan.config()).unwrap());
-    assert_eq!(shell.run(look), "again again again");
+    let machine = moved.wake(&engine, plan.config()).unwrap();
     let again = take(&moved, &*machine, Afterwards::Resume);
+    assert_eq!(Shell::connect(&*machine).run(look), "again again again");
     assert_eq!(moved.get(&again).unwrap().parent, Some(young));
     drop(machine);
 

@@ -35,8 +35,9 @@ fn branches_share_memory_and_disk_and_outlive_their_origin() {
         paged(&**machine).write(DISK, 0, &[number; 512]).unwrap();
         paged(&**machine).write(Region::Ram, 0, &[number]).unwrap();
         machine.resume().unwrap();
-        branch.run(&**machine);
-        assert!(mapped(branch, "\nShared_Clean:") + mapped(branch, "\nShared_Dirty:") >= 3 * MIB);
+        // Enough for it to have read all of its cold memory.
+        (0..3).for_each(|_| branch.run(&**machine));
+        assert!(mapped(branch, "\nShared_Clean:") + mapped(branch, "\nShared_Dirty:") >= 4 * MIB);
         branch.history.verify(&snapshot.id).unwrap();
         branch.history.remove(&snapshot.id).unwrap();
         assert_eq!(allocated(&branch.path("history/layers")), 0);
