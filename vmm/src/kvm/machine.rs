@@ -6,6 +6,7 @@ use std::thread::JoinHandle;
 
 use tokio::sync::watch;
 
+use super::confine::Role;
 use super::gate::Gate;
 use super::lock;
 use super::parts::Parts;
@@ -19,6 +20,8 @@ pub struct Core {
     pub gate: Arc<Gate>,
     /// Held throughout a pause, resume, save or restore, so that they never overlap.
     pub stage: Mutex<Stage>,
+    /// The name of the contents that the recorded changes start from.
+    pub baseline: Mutex<Option<String>>,
     /// `None` once destroyed.
     parts: RwLock<Option<Parts>>,
     threads: Mutex<Vec<JoinHandle<()>>>,
@@ -49,6 +52,7 @@ impl KvmMachine {
         let core = Core {
             gate: Gate::new(parts.lease.clone()),
             stage: Mutex::new(stage),
+            baseline: Mutex::default(),
             parts: RwLock::new(Some(parts)),
             threads: Mutex::default(),
         };
@@ -57,16 +61,21 @@ impl KvmMachine {
             for (id, vcpu) in parts.vcpus.iter().enumerate() {
                 let (vcpu, bus) = (Arc::clone(vcpu), Arc::clone(&parts.bus));
                 let name = format!("vcpu{id} {}", parts.label);
-                threads.push(core.gate.spawn(&name, move |gate| lock(&vcpu).run(gate, &bus))?);
+                threads.push(
+                    core.gate.spawn(&name, Role::Vcpu, move |gate| lock(&vcpu).run(gate, &bus))?,
+                );
             }
             for device in &parts.bus.devices {
                 let worker = Worker(Arc::clone(device));
                 let name = format!("{} {}", device.name(), parts.label);
-                threads.push(core.gate.spawn(&name, move |gate| worker.run(gate))?);
+                threads.push(core.gate.spawn(&name, Role::Device, move |gate| worker.run(gate))?);
             }
             if parts.lease.is_some() {
-                threads
-                    .push(core.gate.spawn(&format!("lease {}", parts.label), Gate::watch_lease)?);
+                threads.push(core.gate.spawn(
+                    &format!("lease {}", parts.label),
+                    Role::Device,
+                    Gate::watch_lease,
+                )?);
             }
             Ok(())
         })?;
@@ -138,6 +147,10 @@ impl Machine for KvmMachine {
             // Checked last: a machine that stops after this closes the new connection.
             self.0.gate.check_alive().map(|()| stream)
         })
+    }
+
+    fn mac(&self) -> Option<[u8; 6]> {
+        self.0.with_parts(|parts| Ok(parts.mac)).ok()?
     }
 
     fn mobility(&self) -> Mobility {

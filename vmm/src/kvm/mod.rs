@@ -7,8 +7,10 @@
 //! Everything a guest can write is untrusted. What it gets wrong is ignored, answered with an
 //! error, or ends its own machine.
 
+mod backing;
 mod boot;
 mod bus;
+mod confine;
 mod cpuid;
 mod dirty;
 mod gate;
@@ -48,7 +50,7 @@ const REQUIRED: [Cap; 10] = [
     Cap::Xsave,
 ];
 
-/// Runs machines on `/dev/kvm`. It takes over `SIGURG`, to interrupt their threads.
+/// Runs machines on `/dev/kvm`. It takes over `SIGURG`, to interrupt their threads, and `SIGSYS`.
 pub struct KvmEngine {
     kvm: Kvm,
     cpuid: Cpuid,
