@@ -10,6 +10,7 @@ mod control {
     mod membership;
     mod network;
     mod recovery;
+    mod restarts;
     mod services;
     mod stacks;
 }

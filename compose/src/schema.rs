@@ -99,8 +99,12 @@ const SERVICE: Shape = Fields(&[
     ),
 ]);
 
-const VM: Shape =
-    Fields(&[("kernel", Local), ("vcpus", Count), ("memory", Bytes), ("snapshot_interval", Time)]);
+const VM: Shape = Fields(&[
+    ("kernel", Local),
+    ("vcpus snapshot_keep", Count),
+    ("memory", Bytes),
+    ("snapshot_interval", Time),
+]);
 
 const ENV_FILE: Shape = Fields(&[("path!", Local), ("required", Bool), ("format", OneOf("raw"))]);
 

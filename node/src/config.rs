@@ -31,6 +31,8 @@ pub struct Config {
     pub teleport_connections: Option<usize>,
     /// Send a teleport's datagrams one by one, for drivers that fail at segmentation offload.
     pub no_udp_offload: bool,
+    /// When the daemon is told to stop, stop its VMs, in place of saving them.
+    pub stop_vms: bool,
     /// See `breakpoints.rs`.
     pub breakpoints: Option<PathBuf>,
     /// IP or IP:PORT. For a member, it replaces the address that it joined with.

@@ -12,7 +12,7 @@ use crate::host::Host;
 use crate::membership::Membership;
 use crate::{Config, api, socket};
 
-/// Runs a node until SIGTERM or SIGINT, which stop its VMs as `ignite stop` would.
+/// Runs a node until SIGTERM or SIGINT, at which it saves its VMs for its next start.
 pub fn run(config: Config) -> anyhow::Result<()> {
     let data = DataDir::open(&config.data_dir)?;
     // Each VM holds a dozen descriptors, and the usual soft limit is 1,024.

@@ -5,11 +5,12 @@
 //! lock              held by the daemon, with its process id
 //! engine            the outcome of the KVM trial, until the host reboots
 //! initramfs         this release's agent
+//! volumes-left-TIME the volumes that this node still had when it left a swarm
 //! swarm/identity    this node's id, key and certificate
 //! swarm/secrets.key what the secrets in the log and the state are sealed with
 //! swarm/raft/       the log and the state
 //! swarm/images/     the content store
-//! swarm/vms/ID/     a VM's writable disk and log
+//! swarm/vms/ID/     a VM's writable disk, log and history
 //! swarm/volumes/ID  a volume
 //! ```
 
@@ -131,8 +132,14 @@ impl DataDir {
         sync_dir(&self.root)
     }
 
-    /// Deletes all that belongs to the swarm. The rename makes it all or nothing across a crash.
+    /// Deletes all that belongs to the swarm but its volumes, which may be the only copies. The rename
+    /// makes it all or nothing across a crash.
     pub fn clear_swarm(&self) -> io::Result<()> {
+        if fs::read_dir(self.volumes()).is_ok_and(|mut files| files.next().is_some()) {
+            let kept = self.root.join(format!("volumes-left-{}", crate::system::now_ms()));
+            fs::rename(self.volumes(), &kept)?;
+            tracing::warn!("the old swarm's volumes are kept in {}", kept.display());
+        }
         remove_tree(&self.left())?;
         if self.swarm().exists() {
             fs::rename(self.swarm(), self.left())?;
@@ -195,6 +202,23 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         fs::write(dir.path().join("format"), "2\n").unwrap();
         assert!(refusal(dir.path()).contains("it has format 2"));
+    }
+
+    #[test]
+    fn volumes_outlive_their_swarm() {
+        let dir = tempfile::tempdir().unwrap();
+        let data = DataDir::open(dir.path()).unwrap();
+        create_private_dir(&data.volumes()).unwrap();
+        fs::write(data.volumes().join("a"), "rows").unwrap();
+        data.clear_swarm().unwrap();
+        let kept = fs::read_dir(dir.path())
+            .unwrap()
+            .flatten()
+            .flat_map(|it| fs::read(it.path().join("a")));
+        assert_eq!(
+            (kept.collect::<Vec<_>>(), data.swarm().exists()),
+            (vec![b"rows".to_vec()], false)
+        );
     }
 
     #[test]

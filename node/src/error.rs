@@ -139,6 +139,22 @@ impl From<ignite_image::Error> for Error {
     }
 }
 
+impl From<ignite_snapshot::Error> for Error {
+    fn from(error: ignite_snapshot::Error) -> Self {
+        use ignite_snapshot::Error::{Damaged, Io, Machine, NotFound};
+        let code = match &error {
+            Io { source, .. } if source.kind() == std::io::ErrorKind::StorageFull => {
+                Code::ResourceExhausted
+            }
+            Io { .. } | Machine(_) => Code::Internal,
+            NotFound(_) => Code::NotFound,
+            Damaged { .. } => Code::DataLoss,
+            _ => Code::FailedPrecondition,
+        };
+        Self::new(code, error)
+    }
+}
+
 impl From<ignite_raft::Error> for Error {
     fn from(error: ignite_raft::Error) -> Self {
         match error {

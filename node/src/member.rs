@@ -13,7 +13,7 @@ use tokio_util::task::TaskTracker;
 
 use crate::cluster::{Cluster, Events, Machine, Peers, Roster, Samples};
 use crate::config::DEFAULT_SNAPSHOT_EVERY;
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Error, Result, blocking};
 use crate::host::Host;
 use crate::identity::{self, Tls};
 use crate::images::Images;
@@ -185,7 +185,11 @@ impl Member {
         let (cluster, node_id) = (&self.cluster, self.cluster.node_id);
         let announced = async {
             cluster.watch(|state| state.node(node_id).map(drop)).await?;
-            cluster.insist(Command::StartNode(StartNode { node_id, process: Some(process) })).await
+            let worker = self.worker.clone();
+            let saved = blocking(move || Ok::<_, Error>(worker.histories.saved())).await?;
+            cluster
+                .insist(Command::StartNode(StartNode { node_id, process: Some(process), saved }))
+                .await
         };
         match announced.await {
             Ok(_) => tracing::info!("ready, at {}", self.address),

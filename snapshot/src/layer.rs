@@ -84,6 +84,9 @@ impl Layer {
 
     /// Stores whole pages that it does not hold yet.
     pub fn add(&self, offset: u64, data: &[u8]) -> Result<(), Error> {
+        if ignite_vmm::reserve::spare_bytes(&self.file) < data.len() as u64 {
+            return Err(Error::io(WRITE)(rustix::io::Errno::NOSPC));
+        }
         sparse::write(&self.file, offset, data).map_err(Error::io(WRITE))?;
         self.write_sums(offset, data)
     }

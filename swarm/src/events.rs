@@ -101,6 +101,9 @@ fn of_status(state: &State, view: &VmView, new: &VmStatus) -> Option<Event> {
             let code = new.exit_code.map(|code| code.to_string()).unwrap_or_default();
             with(with(event("die"), "exit_code", code), "reason", &new.reason)
         }
+        Phase::Hibernated if !view.has_ended() => event("hibernate"),
+        Phase::Running if !view.is_running() && view.vm.wakes => event("resume"),
+        Phase::Running if !view.is_running() && view.vm.origin.is_some() => event("restore"),
         Phase::Running if !view.is_running() => event("start"),
         Phase::Running if new.paused != old.paused => {
             event(if new.paused { "pause" } else { "unpause" })

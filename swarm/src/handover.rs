@@ -17,10 +17,22 @@ pub struct Ticket {
 }
 
 impl Ticket {
+    /// Of the teleport that is open in a record.
+    pub fn of(view: &VmView) -> Self {
+        let id = view.vm.teleport.as_ref().map(|open| open.id.clone()).unwrap_or_default();
+        Self { vm_id: view.vm.id.clone(), id }
+    }
+
     /// Records the intent and reserves room. A `target` of 0 leaves the choice to the scheduler.
     pub fn begin(&self, source: NodeId, target: NodeId) -> Command {
         let (vm_id, teleport_id) = (self.vm_id.clone(), self.id.clone());
-        Command::BeginTeleport(BeginTeleport { vm_id, teleport_id, source, target })
+        Command::BeginTeleport(BeginTeleport { vm_id, teleport_id, source, target, is_cold: false })
+    }
+
+    /// As [`Ticket::begin`], for a VM at rest. Starting it aborts the move.
+    pub fn begin_cold(&self, source: NodeId, target: NodeId) -> Command {
+        let (vm_id, teleport_id) = (self.vm_id.clone(), self.id.clone());
+        Command::BeginTeleport(BeginTeleport { vm_id, teleport_id, source, target, is_cold: true })
     }
 
     pub fn abort(&self) -> Command {

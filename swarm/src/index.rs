@@ -153,7 +153,7 @@ impl Index {
         if view.address().is_some() {
             self.edit_address(edit, view.spec(), vm.address);
         }
-        if view.node().is_some() && !view.has_ended() {
+        if view.holds_volumes() {
             for volume in volumes_of(view.spec()) {
                 edit.map(&mut self.volume_holders, volume.clone(), &vm.id);
             }
@@ -170,7 +170,7 @@ impl Index {
         let Some(replica) = &vm.replica else {
             if !view.is_removed() {
                 edit.map(&mut self.vm_names, vm.name.clone(), &vm.id);
-                if view.has_ended() && vm.auto_remove_after_ms.is_some() {
+                if view.has_ended() && !view.is_at_rest() {
                     edit.set(&mut self.expiring, &vm.id);
                 }
             }

@@ -15,7 +15,7 @@ use crate::spec::{check_name, check_replicas, within};
 use crate::vm::spec_or_empty;
 use crate::volume::volumes_of;
 use crate::workload::MAX_TIME_MS;
-use crate::{Reject, State, format_node_id};
+use crate::{NodeId, Reject, State, VmView, format_node_id};
 
 const MAX_DEPENDENCIES: usize = 256;
 const DEFAULT_MONITOR_MS: u64 = 5000;
@@ -119,8 +119,10 @@ pub fn resolve_replicas(
     }
     let replicas = if is_global { 0 } else { check_replicas(asked.unwrap_or(otherwise))? };
     let names_node = |text: &String| text.contains(NODE_NAME) || text.contains(NODE_ID);
-    if !is_global && volumes_of(spec).chain([&spec.hostname]).any(names_node) {
-        return invalid(format!("{NODE_NAME} and {NODE_ID} are for global services only"));
+    if !is_global && volumes_of(spec).any(names_node) {
+        return invalid(format!(
+            "only a global service's volume can be named by {NODE_NAME} or {NODE_ID}"
+        ));
     }
     let (own, is_shared) = match is_global {
         true => (NODE_NAME, true),
@@ -160,24 +162,41 @@ pub(crate) fn may_expand_to(template: &str, service: &Service, name: &str) -> bo
 }
 
 impl State {
-    /// A replica's description, with the placeholders in its host name and volumes filled.
+    /// A replica's description, with its volumes' names filled in.
     pub(crate) fn replica_spec<'a>(
         &self,
         service: &'a Service,
         replica: &Replica,
     ) -> Cow<'a, VmSpec> {
         let mut spec = Cow::Borrowed(service.spec());
-        if volumes_of(&spec).chain([&spec.hostname]).any(|text| is_template(text)) {
-            let spec = spec.to_mut();
-            let volumes = spec.mounts.iter_mut().map(|mount| &mut mount.volume);
-            for text in volumes.chain([&mut spec.hostname]) {
-                *text = (text.replace(SERVICE_NAME, &service.name))
-                    .replace(SLOT, &replica.slot.to_string())
-                    .replace(NODE_NAME, &self.node_name(replica.home))
-                    .replace(NODE_ID, &format_node_id(replica.home));
+        if volumes_of(&spec).any(|name| is_template(name)) {
+            for mount in &mut spec.to_mut().mounts {
+                mount.volume = self.fill(&mount.volume, &service.name, replica.slot, replica.home);
             }
         }
         spec
+    }
+
+    fn fill(&self, text: &str, service: &str, slot: u32, node: NodeId) -> String {
+        (text.replace(SERVICE_NAME, service).replace(SLOT, &slot.to_string()))
+            .replace(NODE_NAME, &self.node_name(node))
+            .replace(NODE_ID, &format_node_id(node))
+    }
+
+    /// Fills the placeholders in a replica's host name or environment, as it starts.
+    pub fn fill_for(&self, view: &VmView, text: &str) -> String {
+        match view
+            .vm
+            .replica
+            .as_ref()
+            .zip(view.vm.name.rsplit_once('.'))
+            .filter(|_| is_template(text))
+        {
+            Some((replica, (service, _))) => {
+                self.fill(text, service, replica.slot, view.vm.node_id)
+            }
+            None => text.to_owned(),
+        }
     }
 
     /// Whether a global service may keep a replica on this node.

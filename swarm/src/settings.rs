@@ -23,6 +23,7 @@ pub struct Timings {
     pub down_after: Duration,
     pub lease: Duration,
     pub cert_expiry: Duration,
+    pub restart_grace: Duration,
 }
 
 impl Timings {
@@ -35,6 +36,7 @@ impl Timings {
             down_after,
             lease: or(settings.lease_ms, millis(down_after) * 2),
             cert_expiry: or(settings.cert_expiry_ms, 90 * DAY_MS),
+            restart_grace: or(settings.restart_grace_ms, MINUTE_MS),
         }
     }
 }
@@ -60,6 +62,7 @@ impl State {
             down_after_ms: Some(millis(timings.down_after)),
             lease_ms: Some(millis(timings.lease)),
             cert_expiry_ms: Some(millis(timings.cert_expiry)),
+            restart_grace_ms: Some(millis(timings.restart_grace)),
         }
     }
 }
@@ -71,6 +74,7 @@ pub(crate) fn merge(old: Settings, update: UpdateSettings) -> Settings {
         down_after_ms: update.down_after_ms.unwrap_or(old.down_after_ms),
         lease_ms: update.lease_ms.unwrap_or(old.lease_ms),
         cert_expiry_ms: update.cert_expiry_ms.unwrap_or(old.cert_expiry_ms),
+        restart_grace_ms: update.restart_grace_ms.unwrap_or(old.restart_grace_ms),
     }
 }
 
@@ -80,6 +84,7 @@ pub fn check_settings(settings: Settings) -> Result<Settings, Reject> {
         ("the time before a node is down", settings.down_after_ms, 1000, 60 * MINUTE_MS),
         ("the lease", settings.lease_ms, 1000, 60 * MINUTE_MS),
         ("a certificate's life", settings.cert_expiry_ms, 10_000, 3650 * DAY_MS),
+        ("the restart grace", settings.restart_grace_ms, 1, DAY_MS),
     ] {
         if ms != 0 {
             within(what, ms, min, max, " ms")?;
@@ -102,6 +107,7 @@ pub fn resolve_settings(state: &State, asked: &SwarmSettings) -> Result<UpdateSe
         down_after_ms: asked.down_after_ms,
         lease_ms: asked.lease_ms,
         cert_expiry_ms: asked.cert_expiry_ms,
+        restart_grace_ms: asked.restart_grace_ms,
     };
     let needed = Timings::of(check_settings(merge(state.settings(), update))?).election_timeout * 3;
     match state.vms().find(|view| view.may_hold_lease() && view.vm.lease_ms < millis(needed)) {

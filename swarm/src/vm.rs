@@ -40,10 +40,27 @@ impl VmView {
         is_held.then(|| self.vm.address.into())
     }
 
-    /// A standalone VM holds its published ports only while it is wanted. A replica's are its
+    /// A standalone VM holds its published ports only while it is wanted or hibernated. A replica's are its
     /// service's.
     pub fn holds_ports(&self) -> bool {
-        self.vm.replica.is_none() && self.is_wanted()
+        self.vm.replica.is_none() && (self.is_wanted() || self.is_hibernated())
+    }
+
+    /// A hibernated VM's memory would not survive another's writes to them.
+    pub(crate) fn holds_volumes(&self) -> bool {
+        self.node().is_some()
+            && (!self.has_ended() || self.is_hibernated() || self.target().is_some())
+    }
+
+    /// Its run has ended, with its state saved.
+    pub fn is_hibernated(&self) -> bool {
+        self.status.phase() == Phase::Hibernated
+    }
+
+    /// It is standalone, has ended, and is to be kept, so its files are worth moving.
+    pub fn is_at_rest(&self) -> bool {
+        let is_kept = self.vm.auto_remove_after_ms.is_none() || self.is_hibernated();
+        self.vm.replica.is_none() && self.has_ended() && !self.is_removed() && is_kept
     }
 
     pub fn is_running(&self) -> bool {
@@ -51,7 +68,7 @@ impl VmView {
     }
 
     pub fn has_ended(&self) -> bool {
-        matches!(self.status.phase(), Phase::Exited | Phase::Failed)
+        matches!(self.status.phase(), Phase::Exited | Phase::Failed | Phase::Hibernated)
     }
 
     /// It should run, and has not ended.

@@ -2,13 +2,23 @@
 
 use std::sync::Arc;
 
+use ignite_proto::api::Mount;
 use ignite_proto::store::{Service, VmSpec, Volume};
 
 use crate::service::{ServiceExt, may_expand_to};
 use crate::spec::{DEFAULT_DISK_MIB, MAX_DISK_MIB, MIN_DISK_MIB, or_default, within};
 use crate::{NodeId, Reject, State, VmView};
 
-/// The names of a VM's volumes, in the order of its disks.
+/// The mounts that are disks, in the order in which the guest sees them.
+pub fn disks_of(spec: &VmSpec) -> impl Iterator<Item = &Mount> {
+    spec.mounts.iter().filter(|mount| is_disk(mount))
+}
+
+pub fn is_disk(mount: &Mount) -> bool {
+    mount.anonymous || !mount.volume.is_empty()
+}
+
+/// The names of a VM's volumes.
 pub fn volumes_of(spec: &VmSpec) -> impl Iterator<Item = &String> {
     spec.mounts.iter().map(|mount| &mount.volume).filter(|name| !name.is_empty())
 }
@@ -93,6 +103,15 @@ impl State {
             return Err(Reject::Conflict(cause));
         }
         Ok(first.map(|volume| volume.node_id))
+    }
+
+    /// Fails unless a VM has its volumes, or could take them where it is.
+    pub fn check_own_volumes(&self, view: &VmView) -> Result<(), Reject> {
+        if view.holds_volumes() {
+            Ok(())
+        } else {
+            self.check_volumes_at(view.spec(), view.vm.node_id)
+        }
     }
 
     /// Fails unless a VM could have its volumes on this node now.

@@ -12,11 +12,13 @@ use crate::secret::key_of;
 use crate::service::sample;
 use crate::settings::check_labels;
 use crate::spec::{check_name, check_stop_timeout, or_default, within};
-use crate::volume::{resolve_size, volumes_of};
+use crate::volume::{disks_of, resolve_size, volumes_of};
 use crate::{NetworkId, Reject, State};
 
 /// Of an interval, a delay or a timeout: a year.
 pub const MAX_TIME_MS: u64 = 365 * 24 * 3_600_000;
+/// Of one VM.
+pub const MAX_SNAPSHOTS: u32 = 1000;
 /// As many as the `kvm` engine has room for.
 const MAX_VOLUMES: usize = 14;
 /// Of mounts, files, aliases, host names, kernel settings or constraints.
@@ -59,9 +61,20 @@ pub(crate) fn resolve(asked: &api::VmSpec) -> Result<VmSpec, Reject> {
         sysctls: asked.sysctls.clone(),
         read_only: asked.read_only,
         drain_seconds: check_stop_timeout(asked.drain_seconds.unwrap_or(DEFAULT_DRAIN_SECONDS))?,
+        snapshot_every_ms: asked.snapshot_every_ms,
+        snapshot_keep: within(
+            "the number of snapshots to keep",
+            asked.snapshot_keep,
+            0,
+            MAX_SNAPSHOTS,
+            "",
+        )?,
         ..VmSpec::default()
     };
-    within("the number of volumes", volumes_of(&spec).count(), 0, MAX_VOLUMES, "")?;
+    if spec.snapshot_every_ms != 0 {
+        within("the time between snapshots", spec.snapshot_every_ms, 1000, MAX_TIME_MS, " ms")?;
+    }
+    within("the number of volumes", disks_of(&spec).count(), 0, MAX_VOLUMES, "")?;
     if let Some(name) = repeated(volumes_of(&spec)) {
         return invalid(format!("the volume {name} is mounted twice"));
     }
@@ -98,7 +111,9 @@ fn check_mode(mode: u32) -> Result<u32, Reject> {
 
 fn resolve_mount(asked: &Mount) -> Result<Mount, Reject> {
     let mut mount = Mount { target: resolve_path(&asked.target)?, ..asked.clone() };
-    if mount.volume.is_empty() {
+    if mount.volume.is_empty() && mount.anonymous {
+        mount.size_mb = resolve_size(mount.size_mb)?;
+    } else if mount.volume.is_empty() {
         mount.mode = Some(check_mode(mount.mode.unwrap_or(0o1777))?);
         within("the size of a folder in memory", mount.size_mb, 0, 1 << 30, " MiB")?;
     } else {

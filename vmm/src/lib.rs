@@ -10,6 +10,7 @@ mod lease;
 mod machine;
 mod pages;
 mod qemu;
+pub mod reserve;
 pub mod scratch;
 pub mod sparse;
 mod trial;

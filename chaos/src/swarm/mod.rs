@@ -84,7 +84,11 @@ impl Swarm {
 
     pub fn spawn(&self, node: &Node) -> Result<()> {
         let daemon = Job::new(&self.ignite, &format!("daemon --engine {}", self.engine));
-        node.spawn(with_timings(daemon).env("IGNITE_RESOLV_CONF", self.file("resolv.conf")))
+        node.spawn(
+            with_timings(daemon)
+                .env("IGNITE_STOP_VMS", "true")
+                .env("IGNITE_RESOLV_CONF", self.file("resolv.conf")),
+        )
     }
 
     pub async fn start(&self, node: &Node) -> Result<()> {

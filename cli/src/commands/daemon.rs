@@ -61,6 +61,9 @@ pub struct Daemon {
     /// Send a teleport's datagrams one by one, for drivers that fail at segmentation offload
     #[arg(long, env = "IGNITE_NO_UDP_OFFLOAD", value_parser = BoolishValueParser::new())]
     no_udp_offload: bool,
+    /// On SIGTERM, stop the VMs, in place of saving them for the next start
+    #[arg(long, env = "IGNITE_STOP_VMS", value_parser = BoolishValueParser::new())]
+    stop_vms: bool,
     /// For ignite-chaos, which stops the node at chosen moments through files in this folder
     #[arg(long, env = "IGNITE_BREAKPOINTS", value_name = "DIR", hide = true)]
     breakpoints: Option<PathBuf>,
@@ -100,6 +103,7 @@ impl Daemon {
             hidden_cpu_features: self.hide_cpu_feature,
             teleport_connections: self.teleport_connections.map(usize::from),
             no_udp_offload: self.no_udp_offload,
+            stop_vms: self.stop_vms,
             breakpoints: self.breakpoints,
             election_timeout: self.election_timeout,
             down_after: self.down_after,

@@ -6,6 +6,7 @@ mod dev;
 mod doctor;
 mod events;
 mod exec;
+mod history;
 mod image;
 mod inspect;
 mod kernel;
@@ -84,6 +85,8 @@ enum Command {
     Inspect(inspect::Inspect),
     #[command(flatten)]
     Vm(vm::Command),
+    #[command(flatten)]
+    History(history::Command),
     /// Copy files between a running VM and this machine
     Cp(copy::Cp),
     /// Show what VMs use
@@ -162,6 +165,7 @@ impl Cli {
             Command::Secret(command) => block_on(command.run(false, globals)),
             Command::Config(command) => block_on(command.run(true, globals)),
             Command::Volume(command) => block_on(command.run(globals)),
+            Command::History(command) => block_on(command.run(globals)),
             Command::Cp(copy) => block_on(copy.run(globals)),
             Command::Stats(stats) => block_on(stats.run(globals)),
             Command::Top { vm } => block_on(usage::top(globals, vm)),

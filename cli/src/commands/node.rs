@@ -2,7 +2,8 @@
 
 use anyhow::Result;
 use ignite_proto::api::{
-    DeleteNodeRequest, DrainNodeRequest, ListNodesRequest, NodeAvailability, UpdateNodeRequest,
+    DeleteNodeRequest, DrainNodeRequest, GetNodeRequest, ListNodesRequest, ListVmsRequest,
+    NodeAvailability, UpdateNodeRequest,
 };
 
 use super::inspect::{Inspect, Kind};
@@ -18,6 +19,13 @@ pub enum Command {
     Ls(Listing),
     /// Describe nodes in JSON; `self` is the one that answers
     Inspect(Inspect),
+    /// List a node's VMs
+    Ps {
+        #[command(flatten)]
+        listing: Listing,
+        #[arg(default_value = "self")]
+        node: String,
+    },
     /// Change a node's availability or labels
     Update(Update),
     /// Teleport every VM off a node, and give it no more
@@ -30,7 +38,7 @@ pub enum Command {
     /// Remove nodes for good
     #[command(visible_alias = "remove")]
     Rm {
-        /// Remove a node even though it is up
+        /// Remove a node even though it is up, or has volumes
         #[arg(short, long)]
         force: bool,
         #[arg(required = true, value_name = "NODE")]
@@ -103,6 +111,19 @@ impl Command {
         match self {
             Self::Ls(listing) => list(&globals.connect().await?, globals.format, &listing).await,
             Self::Inspect(inspect) => inspect.only(Kind::Node, globals).await,
+            Self::Ps { listing, node } => {
+                let (client, stale) = (globals.connect().await?, listing.stale);
+                let id =
+                    client.nodes().get_node(GetNodeRequest { node, stale }).await?.into_inner().id;
+                let mut vms = client
+                    .vms()
+                    .list_vms(ListVmsRequest { stale, ..Default::default() })
+                    .await?
+                    .into_inner()
+                    .vms;
+                vms.retain(|vm| vm.node_id == id);
+                listing.print(globals.format, &vms)
+            }
             Self::Update(update) => update.run(globals).await,
             Self::Drain { detach, node } => {
                 let mut nodes = globals.connect().await?.nodes();

@@ -97,6 +97,7 @@ pub fn check_started(vm: &VmInfo) -> Result<()> {
             Err(Exit(failure::report_as(&error, code as u8)).into())
         }
         (VmState::Failed, _) => Err(error),
+        (VmState::Hibernated, _) if !reason.is_empty() => Err(error),
         (VmState::Lost, _) => Err(anyhow!("{name} could not start: {} is down", vm.node)),
         _ => Ok(()),
     }

@@ -28,6 +28,9 @@ pub struct Update {
     /// How long nodes' certificates last
     #[arg(long, value_name = "TIME", value_parser = millis)]
     cert_expiry: Option<u64>,
+    /// How long a node that is restarting may be away before its replicas start elsewhere
+    #[arg(long, value_name = "TIME", value_parser = millis)]
+    restart_grace: Option<u64>,
 }
 
 fn millis(text: &str) -> Result<u64, String> {
@@ -45,6 +48,7 @@ impl Update {
             down_after_ms: self.down_after,
             lease_ms: self.lease,
             cert_expiry_ms: self.cert_expiry,
+            restart_grace_ms: self.restart_grace,
         }
     }
 }
@@ -56,18 +60,20 @@ pub fn json(settings: &SwarmSettings) -> Value {
         "down_after_ms": settings.down_after_ms(),
         "lease_ms": settings.lease_ms(),
         "cert_expiry_ms": settings.cert_expiry_ms(),
+        "restart_grace_ms": settings.restart_grace_ms(),
     })
 }
 
 pub fn print(format: Format, settings: &SwarmSettings) -> Result<()> {
     let time = |ms| humantime::format_duration(Duration::from_millis(ms));
     let text = format!(
-        "auto-rebalance: {}\nelection-timeout: {}\ndown-after: {}\nlease: {}\ncert-expiry: {}",
+        "auto-rebalance: {}\nelection-timeout: {}\ndown-after: {}\nlease: {}\ncert-expiry: {}\nrestart-grace: {}",
         settings.auto_rebalance(),
         time(settings.election_timeout_ms()),
         time(settings.down_after_ms()),
         time(settings.lease_ms()),
         time(settings.cert_expiry_ms()),
+        time(settings.restart_grace_ms()),
     );
     format.print(json(settings), &text)
 }

@@ -50,6 +50,7 @@ fn matches(key: &str, field: &Value, wanted: &str) -> bool {
         ("id", Value::String(id)) => {
             id.starts_with(wanted) || id.trim_start_matches("sha256:").starts_with(wanted)
         }
+        ("role", _) if ["manager", "worker"].contains(&wanted) => true,
         ("name", Value::String(name)) => name.contains(wanted),
         ("reference" | "ancestor", Value::String(tag)) => match wanted.split_once('*') {
             Some((start, end)) => tag.strip_prefix(start).is_some_and(|rest| rest.ends_with(end)),

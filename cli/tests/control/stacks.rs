@@ -8,7 +8,7 @@ const FILE: &str = "
 services:
   init:
     image: localhost/busybox
-    command: sh -c 'echo made >/data/file'
+    command: sh -c 'echo ${WORD:-made} >/data/file'
     volumes: [data:/data]
     memory: 64M
   web:
@@ -69,6 +69,10 @@ fn a_project_goes_up_changes_and_goes_down() {
     here("stack deploy shop").env("KEY", "new").ok();
     assert_eq!(here("exec shop_web.1 cat /run/secrets/key").ok(), "new");
     assert_eq!(column(&here("stack ps shop -f service=shop_init").list(), "state"), ["exited"]);
+
+    // Both change, and the one that must run first needs the other's volume.
+    here("up --wait").env("WORD", "again").ok();
+    assert_eq!(here("exec shop_web.1 cat /data/file").ok(), "again");
 
     here("scale web=2").fails("one writer");
     here("scale web=0").ok();

@@ -90,6 +90,13 @@ impl Swarm {
         nodes.iter().find(|item| item["name"] == node).unwrap()["pid"].as_u64().unwrap()
     }
 
+    /// Stops a node as systemd would, and returns once it has gone.
+    pub fn terminate(&self, node: &str) {
+        let pid = self.pid(node);
+        Command::new("kill").arg(pid.to_string()).ok();
+        eventually("the daemon to end", || when(super::session_of(pid), Vec::is_empty));
+    }
+
     /// A program to run in a node's network namespace.
     pub fn inside(&self, node: &str, program: &str) -> Command {
         let nsenter = Command::new("nsenter").arg(format!("--net={}", self.detail(node, "netns")));

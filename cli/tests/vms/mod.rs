@@ -1,5 +1,6 @@
 //! What VMs do, as seen through the command line. Both engines must pass all of it.
 
+mod history;
 mod lifecycle;
 mod network;
 mod services;

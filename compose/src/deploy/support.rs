@@ -42,7 +42,7 @@ impl Reader<'_> {
 
     pub(super) fn check_service(&mut self, service: &Node) {
         self.check_keys(Some(service), SERVICE);
-        self.check_keys(service.get("x-vm"), "kernel vcpus memory");
+        self.check_keys(service.get("x-vm"), "kernel vcpus memory snapshot_interval snapshot_keep");
         self.check_keys(service.find("deploy.resources.limits"), "cpus memory");
         self.check_keys(service.find("deploy.resources.reservations"), "memory");
         match (service.get("build"), service.text_of("image").unwrap_or_default()) {

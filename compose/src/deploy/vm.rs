@@ -63,6 +63,8 @@ impl Reader<'_> {
             labels: pairs(service, "labels"),
             placement: service.find("deploy.placement").map(placement),
             extra_hosts: service.items("extra_hosts").iter().map(|host| self.host(host)).collect(),
+            snapshot_every_ms: millis(service.find("x-vm.snapshot_interval")).unwrap_or(0),
+            snapshot_keep: number(service.find("x-vm.snapshot_keep")).unwrap_or(0),
             sysctls: pairs(service, "sysctls"),
             ..VmSpec::default()
         }

@@ -9,6 +9,7 @@ mod child;
 mod command;
 mod exit;
 mod failure;
+mod hold;
 mod mounts;
 mod network;
 mod populate;

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use ignite_proto::agent::guest_message::Kind as ToHost;
 use ignite_proto::agent::host_message::Kind as FromHost;
-use ignite_proto::agent::{Credit, Exited, Failed, Output, Process, Start, Welcome};
+use ignite_proto::agent::{Credit, Exited, Failed, Hello, Output, Process, Start, Welcome};
 use ignite_proto::flow::{Allowance, MAX_CHUNK, WORKLOAD};
 use rustix::event::{Timespec, poll};
 use rustix::io::Errno;
@@ -20,12 +20,13 @@ use crate::failure::{Context, Failure, quote};
 use crate::records::Records;
 use crate::root::Root;
 use crate::signals::{self, Signals};
+use crate::system::Identity;
 use crate::{mounts, system, user};
 
 struct Workload {
     child: Child,
     process: Process,
-    hostname: String,
+    identity: Identity,
 }
 
 struct Exec {
@@ -118,7 +119,7 @@ impl Server {
     /// Messages for an unknown stream are dropped: they may have crossed with its exit.
     fn handle(&mut self, message: FromHost) {
         match message {
-            FromHost::Hello(hello) => self.handle_hello(hello.next_record),
+            FromHost::Hello(hello) => self.handle_hello(hello),
             FromHost::Clock(clock) => system::set_clock(clock.unix_nanos),
             FromHost::Start(start) => self.handle_start(start),
             FromHost::Exec(exec) => {
@@ -149,14 +150,21 @@ impl Server {
         }
     }
 
-    fn handle_hello(&mut self, next_record: u64) {
+    fn handle_hello(&mut self, Hello { next_record, rebirth }: Hello) {
+        let reborn = self
+            .workload
+            .iter_mut()
+            .flatten()
+            .zip(rebirth)
+            .try_for_each(|(it, new)| it.identity.renew(new));
+        let problem = reborn.err().map(|failure| failure.reason).unwrap_or_default();
         std::mem::take(&mut self.execs).into_values().for_each(abandon);
         if let Some(child) = self.child(WORKLOAD) {
             child.stdin_allowance = Allowance::default();
         }
         self.exit_sent = false;
         let next_record = self.records.resume(next_record);
-        self.channel.send(ToHost::Welcome(Welcome { next_record }));
+        self.channel.send(ToHost::Welcome(Welcome { next_record, problem }));
     }
 
     /// A repeated request gets the first one's answer.
@@ -172,7 +180,7 @@ impl Server {
     fn start_workload(&mut self, start: Start) -> Result<Workload, Failure> {
         let setup = start.setup.unwrap_or_default();
         let root = self.root.insert(Root::assemble()?);
-        let hostname = system::configure(&start.hostname, start.network.as_ref(), &setup)?;
+        let identity = system::configure(&start.hostname, start.network, &setup)?;
         mounts::add(&setup, &mut root.disks)?;
         let process = start.process.unwrap_or_default();
         let workdir = command::workdir(&process);
@@ -181,14 +189,15 @@ impl Server {
         if setup.read_only {
             mounts::make_read_only("/").cannot("make the root read-only")?;
         }
-        let child = launch(&process, &hostname)?;
+        let child = launch(&process, &identity.hostname)?;
         child.share_outputs()?;
-        Ok(Workload { child, process, hostname })
+        Ok(Workload { child, process, identity })
     }
 
     fn start_exec(&mut self, stream: u64, process: Process) -> Result<(), Failure> {
         let workload = self.running().ok_or_else(|| Failure::new("the workload is not running"))?;
-        let child = launch(&command::inherit(process, &workload.process), &workload.hostname)?;
+        let child =
+            launch(&command::inherit(process, &workload.process), &workload.identity.hostname)?;
         self.execs.insert(stream, Exec { child, output_allowance: Allowance::default() });
         Ok(())
     }

@@ -1,12 +1,13 @@
 //! The rest of what a program expects of its machine: a name, a network, limits and the time.
 
 use std::fs;
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Write};
 use std::net::Ipv4Addr;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::symlink;
 use std::time::{Duration, SystemTime};
 
-use ignite_proto::agent::{Network, Setup};
+use ignite_proto::agent::{Network, Rebirth, Setup};
 use rustix::process::{Resource, Rlimit, setrlimit};
 use rustix::time::{ClockId, Timespec, clock_settime};
 
@@ -22,24 +23,67 @@ const SYSCTLS: [(&str, &str); 3] = [
     ("fs/file-max", "1048576"),
 ];
 
-/// Returns the host name as it was set.
+/// The settings that a guest has from its node, and that a rebirth may change.
+pub struct Identity {
+    pub hostname: String,
+    network: Option<Network>,
+    hosts: Vec<String>,
+}
+
+impl Identity {
+    fn apply(&mut self, hostname: &str, network: Option<Network>) -> Result<(), Failure> {
+        if hostname.is_empty() || !hostname.bytes().all(|byte| byte.is_ascii_graphic()) {
+            let hostname = quote(hostname);
+            return Err(Failure::new(format!("the host name {hostname} is not one word of ASCII")));
+        }
+        let hostname = &hostname[..hostname.len().min(MAX_HOSTNAME_LEN)];
+        if hostname == self.hostname && network == self.network {
+            return Ok(());
+        }
+        rustix::system::sethostname(hostname.as_bytes()).cannot("set the host name")?;
+        match write_etc(hostname, network.as_ref(), &self.hosts) {
+            // A VM that has filled its disk must still start, or nobody could make room.
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    ErrorKind::StorageFull | ErrorKind::ReadOnlyFilesystem
+                ) => {}
+            written => written.cannot("write hostname, hosts and resolv.conf in /etc")?,
+        }
+        network::configure(network.as_ref())?;
+        (self.hostname, self.network) = (hostname.into(), network);
+        Ok(())
+    }
+
+    pub fn renew(&mut self, rebirth: Rebirth) -> Result<(), Failure> {
+        reseed(&rebirth.entropy).cannot("reseed the random numbers")?;
+        set_clock(rebirth.unix_nanos);
+        self.apply(&rebirth.hostname, rebirth.network)
+    }
+}
+
+fn reseed(entropy: &[u8]) -> io::Result<()> {
+    const RNDRESEEDCRNG: libc::Ioctl = 0x5207;
+    let mut random = fs::File::options().write(true).open("/dev/urandom")?;
+    random.write_all(entropy)?;
+    // SAFETY: this request takes no argument.
+    if unsafe { libc::ioctl(random.as_raw_fd(), RNDRESEEDCRNG) } == 0 {
+        return Ok(());
+    }
+    // A generator that has never been seeded will take what was just written when it is.
+    Some(io::Error::last_os_error())
+        .filter(|it| it.raw_os_error() != Some(libc::ENODATA))
+        .map_or(Ok(()), Err)
+}
+
 pub fn configure(
     hostname: &str,
-    network: Option<&Network>,
+    network: Option<Network>,
     setup: &Setup,
-) -> Result<String, Failure> {
-    if hostname.is_empty() || !hostname.bytes().all(|byte| byte.is_ascii_graphic()) {
-        let hostname = quote(hostname);
-        return Err(Failure::new(format!("the host name {hostname} is not one word of ASCII")));
-    }
-    let hostname = &hostname[..hostname.len().min(MAX_HOSTNAME_LEN)];
-    rustix::system::sethostname(hostname.as_bytes()).cannot("set the host name")?;
-    match write_etc(hostname, network, &setup.hosts) {
-        // A VM that has filled its disk must still start, or nobody could make room.
-        Err(error) if error.kind() == ErrorKind::StorageFull => {}
-        written => written.cannot("write hostname, hosts and resolv.conf in /etc")?,
-    }
-    network::configure(network)?;
+) -> Result<Identity, Failure> {
+    let mut identity =
+        Identity { hostname: String::new(), network: None, hosts: setup.hosts.clone() };
+    identity.apply(hostname, network)?;
     for (name, value) in SYSCTLS {
         fs::write(format!("/proc/sys/{name}"), value).cannot(format_args!("set {name}"))?;
     }
@@ -51,7 +95,7 @@ pub fn configure(
     setrlimit(Resource::Nofile, Rlimit { current: Some(1 << 16), maximum: Some(1 << 20) })
         .and_then(|()| setrlimit(Resource::Nproc, Rlimit { current: None, maximum: None }))
         .cannot("set resource limits")?;
-    Ok(hostname.into())
+    Ok(identity)
 }
 
 fn write_etc(hostname: &str, network: Option<&Network>, hosts: &[String]) -> io::Result<()> {

@@ -16,12 +16,12 @@ use ignite_proto::api::{
 use ignite_proto::store::{Plan, PruneImage, RemoveImage, Step, Tag, request::Command, step};
 use tonic::{Request, Streaming};
 
-use super::transfer::{Upload, download};
 use super::{Api, Reply, view};
 use crate::error::{Context, Error, Result, blocking};
 use crate::images::{find, from_record, to_record};
 use crate::member::Member;
 use crate::stream::{Answers, Sink, answers};
+use crate::transfer::{Upload, download};
 
 const MAX_KERNEL_BYTES: u64 = 1 << 30;
 

@@ -78,7 +78,9 @@ impl Reader {
             time: record.time,
             ..open.template.clone()
         };
-        Ok(Some(batch.records.into_iter().map(entry).collect()))
+        Ok(Some(
+            batch.records.into_iter().filter(|record| !record.data.is_empty()).map(entry).collect(),
+        ))
     }
 
     async fn connect(&mut self) -> Result<Option<Open>> {

@@ -3,6 +3,7 @@
 mod authority;
 mod event;
 mod guest;
+mod history;
 mod image;
 mod logs;
 mod network;
@@ -13,7 +14,6 @@ mod service;
 mod spec;
 mod stack;
 mod swarm;
-mod transfer;
 mod view;
 mod vm;
 mod volume;

@@ -86,6 +86,14 @@ async fn remove(cluster: &Cluster, request: DeleteNodeRequest) -> Result<()> {
             node.name
         )));
     }
+    if let Some(volume) =
+        state.volumes().find(|it| it.node_id == node.id && it.made && !request.force)
+    {
+        return Err(Error::conflict(format!(
+            "the only copy of the volume {} is on {}; bring that back and drain it, or use --force",
+            volume.name, node.name
+        )));
+    }
     cluster.propose(Command::RemoveNode(RemoveNode { node_id: node.id })).await?;
     let removed = async {
         if node.id == cluster.node_id {

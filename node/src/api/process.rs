@@ -122,7 +122,7 @@ pub async fn attach(
 /// `None` if the VM was removed while it ran.
 async fn until_ended(cluster: &Cluster, view: &VmView) -> Result<Option<VmView>> {
     let ended = cluster.watch(|state| match state.vm(view.id()) {
-        Some(now) if now.has_ended() => Some(Ok(Some(now.clone()))),
+        Some(now) if now.has_ended() && !now.is_hibernated() => Some(Ok(Some(now.clone()))),
         Some(now) => check_not_lost(state, now).err().map(Err),
         None => Some(Ok(None)),
     });

@@ -13,7 +13,6 @@ use ignite_swarm::settings::resolve_settings;
 use ignite_swarm::{State, format_node_id};
 use tonic::{Request, Streaming};
 
-use super::transfer::{Upload, download};
 use super::{Api, Reply};
 use crate::backup;
 use crate::error::{Error, Result, blocking};
@@ -22,6 +21,7 @@ use crate::identity::Token;
 use crate::member::Member;
 use crate::stream::{Answers, answers};
 use crate::teleport::rebalance;
+use crate::transfer::{Upload, download};
 
 #[tonic::async_trait]
 impl SwarmService for Api {

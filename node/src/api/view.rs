@@ -10,6 +10,7 @@ use ignite_proto::store::{
     Alias, Availability, Desired, Image, Node, Phase, Rollout, Service, VmSpec,
 };
 use ignite_swarm::ports::protocol_name;
+use ignite_swarm::service::ServiceExt;
 use ignite_swarm::{State, VmView, format_node_id};
 
 use crate::cluster::Cluster;
@@ -53,6 +54,8 @@ pub fn service(state: &State, service: &Service) -> ServiceInfo {
     let count = |test: &dyn Fn(&VmView) -> bool| {
         state.replicas(&service.id).filter(|view| test(view) && !state.is_lost(view)).count() as u32
     };
+    let waiting =
+        service.active_rollout().and_then(|_| state.unmet_dependency(service)).unwrap_or_default();
     let is_completed = |view: &VmView| view.is_final() && view.has_succeeded();
     ServiceInfo {
         id: service.id.clone(),
@@ -74,7 +77,7 @@ pub fn service(state: &State, service: &Service) -> ServiceInfo {
         stack: service.stack.clone(),
         rollout: service.rollout.clone().map(|rollout| {
             let Rollout { number, state, failed, message, started_at, finished_at, .. } = rollout;
-            RolloutInfo { number, state, failed, message, started_at, finished_at }
+            RolloutInfo { waiting, number, state, failed, message, started_at, finished_at }
         }),
         image_id: stored.image_id.clone(),
         ip: Some(service.address)
@@ -92,6 +95,9 @@ pub fn vm(state: &State, view: &VmView) -> VmInfo {
     let (vm, status, stored) = (&view.vm, &view.status, view.spec());
     let replica = vm.replica.clone().unwrap_or_default();
     let (shown, reason) = match status.phase() {
+        _ if state.is_lost(view) && state.node(vm.node_id).is_some_and(|it| it.away_since != 0) => {
+            (VmState::Lost, "its node has stopped, and will bring it back")
+        }
         _ if state.is_lost(view) => (VmState::Lost, "its node is down"),
         Phase::Pending => (VmState::Pending, &*status.reason),
         Phase::Starting => (VmState::Starting, &*status.reason),
@@ -100,6 +106,7 @@ pub fn vm(state: &State, view: &VmView) -> VmInfo {
             (if status.paused { VmState::Paused } else { VmState::Running }, &**reason)
         }
         Phase::Exited => (VmState::Exited, &*status.reason),
+        Phase::Hibernated => (VmState::Hibernated, &*status.reason),
         Phase::Failed => (VmState::Failed, &*status.reason),
     };
     let service = state.service(&replica.service_id);
@@ -149,7 +156,7 @@ fn ports(spec: &VmSpec) -> Vec<api::PortMapping> {
     ports.collect()
 }
 
-fn spec(state: &State, stored: VmSpec) -> api::VmSpec {
+pub fn spec(state: &State, stored: VmSpec) -> api::VmSpec {
     let networks = stored.networks.iter().filter_map(|id| Some(state.network(*id)?.name.clone()));
     let alias = |Alias { network, name }| api::NetworkAlias {
         network: state.network(network).map(|it| it.name.clone()).unwrap_or_default(),
@@ -184,6 +191,8 @@ fn spec(state: &State, stored: VmSpec) -> api::VmSpec {
         extra_hosts: stored.extra_hosts,
         sysctls: stored.sysctls,
         read_only: stored.read_only,
+        snapshot_every_ms: stored.snapshot_every_ms,
+        snapshot_keep: stored.snapshot_keep,
         drain_seconds: Some(stored.drain_seconds),
     }
 }

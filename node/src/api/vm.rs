@@ -2,10 +2,13 @@
 
 use ignite_proto::api::vm_service_server::VmService;
 use ignite_proto::api::{
-    AttachRequest, Chunk, CopyFromVmRequest, CopyToVmRequest, CopyToVmResponse, CreateVmRequest,
-    DeleteVmRequest, DeleteVmResponse, ExecRequest, GetVmRequest, ListProcessesResponse,
-    ListVmsRequest, ListVmsResponse, LogEntry, MigrateVmEvent, MigrateVmRequest, ProcessOutput,
-    StartVmRequest, StopVmRequest, StreamLogsRequest, VmInfo, VmStats,
+    AttachRequest, Chunk, CopyFromVmRequest, CopyToVmRequest, CopyToVmResponse,
+    CreateSnapshotRequest, CreateVmRequest, DeleteVmRequest, DeleteVmResponse,
+    DiffSnapshotsRequest, ExecRequest, FileChange, GetVmRequest, ImportVmRequest,
+    ListProcessesResponse, ListSnapshotsRequest, ListSnapshotsResponse, ListVmsRequest,
+    ListVmsResponse, LogEntry, MigrateVmEvent, MigrateVmRequest, ProcessOutput,
+    RestoreSnapshotRequest, SnapshotInfo, SnapshotRequest, StartVmRequest, StopVmRequest,
+    StreamLogsRequest, TimeTravelResponse, VmInfo, VmStats,
 };
 use ignite_proto::store::{ControlVm, CreateVm, control_vm::Action, request::Command};
 use ignite_swarm::service::is_template;
@@ -14,7 +17,7 @@ use ignite_swarm::volume::volumes_of;
 use ignite_swarm::{NodeId, State, VmView, format_node_id};
 use tonic::{Code, Request, Response, Streaming};
 
-use super::{Api, Reply, guest, logs, node, process, spec, view};
+use super::{Api, Reply, guest, history, logs, node, process, spec, view};
 use crate::cluster::Cluster;
 use crate::error::{Context, Error, Result};
 use crate::member::Member;
@@ -30,6 +33,8 @@ impl VmService for Api {
     type AttachVmStream = Answers<ProcessOutput>;
     type StreamLogsStream = Answers<LogEntry>;
     type MigrateVmStream = Answers<MigrateVmEvent>;
+    type DiffSnapshotsStream = Answers<FileChange>;
+    type ExportVmStream = Answers<Chunk>;
     type CopyFromVmStream = Answers<Chunk>;
 
     async fn create_vm(&self, request: Request<CreateVmRequest>) -> Reply<VmInfo> {
@@ -128,6 +133,60 @@ impl VmService for Api {
         ))
     }
 
+    async fn create_snapshot(
+        &self,
+        request: Request<CreateSnapshotRequest>,
+    ) -> Reply<SnapshotInfo> {
+        let CreateSnapshotRequest { vm, label } = request.into_inner();
+        Ok(history::take(&self.member()?.cluster, &vm, label).await?.into())
+    }
+
+    async fn list_snapshots(
+        &self,
+        request: Request<ListSnapshotsRequest>,
+    ) -> Reply<ListSnapshotsResponse> {
+        Ok(history::list(&self.member()?.cluster, &request.get_ref().vm).await?.into())
+    }
+
+    async fn delete_snapshot(&self, request: Request<SnapshotRequest>) -> Reply<SnapshotInfo> {
+        Ok(history::remove(&self.member()?.cluster, request.into_inner()).await?.into())
+    }
+
+    async fn time_travel(&self, request: Request<SnapshotRequest>) -> Reply<TimeTravelResponse> {
+        Ok(history::travel(&self.member()?.cluster, request.into_inner()).await?.into())
+    }
+
+    async fn diff_snapshots(
+        &self,
+        request: Request<DiffSnapshotsRequest>,
+    ) -> Reply<Self::DiffSnapshotsStream> {
+        let cluster = self.member()?.cluster.clone();
+        Ok(answers(|sink| history::diff(cluster, request.into_inner(), sink)).into())
+    }
+
+    async fn restore_snapshot(&self, request: Request<RestoreSnapshotRequest>) -> Reply<VmInfo> {
+        Ok(history::restore(&*self.member()?, request.into_inner()).await?.into())
+    }
+
+    async fn export_vm(&self, request: Request<SnapshotRequest>) -> Reply<Self::ExportVmStream> {
+        let member = self.member()?;
+        Ok(answers(|sink| history::export(member, request.into_inner(), sink)).into())
+    }
+
+    async fn import_vm(&self, request: Request<Streaming<ImportVmRequest>>) -> Reply<VmInfo> {
+        let import = tokio::spawn(history::import(self.member()?, request.into_inner()));
+        Ok(import.await.map_err(Error::internal)??.into())
+    }
+
+    async fn hibernate_vm(&self, request: Request<StartVmRequest>) -> Reply<VmInfo> {
+        Ok(history::hibernate(&self.member()?.cluster, &request.get_ref().vm).await?.into())
+    }
+
+    async fn resume_vm(&self, request: Request<StartVmRequest>) -> Reply<VmInfo> {
+        let StartVmRequest { vm, no_wait } = request.into_inner();
+        Ok(history::resume(&self.member()?.cluster, vm, no_wait).await?.into())
+    }
+
     async fn migrate_vm(&self, request: Request<MigrateVmRequest>) -> Reply<Self::MigrateVmStream> {
         let cluster = self.member()?.cluster.clone();
         let (source, request) = route_teleport(&cluster, request.into_inner()).await?;
@@ -156,7 +215,10 @@ pub async fn find(cluster: &Cluster, name: &str) -> Result<VmView> {
 /// The node to ask about a VM that should be running.
 pub fn running_on(state: &State, view: &VmView) -> Result<NodeId> {
     check_not_lost(state, view)?;
-    let not_running = || Error::conflict(format!("{} is not running", view.vm.name));
+    let name = &view.vm.name;
+    let why =
+        if view.is_hibernated() { format!("; run `ignite resume {name}`") } else { String::new() };
+    let not_running = || Error::conflict(format!("{name} is not running{why}"));
     view.node().filter(|_| !view.has_ended()).ok_or_else(not_running)
 }
 
@@ -178,7 +240,7 @@ fn list(state: &State, request: &ListVmsRequest) -> Result<Vec<VmInfo>> {
     };
     let is_current = |view: &VmView| {
         let is_replaced = view.vm.replica.is_some() && !view.is_wanted();
-        !view.has_ended() && !is_replaced
+        !view.has_ended() && !is_replaced || view.is_hibernated()
     };
     views.retain(|view| !view.is_removed() && (request.all || is_current(view)));
     views.sort_by_key(|view| {
@@ -192,36 +254,56 @@ fn list(state: &State, request: &ListVmsRequest) -> Result<Vec<VmInfo>> {
 }
 
 async fn create(member: &Member, request: CreateVmRequest) -> Result<VmInfo> {
-    let (cluster, id) = (&member.cluster, new_id());
-    let name = if request.name.is_empty() { format!("vm-{id:.6}") } else { request.name };
-    check_name("VM", &name)?;
+    if !request.name.is_empty() {
+        check_name("VM", &request.name)?;
+    }
     let spec = spec::pin(member, &request.spec.unwrap_or_default(), request.no_pull).await?;
     if volumes_of(&spec).chain([&spec.hostname]).any(|name| is_template(name)) {
         return Err(Error::invalid("a {{…}} placeholder is for services only"));
     }
-    let node_id = match request.node.as_str() {
-        "" => 0,
-        name => node::find(cluster, &cluster.state(), name)?.id,
-    };
     let delay_ms = if request.will_attach { ATTACHED_REMOVE_AFTER_MS } else { 0 };
     let auto_remove_after_ms = request.auto_remove.then_some(delay_ms);
-    let create = CreateVm { id: id.clone(), name, spec: Some(spec), node_id, auto_remove_after_ms };
+    let create = CreateVm {
+        name: request.name,
+        spec: Some(spec),
+        auto_remove_after_ms,
+        ..CreateVm::default()
+    };
+    launch(&member.cluster, create, &request.node, request.no_wait).await
+}
+
+/// Gives a new VM its id, its name if it has none, and its node if one is named.
+pub async fn launch(
+    cluster: &Cluster,
+    create: CreateVm,
+    node: &str,
+    no_wait: bool,
+) -> Result<VmInfo> {
+    let id = new_id();
+    let name = if create.name.is_empty() { format!("vm-{id:.6}") } else { create.name };
+    let node_id = if node.is_empty() { 0 } else { node::find(cluster, &cluster.state(), node)?.id };
+    let create = CreateVm { id: id.clone(), name, node_id, ..create };
     let state = cluster.propose(Command::CreateVm(create)).await?;
     let created =
         state.vm(&id).ok_or_else(|| Error::new(Code::NotFound, "the VM was removed at once"))?;
-    if request.no_wait {
+    if no_wait {
         return Ok(view::vm(&state, created));
     }
     settle(cluster, created.clone(), |view| view.is_running() || view.has_ended()).await
 }
 
-async fn control(cluster: &Cluster, action: Action, request: StopVmRequest) -> Result<VmInfo> {
+pub async fn control(cluster: &Cluster, action: Action, request: StopVmRequest) -> Result<VmInfo> {
     let grace_seconds = request.timeout_seconds.map(check_stop_timeout).transpose()?;
     let found = find(cluster, &request.vm).await?;
     if matches!(action, Action::Stop | Action::Restart | Action::Pause | Action::Unpause) {
         check_not_lost(&cluster.state(), &found)?;
     }
-    let command = ControlVm { vm_id: found.vm.id.clone(), action: action.into(), grace_seconds };
+    let command = ControlVm {
+        vm_id: found.vm.id.clone(),
+        action: action.into(),
+        grace_seconds,
+        origin: None,
+    };
     let state = cluster.propose(Command::ControlVm(command)).await?;
     let changed = state.vm(found.id()).unwrap_or(&found).clone();
     let run = changed.vm.run;
@@ -242,7 +324,7 @@ async fn control(cluster: &Cluster, action: Action, request: StopVmRequest) -> R
 }
 
 /// Waits until the VM passes `is_done` or is gone, and describes it as it was last seen.
-async fn settle(
+pub async fn settle(
     cluster: &Cluster,
     mut last: VmView,
     is_done: impl Fn(&VmView) -> bool,
@@ -273,5 +355,6 @@ async fn route_teleport(
         "" => String::new(),
         name => format_node_id(node::find(cluster, &state, name)?.id),
     };
-    Ok((running_on(&state, found)?, MigrateVmRequest { vm: found.vm.id.clone(), to, ..request }))
+    let source = if found.is_hibernated() { found.vm.node_id } else { running_on(&state, found)? };
+    Ok((source, MigrateVmRequest { vm: found.vm.id.clone(), to, ..request }))
 }

@@ -120,6 +120,9 @@ async fn watch_nodes(cluster: &Cluster) {
             }
         });
         for (node_id, down) in liveness.plan_changes(nodes.collect(), Instant::now()) {
+            if state.node(node_id).is_some_and(|node| node.away_since != 0) {
+                continue;
+            }
             let change = Command::SetNodeDown(SetNodeDown { node_id, down });
             match cluster.propose_as_leader(change).await {
                 Ok(_) if down => tracing::warn!("{} is down", state.node_name(node_id)),

@@ -116,6 +116,18 @@ impl Log {
         self.inner().last.filter(|(last_run, _)| *last_run == run).map_or(0, |(_, n)| n + 1)
     }
 
+    /// For a run that takes up a saved guest's output at this number. It leaves an empty record, which
+    /// says so to whichever node has the log next.
+    pub fn continue_from(&self, run: u64, next_number: u64, time: i64) -> io::Result<()> {
+        let last = next_number.checked_sub(1).map(|number| LogRecord {
+            time,
+            run,
+            number,
+            ..LogRecord::default()
+        });
+        last.map_or(Ok(()), |record| self.append(&record))
+    }
+
     pub fn end(&self) -> watch::Receiver<u64> {
         self.end.subscribe()
     }

@@ -172,6 +172,9 @@ impl Membership {
     pub async fn shutdown(&self) {
         if let Ok(member) = self.member() {
             leader::step_down(&member.cluster).await;
+            if !self.host.config.stop_vms {
+                member.worker.excuse().await;
+            }
             member.stop().await;
         }
     }

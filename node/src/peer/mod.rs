@@ -2,6 +2,7 @@
 
 mod admission;
 mod exec;
+mod history;
 mod listener;
 mod service;
 

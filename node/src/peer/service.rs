@@ -5,26 +5,29 @@ use std::time::Duration;
 
 use bytes::BytesMut;
 use ignite_proto::api::{
-    Chunk, ExecRequest, MigrateVmEvent, MigrateVmRequest, ProcessOutput, migrate_vm_event::Event,
+    Chunk, DiffSnapshotsRequest, ExecRequest, FileChange, ListSnapshotsRequest,
+    ListSnapshotsResponse, MigrateVmEvent, MigrateVmRequest, ProcessOutput, SnapshotRequest,
+    migrate_vm_event::Event,
 };
 use ignite_proto::peer::{
-    AwaitIndexRequest, AwaitIndexResponse, CopyImageResponse, Extent, LogBatch, ReadBlobRequest,
-    ReadLogRequest, ReadVolumeRequest, SendInputRequest, SendInputResponse, peer_server::Peer,
+    AwaitIndexRequest, AwaitIndexResponse, CopyImageResponse, Errand, ErrandResult, Extent,
+    FilesPart, FoundSnapshot, LogBatch, PutFilesResponse, ReadBlobRequest, ReadLogRequest,
+    ReadVolumeRequest, SendInputRequest, SendInputResponse, peer_server::Peer,
 };
-use ignite_proto::store::Image;
+use ignite_proto::store::{Image, Origin};
 use ignite_swarm::VmView;
 use tokio::io::AsyncReadExt;
 use tokio::sync::oneshot;
 use tokio::task::block_in_place;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::exec;
+use super::{exec, history};
 use crate::error::{Context, Error, Result};
 use crate::images::CHUNK_BYTES;
 use crate::log::Query;
 use crate::member::Member;
 use crate::stream::{Answers, Sink, answers};
-use crate::teleport::Departure;
+use crate::teleport::{Departure, files};
 use crate::worker::moved;
 
 const CLOSING_TIMEOUT: Duration = Duration::from_secs(3);
@@ -40,6 +43,8 @@ impl Peer for PeerApi {
     type TeleportStream = Answers<MigrateVmEvent>;
     type ReadBlobStream = Answers<Chunk>;
     type ReadVolumeStream = Answers<Extent>;
+    type DiffSnapshotsStream = Answers<FileChange>;
+    type ReadSnapshotStream = Answers<Chunk>;
 
     async fn exec(&self, request: Request<Streaming<ExecRequest>>) -> Reply<Self::ExecStream> {
         Ok(answers(|sink| exec::exec(self.0.worker.clone(), request.into_inner(), sink)).into())
@@ -75,6 +80,40 @@ impl Peer for PeerApi {
     async fn await_index(&self, request: Request<AwaitIndexRequest>) -> Reply<AwaitIndexResponse> {
         self.0.cluster.raft.wait_applied(request.get_ref().index).await.map_err(Error::from)?;
         Ok(AwaitIndexResponse {}.into())
+    }
+
+    async fn run_errand(&self, request: Request<Errand>) -> Reply<ErrandResult> {
+        Ok(history::run_errand(&self.0.worker, request.into_inner()).await?.into())
+    }
+
+    async fn list_snapshots(
+        &self,
+        request: Request<ListSnapshotsRequest>,
+    ) -> Reply<ListSnapshotsResponse> {
+        Ok(ListSnapshotsResponse {
+            snapshots: history::list(&self.0.worker, request.into_inner().vm).await?,
+        }
+        .into())
+    }
+
+    async fn find_snapshot(&self, request: Request<SnapshotRequest>) -> Reply<FoundSnapshot> {
+        Ok(history::find(&self.0.worker, request.into_inner()).await?.into())
+    }
+
+    async fn diff_snapshots(
+        &self,
+        request: Request<DiffSnapshotsRequest>,
+    ) -> Reply<Self::DiffSnapshotsStream> {
+        Ok(answers(|sink| history::diff(self.0.worker.clone(), request.into_inner(), sink)).into())
+    }
+
+    async fn read_snapshot(&self, request: Request<Origin>) -> Reply<Self::ReadSnapshotStream> {
+        Ok(answers(|sink| history::read(self.0.worker.clone(), request.into_inner(), sink)).into())
+    }
+
+    async fn put_files(&self, request: Request<Streaming<FilesPart>>) -> Reply<PutFilesResponse> {
+        files::accept(&self.0.worker, request.into_inner()).await?;
+        Ok(PutFilesResponse {}.into())
     }
 
     async fn copy_image(&self, request: Request<Image>) -> Reply<CopyImageResponse> {
@@ -117,7 +156,7 @@ async fn read_log(
         pin.iter().for_each(|pin| pin.advance(query.position()));
         let is_over = |view: Option<&VmView>| match view {
             Some(view) if view.vm.epoch != epoch => Some(Err(moved())),
-            Some(view) if !view.has_ended() => None,
+            Some(view) if !view.has_ended() || view.is_hibernated() => None,
             _ => Some(Ok(())),
         };
         tokio::select! {
@@ -133,7 +172,12 @@ async fn teleport(
     request: MigrateVmRequest,
     sink: Sink<MigrateVmEvent>,
 ) -> Result<()> {
-    let (local, _) = member.worker.running(&request.vm).await?;
+    let is_cold = member.cluster.state().vm(&request.vm).is_some_and(VmView::is_at_rest);
+    let local = if is_cold {
+        member.worker.local(&request.vm).await?
+    } else {
+        member.worker.running(&request.vm).await?.0
+    };
     // The log must know that the VM runs before it will open a teleport.
     let is_settled = |view: &VmView| view.is_running() || !view.is_wanted();
     member.cluster.wait(|state| state.vm(&request.vm).is_none_or(is_settled).then_some(())).await?;
@@ -148,8 +192,8 @@ async fn teleport(
     let ((result, outcome), vm_id) = (oneshot::channel(), request.vm.clone());
     let departure = Departure { request, target, progress: sink.clone(), result };
     local.departures.try_send(departure).map_err(|_| busy())?;
-    // A supervisor whose VM has just ended does not look at its queue.
-    let has_ended = |view: &VmView| view.has_ended() && view.vm.node_id == member.cluster.node_id;
+    let has_ended =
+        |view: &VmView| !is_cold && view.has_ended() && view.vm.node_id == member.cluster.node_id;
     let outcome = tokio::select! {
         biased;
         outcome = outcome => outcome.ok(),

@@ -71,8 +71,7 @@ async fn empty(cluster: &Cluster) {
         let mut news = Vec::new();
         let movable = |view: &&VmView| {
             // A global service's replica is removed instead.
-            view.is_wanted()
-                && view.is_running()
+            (view.is_wanted() && view.is_running() || view.is_at_rest())
                 && view.target().is_none()
                 && view.replica().home == 0
         };
@@ -203,14 +202,15 @@ fn fate(state: &State, node: NodeId, id: &str, before: &VmView) -> Option<Option
         event.to = state.node_name(view.vm.node_id);
         // One that was on its way here, and did not come, has not moved.
         return Some(Some(event).filter(|_| before.vm.node_id == node));
-    } else if view.has_ended() {
-        event.stopped = true;
-    } else if state.is_lost(view) {
+    } else if !state.is_ready(node) {
         event.problem = "its node is down".into();
     } else if view.target().is_none() && !view.vm.held_back.is_empty() {
         event.problem = view.vm.held_back.clone();
-    } else {
+    } else if !view.has_ended() || view.is_at_rest() {
         return None;
+    }
+    if view.vm.node_id == node && view.has_ended() && !view.is_hibernated() {
+        (event.stopped, event.problem) = (true, String::new());
     }
     Some(Some(event))
 }

@@ -2,7 +2,9 @@
 //! [`ignite_swarm::handover`], and uses such moves to drain and to rebalance.
 
 mod adapter;
+pub mod cold;
 pub mod drain;
+pub mod files;
 mod idle;
 mod luggage;
 pub mod rebalance;
@@ -15,7 +17,7 @@ use ignite_swarm::format_node_id;
 use ignite_swarm::plan::Move;
 
 pub use self::source::{Departed, Departure, abandon, depart};
-pub use self::target::{accept, arrive};
+pub use self::target::{Arrival, accept, arrive};
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
 

@@ -11,9 +11,9 @@ use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 use tonic::Code;
 
-use super::adapter;
 use super::luggage::Packer;
 use super::watcher::Watcher;
+use super::{adapter, files};
 use crate::cluster::Cluster;
 use crate::error::{Context, Error, Result};
 use crate::identity::SERVER_NAME;
@@ -137,26 +137,26 @@ async fn stay(instance: &Instance, source: &Source) -> Result<Departed> {
 
 /// Closes a teleport that nothing is carrying out.
 pub async fn abandon(cluster: &Cluster, view: &VmView) {
-    if let Some(open) = &view.vm.teleport {
-        let _ = cluster
-            .propose(Ticket { vm_id: view.vm.id.clone(), id: open.id.clone() }.abort())
-            .await;
-    }
+    let _ = cluster.propose(Ticket::of(view).abort()).await;
 }
 
-fn called_off() -> Error {
+pub(super) fn called_off() -> Error {
     Error::aborted("the teleport was called off: the VM was stopped, or one of its nodes went down")
 }
 
 async fn send(
     worker: &Worker,
-    Handover { ticket, target, .. }: &Handover,
+    handover @ Handover { ticket, target, .. }: &Handover,
     instance: &Instance,
     source: &Source,
     Departure { request, progress, result: client, .. }: &mut Departure,
 ) -> Result<Sent> {
     let (cluster, cancel) = (&worker.cluster, CancellationToken::new());
     let transfer = async {
+        cancel
+            .run_until_cancelled(files::send(worker, handover, None))
+            .await
+            .ok_or_else(called_off)??;
         let (address, tls) = cluster.peers.locate(*target)?;
         let offer = Offer {
             teleport_id: ticket.id.clone(),

@@ -10,13 +10,20 @@ use tokio::sync::mpsc;
 use tokio::task::{JoinSet, block_in_place};
 
 use super::adapter;
+use super::files::Delivery;
 use super::luggage::Unpacker;
 use crate::error::{Error, Result};
 use crate::identity::Caller;
 use crate::log::Log;
-use crate::worker::{Prepared, Worker, destroy_machine};
+use crate::worker::{Prepared, Purpose, Worker, destroy_machine};
 
 const MAX_HANDSHAKES: usize = 64;
+
+/// What a source sends to a VM's supervisor on the target.
+pub enum Arrival {
+    Files(Box<Delivery>),
+    Guest(Box<Receiver>),
+}
 
 /// Passes each offer that the log has announced to the supervisor of its VM.
 pub async fn accept(worker: &Arc<Worker>) {
@@ -30,22 +37,22 @@ pub async fn accept(worker: &Arc<Worker>) {
 }
 
 async fn admit(worker: Arc<Worker>, connecting: Connecting) {
-    let receiver = match connecting.handshake().await {
+    let mut receiver = match connecting.handshake().await {
         Ok(Some(receiver)) => receiver,
         Ok(None) => return,
         Err(error) => return tracing::debug!("a teleport's handshake failed: {error}"),
     };
-    let (mut receiver, error) = match check_offer(&worker, &receiver).await {
-        Ok(arrivals) => match arrivals.try_send(receiver) {
-            Ok(()) => return,
-            Err(unsent) => (unsent.into_inner(), Error::conflict("the VM is already arriving")),
-        },
-        Err(error) => (receiver, error),
-    };
-    receiver.refuse(&error.to_string()).await;
+    let busy = |_| Error::conflict("the VM is already arriving");
+    match check_offer(&worker, &receiver)
+        .await
+        .and_then(|arrivals| arrivals.try_reserve_owned().map_err(busy))
+    {
+        Ok(place) => drop(place.send(Arrival::Guest(Box::new(receiver)))),
+        Err(error) => receiver.refuse(&error.to_string()).await,
+    }
 }
 
-async fn check_offer(worker: &Arc<Worker>, receiver: &Receiver) -> Result<mpsc::Sender<Receiver>> {
+async fn check_offer(worker: &Arc<Worker>, receiver: &Receiver) -> Result<mpsc::Sender<Arrival>> {
     let (cluster, offer) = (&worker.cluster, receiver.offer());
     let caller = Caller::of(receiver.peer_certificate())
         .filter(|caller| cluster.peers.roster.admits(caller))
@@ -69,10 +76,9 @@ pub async fn arrive(
     worker: &Worker,
     view: &VmView,
     log: &Result<Arc<Log>>,
-    arrivals: &mut mpsc::Receiver<Receiver>,
+    arrivals: &mut mpsc::Receiver<Arrival>,
 ) -> Option<Result<Prepared>> {
-    let id = view.vm.teleport.as_ref().map(|open| open.id.clone()).unwrap_or_default();
-    let ticket = Ticket { vm_id: view.vm.id.clone(), id };
+    let ticket = Ticket::of(view);
     let is_handed_over =
         async || worker.cluster.watch(|state| ticket.may_target_run(state)).await.unwrap_or(false);
     // A handover can overtake the last steps of receiving, and must not interrupt them.
@@ -84,20 +90,30 @@ pub async fn arrive(
 
     let mut receiver = loop {
         // The abort comes first, so that an offer for the next teleport stays queued for that one.
-        let receiver = tokio::select! {
+        let arrival = tokio::select! {
             biased;
             () = aborted() => return None,
-            receiver = arrivals.recv() => receiver?,
+            arrival = arrivals.recv() => arrival?,
         };
-        if receiver.offer().teleport_id == ticket.id {
-            break receiver;
+        match arrival {
+            Arrival::Guest(receiver) if receiver.offer().teleport_id == ticket.id => {
+                break receiver;
+            }
+            Arrival::Files(delivery) if delivery.teleport_id == ticket.id => {
+                delivery.unpack(worker, view, log).await
+            }
+            _ => {}
         }
     };
     let files = tokio::select! {
         files = worker.fetch_boot_files(view.spec()) => files,
         () = aborted() => return None,
     };
-    let prepared = match async { worker.prepare(view, files?, log.clone()?).await }.await {
+    let prepared = match async {
+        worker.build(view, Purpose::Arrival, view.status.cpu.clone(), files?, log.clone()?).await
+    }
+    .await
+    {
         Ok(prepared) => prepared,
         Err(error) => {
             receiver.refuse(&error.to_string()).await;

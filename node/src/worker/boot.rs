@@ -1,38 +1,51 @@
 //! From a VM's record to a machine: its image, kernel and disks.
 
-use std::fs::File;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
+use futures_util::TryStreamExt;
 use ignite_proto::agent;
-use ignite_proto::store::VmSpec;
+use ignite_proto::store::{Origin, SnapshotNote, VmSpec};
 use ignite_proto::vmm::CpuModel;
-use ignite_swarm::VmView;
-use ignite_swarm::volume::volumes_of;
+use ignite_swarm::volume::is_disk;
+use ignite_swarm::{State, VmView};
 use ignite_vmm::agent::{GuestNetwork, Process, Setup};
-use ignite_vmm::{Disk, Machine, MachineConfig, Nic};
+use ignite_vmm::{Engine, Machine, MachineConfig, Nic};
 
-use super::Worker;
 use super::console::Console;
+use super::disks::SCRATCH_DISK;
 use super::lease::Keeper;
-use crate::data_dir::sync_dir;
+use super::{Disks, Worker};
 use crate::error::{Context, Error, Result, blocking};
+use crate::history::{Histories, note_of};
 use crate::log::Log;
 use crate::network::Attachment;
-use crate::volumes::Claim;
+use crate::transfer::Upload;
 
-/// After the image and the writable disk.
-const FIRST_VOLUME_DISK: u32 = 2;
+/// The same on every network card, since a snapshot keeps it. The agent sets the one that counts.
+const DEVICE_MAC: [u8; 6] = [0x02, 0x49, 0, 0, 0, 0];
 
 /// A machine with no link to its agent yet.
 pub struct Prepared {
     pub machine: Arc<dyn Machine>,
     pub log: Arc<Log>,
     pub network: Option<Arc<Attachment>>,
+    /// Of the saved state that it goes on from, if it did not boot.
+    pub(super) note: Option<SnapshotNote>,
     pub(super) console: Console,
     pub(super) keeper: Option<Keeper>,
-    pub(super) disks: Arc<[PathBuf]>,
-    pub(super) volumes: Vec<Claim>,
+    pub(super) disks: Disks,
+}
+
+/// What a machine is built for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    /// To run, on the disks of its last run or from the saved state that its record names.
+    Run,
+    /// Empty and paused, for a teleport to fill.
+    Arrival,
+    /// To boot with no network and never be given a workload, so that its disks can be saved.
+    Inspection,
 }
 
 /// The read-only files that a VM boots from, all on this node.
@@ -41,14 +54,10 @@ pub struct BootFiles {
     root_disk: Option<PathBuf>,
 }
 
-pub fn disk_path(vm_dir: &Path) -> PathBuf {
-    vm_dir.join("disk")
-}
-
-pub fn hostname(view: &VmView) -> String {
+pub fn hostname(state: &State, view: &VmView) -> String {
     match &view.spec().hostname {
         chosen if chosen.is_empty() => view.id().chars().take(12).collect(),
-        chosen => chosen.clone(),
+        chosen => state.fill_for(view, chosen),
     }
 }
 
@@ -58,13 +67,15 @@ pub fn guest_network(network: &Attachment) -> GuestNetwork {
         gateway: network.gateway,
         gateway_mac: ignite_net::GATEWAY_MAC,
         mtu: network.tap.mtu(),
+        mac: Some(network.tap.guest_mac()),
     }
 }
 
-pub fn workload(spec: &VmSpec) -> Process {
+pub fn workload(state: &State, view: &VmView) -> Process {
+    let spec = view.spec();
     Process {
         argv: spec.argv.clone(),
-        env: spec.env.clone(),
+        env: spec.env.iter().map(|entry| state.fill_for(view, entry)).collect(),
         workdir: spec.workdir.clone(),
         user: spec.user.clone(),
         tty: spec.tty,
@@ -77,10 +88,10 @@ pub fn workload(spec: &VmSpec) -> Process {
 impl Worker {
     /// What the agent adds to the image: the one place where a secret's value is opened for a guest.
     pub(super) fn setup(&self, spec: &VmSpec) -> Result<Setup> {
-        let (state, mut disks) = (self.cluster.state(), FIRST_VOLUME_DISK..);
+        let (state, mut disks) = (self.cluster.state(), SCRATCH_DISK as u32 + 1..);
         let mounts = spec.mounts.iter().map(|mount| agent::Mount {
             target: mount.target.clone(),
-            disk: if mount.volume.is_empty() { None } else { disks.next() },
+            disk: if is_disk(mount) { disks.next() } else { None },
             read_only: mount.read_only,
             no_copy: mount.no_copy,
             size_bytes: mount.size_mb << 20,
@@ -119,57 +130,58 @@ impl Worker {
         Ok(BootFiles { kernel, root_disk })
     }
 
-    /// Starts the guest, on the writable disk of its last run if it had one. Await it to the end:
-    /// its blocking part would otherwise race with the removal of the VM's folder.
-    pub(super) async fn boot(
-        &self,
-        view: &VmView,
-        cpu: Option<CpuModel>,
-        files: BootFiles,
-        log: Arc<Log>,
-    ) -> Result<Prepared> {
-        self.build(view, cpu, files, log, false).await
-    }
-
-    /// Builds an empty, paused machine for a teleport to fill. Await it to the end, as `boot`.
-    pub async fn prepare(
-        &self,
-        view: &VmView,
-        files: BootFiles,
-        log: Arc<Log>,
-    ) -> Result<Prepared> {
-        self.build(view, view.status.cpu.clone(), files, log, true).await
-    }
-
-    async fn build(
-        &self,
-        view: &VmView,
-        cpu: Option<CpuModel>,
-        files: BootFiles,
-        log: Arc<Log>,
-        is_arriving: bool,
-    ) -> Result<Prepared> {
-        let (spec, dir) = (view.spec(), self.vm_dir(view.id()));
-        let console = Console::new(spec.no_agent.then(|| (log.clone(), view.vm.run)));
-        let writable = files.root_disk.is_some().then(|| disk_path(&dir));
-        let mut volumes = Vec::new();
-        for name in volumes_of(spec) {
-            volumes.push(if is_arriving {
-                self.volumes.receive(name).await?
-            } else {
-                self.volumes.open(name).await?
-            });
+    /// Puts the snapshot that a VM starts from in its own history.
+    async fn fetch_origin(&self, vm_id: &str, origin: &Origin) -> Result<()> {
+        let share = async || {
+            let (histories, id, folder) =
+                (self.histories.clone(), origin.snapshot_id.clone(), vm_id.to_owned());
+            blocking(move || histories.share(&id, &folder)).await
+        };
+        if share().await? {
+            return Ok(());
         }
-        let disks: Arc<[PathBuf]> =
-            writable.iter().chain(volumes.iter().map(|it| &it.path)).cloned().collect();
+        let _turn = self.fetching.lock().await;
+        if share().await? {
+            return Ok(());
+        }
+        let chunks = self
+            .cluster
+            .peers
+            .client(origin.node_id)?
+            .read_snapshot(origin.clone())
+            .await?
+            .into_inner();
+        let (file, histories) =
+            (Upload::new(Default::default(), chunks.map_ok(|it| it.data)), self.histories.clone());
+        let folder = vm_id.to_owned();
+        blocking(move || Ok::<_, Error>(histories.open(&folder)?.import(file, &[]).map(drop)?))
+            .await
+    }
+
+    /// Await it to the end: its blocking part would otherwise race with the removal of the VM's folder.
+    pub async fn build(
+        &self,
+        view: &VmView,
+        purpose: Purpose,
+        cpu: Option<CpuModel>,
+        files: BootFiles,
+        log: Arc<Log>,
+    ) -> Result<Prepared> {
+        let spec = view.spec();
+        if let Some(origin) = view.vm.origin.as_ref().filter(|_| purpose == Purpose::Run) {
+            self.fetch_origin(view.id(), origin).await.context("cannot fetch the snapshot")?;
+        }
+        let console = Console::new(spec.no_agent.then(|| (log.clone(), view.vm.run)));
+        let disks = self.claim_disks(view, purpose == Purpose::Arrival).await?;
         let keeper = Keeper::start(&self.cluster, view).await?;
-        let network = self.network.attach(view).await?;
+        let network =
+            if purpose == Purpose::Inspection { None } else { self.network.attach(view).await? };
         if let (Some(keeper), Some(network)) = (&keeper, &network) {
             let lease = keeper.lease.clone();
             network.tap.send_only_while(move || lease.holds());
         }
         let nic = match &network {
-            Some(network) => Some(Nic { tap: network.tap.fd()?, mac: network.tap.guest_mac() }),
+            Some(network) => Some(Nic { tap: network.tap.fd()?, mac: DEVICE_MAC }),
             None => None,
         };
         let config = MachineConfig {
@@ -182,25 +194,62 @@ impl Worker {
             kernel: files.kernel,
             initrd: (!spec.no_agent).then(|| self.host.data.initramfs()),
             cmdline: if spec.no_agent { spec.argv.join(" ") } else { ignite_guest::CMDLINE.into() },
-            disks: (files.root_disk.into_iter().map(|path| Disk { path, read_only: true }))
-                .chain(disks.iter().map(|path| Disk { path: path.clone(), read_only: false }))
-                .collect(),
+            disks: disks.after(files.root_disk.unwrap_or_default()),
             console: Box::new(console.clone()),
         };
-        let (engine, disk_bytes) = (self.host.engine.clone(), spec.disk_mib << 20);
-        let machine = blocking(move || -> Result<_> {
-            if let Some(disk) = writable.filter(|disk| is_arriving || !disk.exists()) {
-                super::space::check(&dir)?;
-                if is_arriving {
-                    File::create(&disk)?.set_len(disk_bytes)?;
-                } else {
-                    ignite_vmm::scratch::create(&disk, disk_bytes)?;
+        let (engine, histories, view) =
+            (self.host.engine.clone(), self.histories.clone(), view.clone());
+        blocking(move || -> Result<_> {
+            let (machine, note) = match purpose {
+                Purpose::Arrival => {
+                    disks.create(true).and_then(|()| Ok((engine.prepare(config)?, None)))?
                 }
-                // What the guest syncs is durable only if the file can be found again.
-                dir.ancestors().take(2).try_for_each(sync_dir)?;
-            }
-            Ok(if is_arriving { engine.prepare(config) } else { engine.boot(config) }?)
-        });
-        Ok(Prepared { machine: machine.await?, log, network, console, keeper, disks, volumes })
+                _ => begin(&*engine, &histories, &view, purpose, config, &disks)?,
+            };
+            Ok(Prepared { machine, log, network, note, console, keeper, disks })
+        })
+        .await
     }
+}
+
+/// Returns a machine that is booting, or one that is paused, with the note of its saved state.
+fn begin(
+    engine: &dyn Engine,
+    histories: &Histories,
+    view: &VmView,
+    purpose: Purpose,
+    mut config: MachineConfig,
+    disks: &Disks,
+) -> Result<(Arc<dyn Machine>, Option<SnapshotNote>)> {
+    let wakes = purpose == Purpose::Run && view.vm.wakes;
+    let history =
+        if wakes { Some(histories.open(view.id())?) } else { histories.existing(view.id())? };
+    if let Some(history) = history {
+        let origin = view
+            .vm
+            .origin
+            .as_ref()
+            .filter(|_| purpose == Purpose::Run)
+            .map(|it| it.snapshot_id.clone());
+        let saved = match &origin {
+            _ if wakes => Some(history.hibernated()?.ok_or(ignite_snapshot::Error::NotHibernated)?),
+            Some(id) => Some(history.get(id)?),
+            None => None,
+        };
+        if let Some(note) = saved.as_ref().map(note_of).transpose()?.filter(|note| !note.is_cold) {
+            config.cpu = note.cpu.clone();
+            let machine = match &origin {
+                Some(id) => history.restore(id, engine, config, &disks.volumes())?,
+                None => history.wake(engine, config)?,
+            };
+            return Ok((machine, Some(note)));
+        }
+        // Old memory must never meet the disks that this boot will write.
+        history.discard_hibernated()?;
+        if let Some(id) = origin.or(history.unfinished_restore()?) {
+            history.restore_disks(&id, &config.disks, &disks.volumes())?;
+        }
+    }
+    disks.create(false)?;
+    Ok((engine.boot(config)?, None))
 }

@@ -31,10 +31,15 @@ pub async fn await_listening(state: &State, view: &VmView, agent: &Agent) {
 /// Waits until every node has taken a replica out of its balancers, and then until its connections
 /// have ended. The caller bounds this.
 pub async fn drain(cluster: &Cluster, agent: &Agent) {
+    await_balancers(cluster).await;
+    let _ = run(agent, tool(["await-idle"])).await;
+}
+
+/// Waits until no node sends new connections by an older state than this node's.
+pub async fn await_balancers(cluster: &Cluster) {
     let (state, request) = (cluster.state(), AwaitIndexRequest { index: cluster.raft.applied() });
     let peers = state.nodes().filter(|node| node.id != cluster.node_id && state.is_ready(node.id));
     let told = peers.filter_map(|node| cluster.peers.client(node.id).ok());
     join_all(told.map(|mut peer| async move { peer.await_index(request).await })).await;
     sleep(SETTLE).await;
-    let _ = run(agent, tool(["await-idle"])).await;
 }

@@ -1,23 +1,21 @@
 //! One run of a VM on this node: its machine, the link to its agent, and its output's way to the log.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use ignite_proto::store::LogRecord;
-use ignite_vmm::agent::{Agent, Event, Events, parse_signal};
+use ignite_vmm::agent::{Agent, Event, Events, Hello, Rebirth, parse_signal};
 use ignite_vmm::{Exit, Machine};
 use tokio::sync::{Mutex, watch};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Prepared;
 use super::console::Console;
 use super::lease::Keeper;
+use super::{Disks, Prepared};
 use crate::error::{Result, blocking};
 use crate::log::Log;
 use crate::network::Attachment;
 use crate::system::now_ms;
-use crate::volumes::Claim;
 
 /// After SIGKILL, the agent has this long to flush the disk before the machine is destroyed.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
@@ -27,8 +25,18 @@ const KILLED: i32 = 128 + 9;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Ending {
-    Exited { code: i32, reason: String },
-    Failed { code: Option<i32>, reason: String },
+    Exited {
+        code: i32,
+        reason: String,
+    },
+    Failed {
+        code: Option<i32>,
+        reason: String,
+    },
+    /// With why it could not wake, if this run was to do that.
+    Hibernated {
+        reason: String,
+    },
 }
 
 impl Ending {
@@ -40,6 +48,7 @@ impl Ending {
         match self {
             Self::Exited { code, .. } => Some(*code),
             Self::Failed { code, .. } => *code,
+            Self::Hibernated { .. } => None,
         }
     }
 
@@ -57,12 +66,10 @@ pub struct Instance {
     pub machine: Arc<dyn Machine>,
     pub output: Arc<Output>,
     pub network: Option<Arc<Attachment>>,
-    pub(super) agent: Option<Agent>,
+    pub agent: Option<Agent>,
     pump: Option<AbortOnDropHandle<()>>,
-    /// The writable ones.
-    pub(super) disks: Arc<[PathBuf]>,
+    pub(super) disks: Disks,
     _keeper: Option<Keeper>,
-    _volumes: Vec<Claim>,
 }
 
 pub struct Output {
@@ -77,8 +84,13 @@ pub struct Output {
 
 impl Instance {
     /// Connects to the agent, if the VM has one, and carries on the run's log from where it is.
-    pub async fn attach(prepared: Prepared, run: u64, has_agent: bool) -> Result<Self> {
-        let Prepared { machine, log, network, console, keeper, disks, volumes } = prepared;
+    pub async fn attach(
+        prepared: Prepared,
+        run: u64,
+        has_agent: bool,
+        rebirth: Option<Rebirth>,
+    ) -> Result<Self> {
+        let Prepared { machine, log, network, console, keeper, disks, .. } = prepared;
         let output = Arc::new(Output {
             log,
             console,
@@ -94,7 +106,6 @@ impl Instance {
             pump: None,
             disks,
             _keeper: keeper,
-            _volumes: volumes,
         };
         if has_agent {
             let channel = match blocking(move || machine.connect_channel()).await {
@@ -104,7 +115,10 @@ impl Instance {
                     return Err(error);
                 }
             };
-            let (agent, events) = Agent::attach(channel, instance.output.log.next_number(run));
+            let (agent, events) = Agent::attach_with(
+                channel,
+                Hello { next_record: instance.output.log.next_number(run), rebirth },
+            );
             let pump = tokio::spawn(instance.output.clone().pump(events, run));
             (instance.agent, instance.pump) = (Some(agent), Some(AbortOnDropHandle::new(pump)));
         }

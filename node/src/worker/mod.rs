@@ -5,6 +5,7 @@
 
 mod boot;
 mod console;
+mod disks;
 mod farewell;
 mod health;
 mod instance;
@@ -17,27 +18,35 @@ pub mod tool;
 
 use std::collections::HashMap;
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
+use ignite_proto::store::{ExcuseNode, request::Command};
 use ignite_swarm::VmView;
 use ignite_vmm::agent::Agent;
 use tokio::sync::{mpsc, watch};
 use tokio_util::task::TaskTracker;
 
-pub use self::boot::Prepared;
+pub use self::boot::{Prepared, Purpose};
+pub use self::disks::{Disks, SCRATCH_DISK};
 pub use self::instance::{Instance, Output, destroy_machine};
 use self::reports::Reports;
+pub use self::supervisor::Errand;
 use self::supervisor::Supervisor;
 use crate::cluster::Cluster;
 use crate::data_dir::{create_private_dir, remove_tree};
 use crate::error::{Error, Result, blocking};
+use crate::history::Histories;
 use crate::host::Host;
 use crate::images::Images;
 use crate::log::Log;
 use crate::network::Network;
 use crate::secrets::SecretsKey;
-use crate::teleport::Departure;
+use crate::teleport::{Arrival, Departure};
 use crate::volumes::Volumes;
+
+const EXCUSE_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Worker {
     pub host: Arc<Host>,
@@ -47,6 +56,11 @@ pub struct Worker {
     pub endpoint: ignite_teleport::Endpoint,
     pub secrets: SecretsKey,
     pub volumes: Volumes,
+    pub histories: Histories,
+    /// One snapshot is fetched at a time, so that branches of it here come to share one copy.
+    fetching: tokio::sync::Mutex<()>,
+    /// The node is stopping, and will be back for its VMs.
+    is_excused: AtomicBool,
     reports: Reports,
     vms: Mutex<HashMap<String, Arc<LocalVm>>>,
     /// False until the state is known to be current and leftovers have been cleared.
@@ -60,7 +74,8 @@ pub struct LocalVm {
     view: watch::Sender<Option<VmView>>,
     pub offered: watch::Sender<Offered>,
     pub departures: mpsc::Sender<Departure>,
-    pub arrivals: mpsc::Sender<ignite_teleport::Receiver>,
+    pub arrivals: mpsc::Sender<Arrival>,
+    pub errands: mpsc::Sender<Errand>,
 }
 
 /// What can be done with a VM on this node just now.
@@ -83,6 +98,9 @@ impl Worker {
     ) -> Arc<Self> {
         Arc::new(Self {
             volumes: Volumes::new(host.data.volumes(), cluster.clone()),
+            histories: Histories { vms: host.data.vms() },
+            fetching: Default::default(),
+            is_excused: AtomicBool::new(false),
             secrets,
             host,
             cluster,
@@ -169,7 +187,7 @@ impl Worker {
         self.cluster.state().node(self.cluster.node_id).is_none_or(|node| node.leaving)
     }
 
-    fn vm_dir(&self, id: &str) -> PathBuf {
+    pub fn vm_dir(&self, id: &str) -> PathBuf {
         self.host.data.vms().join(id)
     }
 
@@ -181,6 +199,26 @@ impl Worker {
         self.cluster.unless_stopped(ready).await?;
         self.reconcile();
         self.vms().get(id).cloned().ok_or_else(moved)
+    }
+
+    /// Has the VMs saved when the node stops, and if there is a quorum tells the swarm so.
+    pub async fn excuse(&self) {
+        self.is_excused.store(true, Ordering::SeqCst);
+        let (node_id, process) = (self.cluster.node_id, self.cluster.process_id.clone());
+        let told = async {
+            self.cluster.propose(Command::ExcuseNode(ExcuseNode { node_id, process })).await?;
+            if self.cluster.state().vms_at(node_id).any(|view| !view.has_ended()) {
+                farewell::await_balancers(&self.cluster).await;
+            }
+            Ok::<_, Error>(())
+        };
+        if !matches!(tokio::time::timeout(EXCUSE_TIMEOUT, told).await, Ok(Ok(()))) {
+            tracing::warn!("the swarm may not know that this node will be back");
+        }
+    }
+
+    fn is_excused(&self) -> bool {
+        self.is_excused.load(Ordering::SeqCst) && !self.is_leaving()
     }
 
     /// Waits for every VM to end, once the cluster's `stop` has been cancelled.

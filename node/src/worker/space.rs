@@ -6,20 +6,13 @@ use std::time::Duration;
 
 use crate::error::{Error, Result};
 
-/// Kept for Raft: this much, or a twentieth of a small file system.
-const RESERVE_BYTES: u64 = 512 << 20;
 /// What a VM may still add once the reserve is touched, so that an idle one outlives another's flood.
 const SLACK_BYTES: u64 = 8 << 20;
 /// The next check comes before a guest that writes this fast could use up what is spare.
 const FASTEST_BYTES_PER_MS: u64 = 4 << 20;
 
-/// What is free beyond the reserve. A file system that will not say is given the benefit of doubt.
-fn spare_bytes(dir: &Path) -> u64 {
-    rustix::fs::statvfs(dir).map_or(u64::MAX, |stats| {
-        let [free, total] =
-            [stats.f_bavail, stats.f_blocks].map(|n| n.saturating_mul(stats.f_frsize));
-        free.saturating_sub(RESERVE_BYTES.min(total / 20))
-    })
+fn spare_bytes(path: &Path) -> u64 {
+    std::fs::File::open(path).map_or(u64::MAX, ignite_vmm::reserve::spare_bytes)
 }
 
 fn nearly_full() -> Error {

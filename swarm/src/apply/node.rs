@@ -1,7 +1,7 @@
 //! The cluster and its members.
 
 use ignite_proto::store::{
-    AddNode, Desired, ForgetNode, InitCluster, Node, Phase, RemoveNode, RemovedNode,
+    AddNode, Desired, ExcuseNode, ForgetNode, InitCluster, Node, Phase, RemoveNode, RemovedNode,
     RotateJoinSecret, SetNodeDown, StartNode, Vm, record::Kind,
 };
 
@@ -83,29 +83,52 @@ impl Txn<'_> {
         for view in self.release_node(node.id) {
             if view.is_removed() {
                 self.delete_vm(view.id());
+            } else if view.is_wanted()
+                // Otherwise the state is from an earlier run, which this one was to discard.
+                && (view.is_running() || view.vm.wakes)
+                && command.saved.contains(&view.vm.id)
+            {
+                self.begin_run(Vm { wakes: true, origin: None, ..Vm::clone(&view.vm) });
             } else if !view.has_ended() {
                 // So marked, a replica is replaced with no back-off, and the node is not blamed.
                 self.set_desired(&view, Desired::Stopped, None);
                 self.end_vm(&view, Phase::Failed, "its node restarted");
             }
         }
-        self.put(Kind::Node(Node { process: command.process, down: false, ..node }));
+        self.put(Kind::Node(Node { process: command.process, down: false, away_since: 0, ..node }));
         self.note_added_room();
         Ok(())
     }
 
     pub(super) fn apply_set_node_down(&mut self, command: SetNodeDown) -> Result<(), Reject> {
         let node = self.existing_node(command.node_id)?;
-        if command.down {
-            for view in self.release_node(node.id) {
-                self.retire_replica(&view);
-                self.revoke(view.id());
-            }
+        if node.away_since != 0 {
+            // It still answers while it saves its VMs. Only its next start brings it up.
+            return Ok(());
+        } else if command.down {
+            self.give_up_on(node.id);
         } else if node.down {
             self.note_added_room();
         }
         self.put(Kind::Node(Node { down: command.down, ..node }));
         Ok(())
+    }
+
+    pub(super) fn apply_excuse_node(&mut self, command: ExcuseNode) -> Result<(), Reject> {
+        let node = self.existing_node(command.node_id)?;
+        if node.process.as_ref().is_some_and(|process| process.id == command.process) {
+            self.release_node(node.id);
+            self.put(Kind::Node(Node { down: true, away_since: self.now.max(1), ..node }));
+        }
+        Ok(())
+    }
+
+    /// Lets a node's replicas start elsewhere.
+    pub(super) fn give_up_on(&mut self, id: NodeId) {
+        for view in self.release_node(id) {
+            self.retire_replica(&view);
+            self.revoke(view.id());
+        }
     }
 
     pub(super) fn apply_remove_node(&mut self, command: RemoveNode) -> Result<(), Reject> {

@@ -15,7 +15,7 @@ impl Txn<'_> {
             self.evict(node);
             self.forget(id);
         }
-        (survivor.down, survivor.leaving) = (false, false);
+        (survivor.down, survivor.leaving, survivor.away_since) = (false, false, 0);
         self.put(Kind::Node(survivor));
         Ok(())
     }

@@ -62,6 +62,11 @@ impl Txn<'_> {
                     self.remove_vm(&view, None);
                 }
             }
+            Step::GiveUpOnNode(id) => {
+                if self.node(id).is_some_and(|node| node.down) {
+                    self.give_up_on(id);
+                }
+            }
             Step::AdvanceRollout(step) => self.advance_rollout(step),
             Step::CollectSecret(key) => self.collect_secret(&key),
             Step::PruneImage(step) => self.prune_image(step),

@@ -8,9 +8,18 @@ use ignite_proto::store::{
 
 use super::Txn;
 use crate::lookup::split_replica_name;
+use crate::plan::check_matches;
 use crate::record::Key;
 use crate::service::ServiceExt;
 use crate::{Reject, VmView};
+
+/// Such a description is nothing to return to.
+fn is_half_rolled_out(service: &Service) -> bool {
+    service
+        .rollout
+        .as_ref()
+        .is_some_and(|it| matches!(it.state(), RolloutState::Updating | RolloutState::Paused))
+}
 
 impl Txn<'_> {
     pub(super) fn apply_create_service(&mut self, service: Service) -> Result<(), Reject> {
@@ -103,6 +112,13 @@ impl Txn<'_> {
         }
         let spec = new.spec.get_or_insert_default();
         spec.ports = self.replan_ports(&spec.ports, &service.spec().ports)?;
+        let suits_any = |spec| self.nodes().any(|node| check_matches(spec, node).is_ok());
+        if service.is_global() && suits_any(service.spec()) && !suits_any(spec) {
+            let name = service.name;
+            return Err(Reject::Conflict(format!(
+                "no node meets the new constraints, so {name} would run nowhere"
+            )));
+        }
         let old = service.definition();
         // Replicas that already run this description are left alone.
         let known = [&old].into_iter().chain(&service.previous).find(|it| it.spec == new.spec);
@@ -117,8 +133,7 @@ impl Txn<'_> {
         if new == old && !rolls {
             return Ok(());
         }
-        // A description that never finished rolling out is nothing to return to.
-        if new != old && !matches!(state, Some(RolloutState::Updating | RolloutState::Paused)) {
+        if new != old && !is_half_rolled_out(&service) {
             service.previous = Some(old);
         }
         self.redefine(service, new, rolls.then_some((RolloutState::Updating, String::new())))
@@ -130,7 +145,8 @@ impl Txn<'_> {
     ) -> Result<(), Reject> {
         let mut service = self.existing_service(&command.service_id)?;
         let name = service.name.clone();
-        let previous = service.previous.replace(service.definition());
+        let present = Some(service.definition()).filter(|_| !is_half_rolled_out(&service));
+        let previous = std::mem::replace(&mut service.previous, present);
         let previous = previous.ok_or_else(|| {
             Reject::Conflict(format!("{name} has no earlier description to return to"))
         })?;
@@ -175,6 +191,11 @@ impl Txn<'_> {
             self.clear_way(&service);
         }
         if let Some((state, message)) = rollout.filter(|_| !service.is_job()) {
+            let given_up =
+                self.replicas(&service.id).filter(|view| view.is_final() && !view.has_succeeded());
+            for view in given_up.cloned().collect::<Vec<_>>() {
+                self.set_final(&view, false);
+            }
             service.rollout = Some(Rollout {
                 number: service.rollout.map_or(0, |last| last.number) + 1,
                 state: state.into(),

@@ -7,6 +7,7 @@ use ignite_proto::store::{BeginTeleport, EndTeleport, HoldBackVm, Teleport, Vm, 
 
 use super::Txn;
 use crate::plan::{check_may_move, check_target, plan_target};
+use crate::volume::volumes_of;
 use crate::{Reject, VmView};
 
 impl Txn<'_> {
@@ -17,7 +18,13 @@ impl Txn<'_> {
             let target = self.node_name(target);
             return Err(Reject::Conflict(format!("{name} is already teleporting to {target}")));
         }
-        if !view.is_wanted() || !view.is_running() || self.is_lost(&view) {
+        if command.is_cold {
+            if !view.is_at_rest() {
+                return Err(Reject::Conflict(format!("{name} has just been started or removed")));
+            }
+            volumes_of(view.spec()).try_for_each(|name| self.find_volume(name).map(drop))?;
+            self.check_own_volumes(&view)?;
+        } else if !view.is_wanted() || !view.is_running() || self.is_lost(&view) {
             return Err(Reject::Conflict(format!("{name} is not running")));
         }
         check_may_move(&view)?;

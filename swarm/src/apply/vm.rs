@@ -7,7 +7,7 @@ use ignite_proto::store::{
 
 use super::Txn;
 use crate::lookup::split_replica_name;
-use crate::plan::{check_admits, check_room, plan_placement};
+use crate::plan::{check_admits, check_continues, check_room, plan_placement};
 use crate::record::Key;
 use crate::secret::kind_of;
 use crate::vm::images_of;
@@ -31,13 +31,24 @@ impl Txn<'_> {
         }
         let mut spec = command.spec.unwrap_or_default();
         self.check_spec(&spec)?;
-        let node_id = match self
-            .volumes_node(&spec)?
-            .filter(|_| command.node_id == 0)
-            .unwrap_or(command.node_id)
-        {
-            0 => plan_placement(self, self.now, &spec, "", |_| true)?,
-            chosen => check_admits(self, &spec, None, chosen).map(|()| chosen)?,
+        let origin = command.origin;
+        let continues = |id| {
+            origin.iter().try_for_each(|it| {
+                check_continues(self, "the snapshot", &it.engine, it.cpu.as_ref(), id)
+            })
+        };
+        let admits =
+            |id| check_admits(self, &spec, None, id).and_then(|()| continues(id)).map(|()| id);
+        // Beside its snapshot, a branch shares memory and disk with it.
+        let near = origin.as_ref().map(|origin| admits(origin.node_id));
+        let node_id = match (
+            self.volumes_node(&spec)?.filter(|_| command.node_id == 0).unwrap_or(command.node_id),
+            near,
+        ) {
+            (0, Some(Ok(near))) => near,
+            (0, near) => plan_placement(self, self.now, &spec, "", |id| continues(id).is_ok())
+                .map_err(|cause| near.and_then(Result::err).unwrap_or(cause))?,
+            (chosen, _) => admits(chosen)?,
         };
         spec.ports = self.plan_ports(&spec.ports)?;
         let address = self.take_address(&spec)?;
@@ -49,6 +60,7 @@ impl Txn<'_> {
             node_id,
             created_at: self.now,
             auto_remove_after_ms: command.auto_remove_after_ms,
+            origin,
             ..Vm::default()
         };
         self.bind_volumes(&vm, node_id);
@@ -61,10 +73,17 @@ impl Txn<'_> {
         let name = &view.vm.name;
         match command.action() {
             Action::Start if view.is_wanted() && !self.is_lost(&view) => {}
-            Action::Start | Action::Restart => self.start_again(&view, command.grace_seconds)?,
+            Action::Resume if !view.is_hibernated() => {
+                return Err(Reject::Conflict(format!("{name} is not hibernated")));
+            }
+            Action::Start | Action::Restart | Action::Resume => self.start_again(&view, command)?,
+            Action::Stop if view.is_hibernated() => {
+                self.abort_teleport(&view);
+                self.end_vm(&view, Phase::Exited, "stopped while it was hibernated");
+            }
             Action::Stop if view.has_ended() => {}
             Action::Stop => self.set_desired(&view, Desired::Stopped, command.grace_seconds),
-            Action::Remove if !view.has_ended() => {
+            Action::Remove if !view.has_ended() || view.is_hibernated() => {
                 return Err(Reject::Conflict(format!(
                     "{name} has not ended; stop it first, or use `ignite rm -f {name}`"
                 )));
@@ -96,7 +115,7 @@ impl Txn<'_> {
         Ok(())
     }
 
-    fn start_again(&mut self, view: &VmView, grace_seconds: Option<u32>) -> Result<(), Reject> {
+    fn start_again(&mut self, view: &VmView, command: ControlVm) -> Result<(), Reject> {
         if view.vm.replica.is_some() && (!view.is_wanted() || view.node().is_none()) {
             return Err(Reject::Conflict(format!(
                 "{} is a replica that is not running; its service starts a new one by itself",
@@ -109,12 +128,15 @@ impl Txn<'_> {
         if view.vm.replica.is_none() && !view.holds_ports() {
             self.plan_ports(&view.spec().ports)?;
         }
-        if view.has_ended() {
-            self.check_volumes_at(view.spec(), view.vm.node_id)?;
-            self.bind_volumes(&view.vm, view.vm.node_id);
-        }
-        let grace_seconds = grace_seconds.unwrap_or(view.spec().stop_timeout_seconds);
-        self.begin_run(Vm { grace_seconds, ..Vm::clone(&view.vm) });
+        self.check_own_volumes(view)?;
+        self.bind_volumes(&view.vm, view.vm.node_id);
+        self.begin_run(Vm {
+            grace_seconds: command.grace_seconds.unwrap_or(view.spec().stop_timeout_seconds),
+            wakes: view.is_hibernated() && command.action() != Action::Restart,
+            origin: command.origin,
+            paused: false,
+            ..Vm::clone(&view.vm)
+        });
         Ok(())
     }
 
@@ -169,7 +191,7 @@ impl Txn<'_> {
 
     pub(super) fn begin_run(&mut self, mut vm: Vm) {
         vm.run += 1;
-        (vm.teleport, vm.paused) = (None, false);
+        vm.teleport = None;
         vm.held_back.clear();
         vm.set_desired(Desired::Running);
         let mut status = VmStatus { vm_id: vm.id.clone(), run: vm.run, ..VmStatus::default() };

@@ -1,9 +1,10 @@
 //! Whether a VM may be on a node, and if not, why. Planning and applying ask the same questions.
 
 use ignite_proto::store::{Node, Replica, VmSpec};
+use ignite_proto::vmm::CpuModel;
 
 use crate::constraint::Constraint;
-use crate::volume::volumes_of;
+use crate::volume::disks_of;
 use crate::{NodeId, Reject, State, format_node_id};
 
 /// QEMU's board has no room for more.
@@ -65,7 +66,7 @@ pub(crate) fn check_matches(spec: &VmSpec, node: &Node) -> Result<(), Reject> {
     if let Some(text) = constraints.find(|text| !holds(text)) {
         return Err(Reject::Conflict(format!("{} does not meet the constraint {text}", node.name)));
     }
-    if volumes_of(spec).count() > MAX_QEMU_VOLUMES
+    if disks_of(spec).count() > MAX_QEMU_VOLUMES
         && node.process.as_ref().is_some_and(|process| process.engine == "qemu")
     {
         return Err(Reject::Conflict(format!(
@@ -101,6 +102,33 @@ pub(super) fn check_belongs(
         )));
     }
     Ok(())
+}
+
+/// Fails unless a node can go on with a guest that began on this engine and was promised this processor.
+pub(crate) fn check_continues(
+    state: &State,
+    name: &str,
+    engine: &str,
+    cpu: Option<&CpuModel>,
+    id: NodeId,
+) -> Result<(), Reject> {
+    let (process, node) = (state.process(id), state.node_name(id));
+    let theirs = process.map_or("", |process| &process.engine);
+    if theirs != engine {
+        return Err(Reject::Conflict(format!(
+            "{name} runs on the {engine} engine, and {node} has the {theirs} engine"
+        )));
+    }
+    match process
+        .and_then(|it| it.cpu.as_ref())
+        .zip(cpu)
+        .and_then(|(host, guest)| host.shortfall(guest))
+    {
+        Some(shortfall) => Err(Reject::Conflict(format!(
+            "the processor of {node} {shortfall}; {name} must restart to do without"
+        ))),
+        None => Ok(()),
+    }
 }
 
 /// Fails unless a new VM may start on this node now.

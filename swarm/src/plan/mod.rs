@@ -10,7 +10,7 @@ mod schedule;
 mod slots;
 
 pub use fit::check_fits_somewhere;
-pub(crate) use fit::{check_admits, check_matches, check_room, check_takes_more};
+pub(crate) use fit::{check_admits, check_continues, check_matches, check_room, check_takes_more};
 pub use garbage::plan_garbage;
 pub use members::{Membership, MembershipStep, plan_membership, seats};
 pub use moves::{MAX_MOVES, Move, plan_cpu, plan_rebalance, plan_target, plan_volume_target};

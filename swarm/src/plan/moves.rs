@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use ignite_proto::store::{Node, Volume};
 use ignite_proto::vmm::CpuModel;
 
-use super::fit::{check_belongs, check_matches, check_takes_more};
+use super::fit::{check_belongs, check_continues, check_matches, check_takes_more};
 use super::placement::plan_placement;
 use crate::constraint::groups_of;
 use crate::service::ServiceExt;
@@ -39,7 +39,7 @@ pub(crate) fn check_may_move(view: &VmView) -> Result<(), Reject> {
             "{name} is its global service's replica for that node"
         )));
     }
-    if view.vm.paused || view.status.paused {
+    if !view.has_ended() && (view.vm.paused || view.status.paused) {
         return Err(Reject::Conflict(format!(
             "{name} is paused; run `ignite unpause {name}` first"
         )));
@@ -49,28 +49,13 @@ pub(crate) fn check_may_move(view: &VmView) -> Result<(), Reject> {
 
 /// Fails unless `target` has the VM's engine and processor features, and meets its constraints.
 fn check_suits(state: &State, view: &VmView, target: NodeId) -> Result<(), Reject> {
-    let engine = |node| state.process(node).map_or("", |process| &process.engine);
     let (name, source) = (&view.vm.name, view.vm.node_id);
     if target == source {
         return Err(Reject::Conflict(format!("{name} is already on {}", state.node_name(target))));
     }
-    if engine(target) != engine(source) {
-        return Err(Reject::Conflict(format!(
-            "{name} runs on the {} engine, and {} has the {} engine",
-            engine(source),
-            state.node_name(target),
-            engine(target)
-        )));
-    }
-    check_belongs(state, view.spec(), view.vm.replica.as_ref(), target, 0)?;
-    let offered = state.process(target).and_then(|process| process.cpu.as_ref());
-    match offered.zip(view.status.cpu.as_ref()).and_then(|(host, guest)| host.shortfall(guest)) {
-        Some(shortfall) => Err(Reject::Conflict(format!(
-            "the processor of {} {shortfall}; {name} must restart to do without",
-            state.node_name(target)
-        ))),
-        None => Ok(()),
-    }
+    let engine = state.process(source).map_or("", |process| &process.engine);
+    check_continues(state, name, engine, view.status.cpu.as_ref(), target)?;
+    check_belongs(state, view.spec(), view.vm.replica.as_ref(), target, 0)
 }
 
 pub(crate) fn check_target(state: &State, view: &VmView, target: NodeId) -> Result<(), Reject> {

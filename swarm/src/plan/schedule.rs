@@ -15,7 +15,8 @@ use super::rollout::plan_rollout;
 use super::slots::{self, Vacancy};
 use crate::service::ServiceExt;
 use crate::settings::millis;
-use crate::{NodeId, State, address};
+use crate::volume::volumes_of;
+use crate::{NodeId, State, VmView, address};
 
 /// Bounds a log entry. What does not fit goes in the next plan.
 pub(super) const MAX_STEPS: usize = 8192;
@@ -67,6 +68,7 @@ pub fn plan_schedule(state: &State, now: i64, mut new_id: impl FnMut() -> String
         planner.plan(&mut new_id);
     }
     plan_expiry(state, now, &mut schedule);
+    plan_absences(state, now, &mut schedule);
     schedule
 }
 
@@ -107,7 +109,7 @@ impl Planner<'_, '_> {
             }
         }
         // A rollout is judged only on a state in which the rest has been seen to.
-        if self.schedule.steps.len() == steps && self.unmet.is_none() {
+        if self.schedule.steps.len() == steps && (self.unmet.is_none() || self.is_in_the_way()) {
             for (old, start_first) in plan_rollout(state, service, self.now, self.schedule) {
                 let (slot, home) = (old.replica().slot, old.replica().home);
                 let vacancy =
@@ -117,6 +119,24 @@ impl Planner<'_, '_> {
                 self.add(new_id(), &vacancy, step);
             }
         }
+    }
+
+    /// Its outdated replicas hold a volume that a dependency is waiting for, so they must go first.
+    fn is_in_the_way(&self) -> bool {
+        let (state, service) = (self.state, self.service);
+        let others =
+            service.policy().depends_on.iter().filter_map(|it| state.service_named(&it.service));
+        let waiting = others
+            .flat_map(|other| state.replicas(&other.id))
+            .filter(|it| it.is_wanted() && it.node().is_none());
+        let mut holders = waiting
+            .flat_map(|view| volumes_of(view.spec()))
+            .filter_map(|name| state.volume_holder(name));
+        holders.any(|it| {
+            it.is_wanted()
+                && it.replica().service_id == service.id
+                && it.replica().revision != service.revision
+        })
     }
 
     fn add(&mut self, vm_id: String, vacancy: &Vacancy<'_>, step: AddReplica) -> (String, Replica) {
@@ -202,6 +222,20 @@ fn plan_expiry(state: &State, now: i64, schedule: &mut Schedule) {
         let is_used = state.is_image_used(&image.id);
         if !is_used && !schedule.is_full() && schedule.is_due(time, now) {
             schedule.push(Step::CollectImage(image.id.clone()));
+        }
+    }
+}
+
+/// A node that said it would be back keeps its replicas only for so long.
+fn plan_absences(state: &State, now: i64, schedule: &mut Schedule) {
+    for node in state.nodes().filter(|node| node.away_since != 0) {
+        let is_kept = |view: &VmView| {
+            view.vm.replica.is_some() && view.is_wanted()
+                || view.may_hold_lease() && !view.vm.revoked
+        };
+        let until = node.away_since + millis(state.timings().restart_grace) as i64;
+        if state.vms_at(node.id).any(is_kept) && schedule.is_due(until, now) {
+            schedule.push(Step::GiveUpOnNode(node.id));
         }
     }
 }

@@ -120,9 +120,14 @@ fn attempts(service: &Service, view: &VmView) -> u32 {
     if window_ms > 0 && ran_ms(view) >= window_ms { 0 } else { view.replica().attempts }
 }
 
-/// Only a VM of the present revision that nobody stopped is a matter for the restart policy.
+/// Only a VM of the present revision that nobody stopped is a matter for the restart policy. A new
+/// rollout forgives the failures before it.
 fn is_restart(service: &Service, view: &VmView) -> bool {
-    view.ended_by_itself() && view.replica().revision == service.revision
+    let is_forgiven =
+        service.rollout.as_ref().is_some_and(|it| it.number != view.replica().rollout)
+            && service.active_rollout().is_some()
+            && !view.has_succeeded();
+    view.ended_by_itself() && view.replica().revision == service.revision && !is_forgiven
 }
 
 /// Whether the restart policy leaves an ended VM's slot at that.

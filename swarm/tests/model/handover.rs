@@ -140,7 +140,7 @@ impl Protocol {
                 .command(),
             Entry::Restart(at) => {
                 let process = node(id(at)).process.map(|p| NodeProcess { id: "again".into(), ..p });
-                Command::StartNode(StartNode { node_id: id(at), process })
+                Command::StartNode(StartNode { saved: Vec::new(), node_id: id(at), process })
             }
             Entry::Down(at) => Command::SetNodeDown(SetNodeDown { node_id: id(at), down: true }),
         };

@@ -8,6 +8,7 @@ mod moves;
 mod networks;
 mod policies;
 mod properties;
+mod rest;
 mod rollouts;
 mod services;
 mod sim;

@@ -74,7 +74,7 @@ fn a_guest_goes_only_where_its_features_are() {
     let lesser = full.clone().without("avx2").unwrap();
     for (node_id, cpu) in [(1, &full), (2, &lesser), (3, &full)] {
         let process = node(node_id).process.map(|p| NodeProcess { cpu: Some(cpu.clone()), ..p });
-        sim.must(Command::StartNode(StartNode { node_id, process }));
+        sim.must(Command::StartNode(StartNode { saved: Vec::new(), node_id, process }));
     }
     assert_eq!(plan_cpu(&sim.state, 1), Some(lesser));
 

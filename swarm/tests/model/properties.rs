@@ -93,7 +93,11 @@ fn check(sim: &Sim) {
         assert!(leased.insert((&replica.service_id, replica.slot)), "{} runs twice", view.vm.name);
     }
     assert_eq!(state.records().count(), sim.store.len());
-    assert!(state.vms().all(|vm| vm.target().is_none() || vm.is_wanted() && vm.is_running()));
+    assert!(
+        state.vms().all(|vm| vm.target().is_none()
+            || vm.is_wanted() && vm.is_running()
+            || vm.is_at_rest())
+    );
 }
 
 proptest! {

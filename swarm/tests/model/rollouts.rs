@@ -1,4 +1,6 @@
-use ignite_proto::api::{RolloutPolicy, RolloutState, rollout_policy::FailureAction};
+use ignite_proto::api::{
+    RestartPolicy, RolloutPolicy, RolloutState, restart_policy, rollout_policy::FailureAction,
+};
 use ignite_proto::store::{request::Command, *};
 use ignite_swarm::State;
 
@@ -136,4 +138,24 @@ fn a_rollback_skips_what_never_finished_and_no_change_is_no_rollout() {
     sim.must(roll_back);
     pass(&mut sim, 5000);
     assert_eq!(commands(&sim, &web), ["good", "good"]);
+}
+
+#[test]
+fn a_retry_of_a_rollout_that_was_given_up_fails_again_and_is_nothing_to_return_to() {
+    let mut sim = Sim::new(1);
+    let restart =
+        RestartPolicy { condition: restart_policy::Condition::None.into(), ..Default::default() };
+    let service_id = sim.declare("web", 1, |_, policy| policy.restart = Some(restart));
+    for attempt in 2..4 {
+        sim.settle();
+        set_command(&mut sim, "bad");
+        pass(&mut sim, 5000);
+        assert_eq!(
+            (rollout(&sim).state(), sim.state.vms().count()),
+            (RolloutState::Paused, attempt)
+        );
+    }
+    let roll_back = Command::RollBackService(RollBackService { service_id });
+    sim.must(roll_back.clone());
+    refused(sim.send(roll_back), "no earlier description");
 }

@@ -103,8 +103,12 @@ impl Sim {
     }
 
     pub fn restart_node(&mut self, node_id: NodeId) -> Result<(), Reject> {
+        self.restart_with(node_id, Vec::new())
+    }
+
+    pub fn restart_with(&mut self, node_id: NodeId, saved: Vec<String>) -> Result<(), Reject> {
         let process = node(node_id).process.map(|p| NodeProcess { id: self.new_id(), ..p });
-        self.send(Command::StartNode(StartNode { node_id, process }))
+        self.send(Command::StartNode(StartNode { node_id, process, saved }))
     }
 
     /// Its name says whether it is exclusive.
@@ -193,7 +197,7 @@ impl Sim {
         self.send(Command::ControlVm(ControlVm {
             vm_id,
             action: action.into(),
-            grace_seconds: None,
+            ..Default::default()
         }))
     }
 
@@ -204,6 +208,7 @@ impl Sim {
             teleport_id: teleport_id.clone(),
             source: view.vm.node_id,
             target,
+            is_cold: view.is_at_rest(),
         }))?;
         let open = self.state.vm(&vm_id).unwrap().vm.teleport.clone().unwrap();
         let (epoch, target_process) = (view.vm.epoch, open.target_process);

@@ -40,7 +40,8 @@ fn a_report_about_an_earlier_run_is_ignored() {
 #[test]
 fn a_repeated_request_applies_once_and_gets_the_same_answer() {
     let (mut sim, vm_id) = with_db();
-    let restart = ControlVm { vm_id, action: Action::Restart.into(), grace_seconds: None };
+    let restart =
+        ControlVm { origin: None, vm_id, action: Action::Restart.into(), grace_seconds: None };
     for _ in 0..2 {
         sim.request("once", Command::ControlVm(restart.clone())).unwrap();
         sim.state = State::restore(sim.store.values()).unwrap();
@@ -54,6 +55,7 @@ fn an_auto_removed_vm_waits_for_its_reader() {
     let (id, name) = ("1d".to_owned(), "job".to_owned());
     let auto_remove_after_ms = Some(1000);
     sim.must(Command::CreateVm(CreateVm {
+        origin: None,
         id,
         name,
         spec: spec(64),

@@ -20,8 +20,8 @@ use bytes::Bytes;
 pub use error::AgentError;
 use ignite_proto::agent::host_message::Kind as ToGuest;
 use ignite_proto::agent::{Exec, Resize, Start, Stdin};
-pub use ignite_proto::agent::{Process, Setup};
-use ignite_proto::flow::{MAX_EXECS, MAX_PROCESS, MAX_SIGNAL, WORKLOAD};
+pub use ignite_proto::agent::{Hello, Process, Rebirth, Setup};
+use ignite_proto::flow::{CODE_SETUP_FAILED, MAX_EXECS, MAX_PROCESS, MAX_SIGNAL, WORKLOAD};
 pub use network::GuestNetwork;
 use prost::Message;
 pub use signal::parse_signal;
@@ -76,9 +76,14 @@ impl Agent {
     /// Begins the handshake on a task of the current runtime, and returns at once. The workload's
     /// output continues from `next_record`, and the execs of earlier attachments end.
     pub fn attach(channel: UnixStream, next_record: u64) -> (Agent, Events) {
+        Self::attach_with(channel, Hello { next_record, rebirth: None })
+    }
+
+    /// As [`Agent::attach`], and perhaps with a rebirth, which [`Agent::greeted`] waits for.
+    pub fn attach_with(channel: UnixStream, hello: Hello) -> (Agent, Events) {
         // Each `RandomState` has new random keys. Session 0 means "none".
         let id = RandomState::new().hash_one(()).max(1);
-        let shared = Shared::spawn(Session::new(id, next_record), channel);
+        let shared = Shared::spawn(Session::new(id, hello), channel);
         let agent = Agent(Arc::new(Attachment(shared)));
         (agent.clone(), Events { agent, finished: false })
     }
@@ -101,6 +106,14 @@ impl Agent {
     pub async fn closed(&self) -> AgentError {
         let Err(why) = self.shared().until(|_| None::<std::convert::Infallible>).await;
         why
+    }
+
+    /// Returns once the guest has answered the greeting.
+    pub async fn greeted(&self) -> Result<(), AgentError> {
+        match self.when_ready(|session| session.problem.clone()).await? {
+            reason if reason.is_empty() => Ok(()),
+            reason => Err(AgentError::Failed { code: CODE_SETUP_FAILED, reason }),
+        }
     }
 
     /// Starts the workload, and returns once its program is executing. After a failure,

@@ -13,15 +13,18 @@ pub struct GuestNetwork {
     pub gateway: Ipv4Addr,
     pub gateway_mac: [u8; 6],
     pub mtu: u16,
+    /// In place of the device's own, which a snapshot fixes for good.
+    pub mac: Option<[u8; 6]>,
 }
 
 impl GuestNetwork {
-    pub(super) fn encode(self) -> Network {
+    pub fn encode(self) -> Network {
         Network {
             address: self.address.into(),
             gateway: self.gateway.into(),
             gateway_mac: Bytes::copy_from_slice(&self.gateway_mac),
             mtu: self.mtu.into(),
+            mac: self.mac.map(|mac| Bytes::copy_from_slice(&mac)).unwrap_or_default(),
         }
     }
 }

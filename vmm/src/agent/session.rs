@@ -52,6 +52,8 @@ impl Stream {
 pub(super) struct Session {
     pub link: Link,
     pub welcomed: bool,
+    /// Why the guest could not be reborn.
+    pub problem: String,
     /// Why the attachment is over.
     pub closed: Option<AgentError>,
     workload: Stream,
@@ -64,10 +66,12 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub fn new(id: u64, next_record: u64) -> Self {
+    pub fn new(id: u64, hello: Hello) -> Self {
+        let next_record = hello.next_record;
         let mut session = Self {
             link: Link::new(id),
             welcomed: false,
+            problem: String::new(),
             closed: None,
             workload: Stream::default(),
             execs: HashMap::new(),
@@ -75,7 +79,7 @@ impl Session {
             next_record,
             unacknowledged: 0,
         };
-        session.send(ToGuest::Hello(Hello { next_record }));
+        session.send(ToGuest::Hello(hello));
         session
     }
 
@@ -176,7 +180,10 @@ impl Session {
             return Err("its greeting is missing or repeated");
         }
         match kind {
-            FromGuest::Welcome(welcome) => self.handle_welcome(welcome.next_record)?,
+            FromGuest::Welcome(welcome) => {
+                self.problem = printable(&welcome.problem);
+                self.handle_welcome(welcome.next_record)?;
+            }
             FromGuest::Record(record) => self.handle_record(record)?,
             FromGuest::Started(stream) => {
                 if let Some(stream) = self.stream(stream) {

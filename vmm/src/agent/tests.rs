@@ -21,7 +21,10 @@ struct Peer {
 
 impl Peer {
     fn new(next_record: u64) -> Self {
-        Self { session: Session::new(SESSION, next_record), offset: 0 }
+        Self {
+            session: Session::new(SESSION, super::Hello { next_record, rebirth: None }),
+            offset: 0,
+        }
     }
 
     fn welcomed() -> Self {
@@ -41,7 +44,7 @@ impl Peer {
 }
 
 fn welcome(next_record: u64) -> Kind {
-    Kind::Welcome(Welcome { next_record })
+    Kind::Welcome(Welcome { next_record, ..Default::default() })
 }
 
 fn record(number: u64, len: usize) -> Kind {
@@ -98,7 +101,7 @@ fn a_reason_is_short_and_cannot_drive_a_terminal() {
 
 #[test]
 fn another_version_is_named_and_an_echo_is_ignored() {
-    let mut session = Session::new(SESSION, 0);
+    let mut session = Session::new(SESSION, Default::default());
     let mut wire = Vec::new();
     session.link.transmit(Instant::now(), &mut wire);
     let hello = link::next_packet(&mut Decoder::default(), &mut &wire[..]).unwrap();

@@ -12,6 +12,7 @@ use rustix::thread::{LinkNameSpaceType, UnshareFlags, move_into_link_name_space,
 use super::guest::host_tool;
 
 pub const NETWORK: GuestNetwork = GuestNetwork {
+    mac: None,
     address: Ipv4Addr::new(10, 9, 0, 7),
     gateway: Ipv4Addr::new(10, 1, 0, 1),
     gateway_mac: [2, 0, 0, 0, 0, 0xfe],

@@ -13,7 +13,7 @@ use tonic::{Code, Status};
 use crate::client::Client;
 use crate::failure::is_broken_connection;
 use crate::output::progress::Spinner;
-use crate::output::views;
+use crate::output::{self, views};
 
 const POLL: Duration = Duration::from_millis(150);
 /// A workload that exits at once is running for a moment too, so success must last.
@@ -49,7 +49,7 @@ async fn converge_one(
             .is_some_and(|it| is_rolling(changed) || it.started_at == changed.updated_at),
         ..Judge::default()
     };
-    let mut answered = Instant::now();
+    let (mut answered, mut has_said_why) = (Instant::now(), false);
     let cause = loop {
         let asked = Instant::now();
         match observe(client, id).await {
@@ -59,7 +59,17 @@ async fn converge_one(
                     Verdict::Done => return Ok(service),
                     Verdict::Failed(cause) => break cause,
                     Verdict::Stopped(account) => bail!(account),
-                    Verdict::Waiting => spinner.say(&describe(&service)),
+                    Verdict::Waiting => {
+                        let is_held_up =
+                            service.rollout.as_ref().is_some_and(|it| !it.waiting.is_empty());
+                        if is_held_up
+                            && spinner.is_hidden()
+                            && !std::mem::replace(&mut has_said_why, true)
+                        {
+                            output::note(&describe(&service));
+                        }
+                        spinner.say(&describe(&service));
+                    }
                 }
             }
             Err(status) if status.code() != Code::Unavailable || is_broken_connection(&status) => {
@@ -127,6 +137,9 @@ async fn observe(client: &Client, id: &str) -> Result<(ServiceInfo, Vec<VmInfo>)
 fn describe(service: &ServiceInfo) -> String {
     let ServiceInfo { name, ready, replicas, stopping, completed, updated, .. } = service;
     let surplus = if *stopping > 0 { format!(", {stopping} stopping") } else { String::new() };
+    if let Some(rollout) = service.rollout.as_ref().filter(|it| !it.waiting.is_empty()) {
+        return format!("{name}: its rollout is {}", rollout.waiting);
+    }
     let (count, what) = match service.rollout.as_ref().map(RolloutInfo::state) {
         Some(RolloutState::Updating) => (updated, "updated"),
         Some(RolloutState::RollbackStarted) => (updated, "rolled back"),
@@ -146,6 +159,9 @@ enum Verdict {
     Stopped(String),
 }
 
+/// A VM's state, and whether it is only waiting its turn.
+type Look = (VmState, bool);
+
 #[derive(Default)]
 struct Judge {
     /// The swarm judges a rollout itself.
@@ -153,12 +169,12 @@ struct Judge {
     /// The VMs that had ended before the wait began.
     history: Option<BTreeSet<String>>,
     /// Each VM's state at the last look, and when that picture first appeared.
-    picture: Option<(BTreeMap<String, VmState>, Instant)>,
+    picture: Option<(BTreeMap<String, Look>, Instant)>,
 }
 
 impl Judge {
     fn judge(&mut self, service: &ServiceInfo, vms: &[VmInfo], now: Instant) -> Verdict {
-        let picture = vms.iter().map(|vm| (vm.id.clone(), vm.status())).collect();
+        let picture = vms.iter().map(|vm| (vm.id.clone(), (vm.status(), vm.awaits_turn))).collect();
         let since = self.picture.take().filter(|(old, _)| *old == picture).map_or(now, |old| old.1);
         self.picture = Some((picture, since));
         let unchanged = now - since;
@@ -174,6 +190,9 @@ impl Judge {
                     views::state(vm),
                     vm.reason
                 )),
+                None if unchanged >= STALLED && !rollout.waiting.is_empty() => {
+                    Verdict::Failed(describe(service))
+                }
                 None => Verdict::Waiting,
             };
         }

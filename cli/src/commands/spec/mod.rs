@@ -16,6 +16,8 @@ use crate::client::Client;
 use crate::output::progress;
 use crate::{mounts, ports, units, upload};
 
+const USUAL_MEMORY_MIB: u64 = 256;
+
 /// Each is a change to a description, which starts out empty for something new.
 #[derive(clap::Args)]
 pub struct Options {
@@ -33,6 +35,9 @@ pub struct Options {
     /// The guest's memory, reserved on its node [default: 256M]
     #[arg(short, long, alias = "limit-memory", value_name = "SIZE", value_parser = units::mebibytes)]
     memory: Option<u64>,
+    /// Accepted for Docker's sake: all of a VM's memory is reserved, and it gets this much at least
+    #[arg(long, hide = true, value_parser = units::mebibytes)]
+    reserve_memory: Option<u64>,
     /// The most that the guest can write to its disk [default: 10G]
     #[arg(long, value_name = "SIZE", value_parser = units::mebibytes)]
     disk_size: Option<u64>,
@@ -81,6 +86,12 @@ pub struct Options {
     /// Run only on nodes where this holds, such as node.labels.zone==east
     #[arg(long)]
     constraint: Vec<String>,
+    /// Take a snapshot this often; 0 for never
+    #[arg(long, value_name = "TIME", value_parser = units::millis)]
+    snapshot_every: Option<u64>,
+    /// How many of those to keep [default: 24]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    snapshot_keep: Option<u32>,
     /// Boot this ELF kernel in place of the guest kernel
     #[arg(long, value_name = "FILE")]
     kernel: Option<PathBuf>,
@@ -136,9 +147,13 @@ impl Options {
         set(&mut spec.hostname, self.hostname);
         set(&mut spec.vcpus, self.vcpus);
         set(&mut spec.memory_mb, self.memory);
+        let usual = Some(spec.memory_mb).filter(|mib| *mib > 0).unwrap_or(USUAL_MEMORY_MIB);
+        set(&mut spec.memory_mb, self.reserve_memory.filter(|mib| *mib > usual));
         set(&mut spec.disk_mb, self.disk_size);
         set(&mut spec.stop_signal, self.stop_signal);
         set(&mut spec.stop_timeout_seconds, self.stop_timeout.map(Some));
+        set(&mut spec.snapshot_every_ms, self.snapshot_every);
+        set(&mut spec.snapshot_keep, self.snapshot_keep);
         set(&mut spec.read_only, self.read_only);
 
         let everywhere = (String::new(), self.network_alias);

@@ -39,6 +39,7 @@ fn rollout(rollout: &RolloutInfo) -> Value {
         "state": words(rollout.state().as_str_name(), "ROLLOUT_STATE_", "_"),
         "failed": rollout.failed,
         "message": rollout.message,
+        "waiting": rollout.waiting,
         "started_at": timestamp(rollout.started_at),
         "finished_at": timestamp(rollout.finished_at),
     })

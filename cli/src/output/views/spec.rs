@@ -36,6 +36,8 @@ pub fn spec(spec: &VmSpec) -> Value {
         "extra_hosts": spec.extra_hosts,
         "sysctls": spec.sysctls,
         "read_only": spec.read_only,
+        "snapshot_every_ms": spec.snapshot_every_ms,
+        "snapshot_keep": spec.snapshot_keep,
         "drain_seconds": spec.drain_seconds,
     })
 }
@@ -63,7 +65,7 @@ fn health(check: &HealthCheck) -> Value {
 }
 
 fn mount(mount: &Mount) -> Value {
-    let kind = if mount.volume.is_empty() { "tmpfs" } else { "volume" };
+    let kind = if mount.volume.is_empty() && !mount.anonymous { "tmpfs" } else { "volume" };
     json!({ "type": kind, "source": mount.volume, "target": mount.target, "read_only": mount.read_only })
 }
 

@@ -38,6 +38,10 @@ pub fn differences(old: &Service, new: &Service) -> Vec<String> {
         ("volumes", (&a.mounts, a.read_only) != (&b.mounts, b.read_only)),
         ("secrets and configs", a.files != b.files),
         ("labels", (&a.labels, &p.labels) != (&b.labels, &q.labels)),
+        (
+            "snapshots",
+            (a.snapshot_every_ms, a.snapshot_keep) != (b.snapshot_every_ms, b.snapshot_keep),
+        ),
         ("placement", a.placement != b.placement),
         ("restart_policy", p.restart != q.restart),
         ("update_config", p.update != q.update),

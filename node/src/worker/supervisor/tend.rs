@@ -1,4 +1,4 @@
-//! A running VM: its health, its pauses, its teleports, and its end.
+//! A running VM: its health, its pauses, its errands, its teleports, and its end.
 
 use std::time::Duration;
 
@@ -8,6 +8,7 @@ use ignite_swarm::VmView;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::Supervisor;
+use super::errands::{Aftermath, Live};
 use crate::error::{Context, Result, blocking};
 use crate::system::now_ms;
 use crate::teleport::{self, Departed};
@@ -20,7 +21,7 @@ use crate::worker::{Instance, farewell, space};
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
 
 impl Supervisor {
-    /// Returns how it ended, or `None` if it has gone to another node.
+    /// Returns how it ended, or `None` if it goes on elsewhere or later.
     pub(super) async fn tend(
         &mut self,
         tenure: &Tenure,
@@ -32,12 +33,13 @@ impl Supervisor {
         self.local
             .offered
             .send_modify(|offered| offered.running = Some((run, instance.agent.clone())));
-        let disks = instance.disks.clone();
+        let disks = instance.disks.paths();
         let mut disk_is_full = std::pin::pin!(space::exhausted_by(&disks));
         let ran = Duration::from_millis((now_ms() - status.started_at).max(0) as u64);
         let check = view.spec().health.clone();
         let mut prober =
             check.map(|check| Prober::new(check, status.health(), ran, Instant::now()));
+        let mut snapshot_at = self.next_automatic(view, status).await;
         let ending = loop {
             let is_paused = status.paused;
             let probe = async { Some(prober.as_mut()?.changed(instance.agent.as_ref()?).await) };
@@ -51,6 +53,13 @@ impl Supervisor {
                 }
                 error = &mut disk_is_full => break Some(Ending::failed(error)),
                 () = cluster.stop.cancelled() => {
+                    if self.worker.is_excused() {
+                        match self.hibernate(Live { view, status, instance: &instance }).await {
+                            // The record stays as it is, for the node's next start.
+                            Ok(()) => break None,
+                            Err(error) => tracing::warn!("{error}"),
+                        }
+                    }
                     status.interrupted = true;
                     break Some(self.stop(tenure, view, status, &instance).await);
                 }
@@ -70,6 +79,16 @@ impl Supervisor {
                         Ok(Departed::Left) => break None,
                         Err(error) => break Some(Ending::failed(error)),
                     }
+                }
+                Some(errand) = self.errands.recv() => {
+                    let aftermath = self.run_errand(Live { view, status, instance: &instance }, errand).await;
+                    self.worker.reconcile();
+                    if let Aftermath::Over(ending) = aftermath {
+                        break ending;
+                    }
+                }
+                () = sleep_until(snapshot_at.unwrap_or_else(Instant::now)), if snapshot_at.is_some() && !is_paused => {
+                    snapshot_at = Some(self.take_automatic(Live { view, status, instance: &instance }).await);
                 }
                 // One that this task is not carrying out: its request failed, yet was committed.
                 Some(now) = tenure.until(|now| now.vm.teleport.is_some()) => {
@@ -159,7 +178,7 @@ impl Supervisor {
     }
 }
 
-async fn set_paused(instance: &Instance, paused: bool) -> Result<()> {
+pub(super) async fn set_paused(instance: &Instance, paused: bool) -> Result<()> {
     let machine = instance.machine.clone();
     let done = blocking(move || if paused { machine.pause() } else { machine.resume() }).await;
     done.context(if paused { "it could not be paused" } else { "it could not be resumed" })?;

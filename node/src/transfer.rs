@@ -46,17 +46,20 @@ impl<S: Stream<Item = Result<Bytes, Status>> + Unpin> Read for Upload<S> {
 
 /// Use on a blocking thread only.
 pub fn download(sink: Sink<Chunk>) -> impl Write {
-    BufWriter::with_capacity(CHUNK_BYTES, Download(sink))
+    in_chunks(move |data| sink.blocking_send(Chunk { data }).map_err(io::Error::other))
 }
 
-struct Download(Sink<Chunk>);
+pub fn in_chunks(send: impl FnMut(Bytes) -> io::Result<()>) -> impl Write {
+    BufWriter::with_capacity(CHUNK_BYTES, Chunks(send))
+}
 
-impl Write for Download {
+struct Chunks<F>(F);
+
+impl<F: FnMut(Bytes) -> io::Result<()>> Write for Chunks<F> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let data = Bytes::copy_from_slice(&bytes[..bytes.len().min(CHUNK_BYTES)]);
         let count = data.len();
-        self.0.blocking_send(Chunk { data }).map_err(io::Error::other)?;
-        Ok(count)
+        self.0(data).map(|()| count)
     }
 
     fn flush(&mut self) -> io::Result<()> {

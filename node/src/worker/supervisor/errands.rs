@@ -1,0 +1,232 @@
+//! Snapshots, time travel and hibernation, which take their turn with a VM's starts, stops and moves.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ignite_proto::api::SnapshotInfo;
+use ignite_proto::peer::{ErrandResult, errand::Kind};
+use ignite_proto::store::{
+    ControlVm, SnapshotNote, VmStatus, control_vm::Action, request::Command,
+};
+use ignite_snapshot::{Afterwards, History};
+use ignite_swarm::VmView;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use super::Supervisor;
+use crate::error::{Context, Error, Result, blocking};
+use crate::history::take::{self, Shot};
+use crate::history::{Histories, describe, locate};
+use crate::log::Log;
+use crate::system::now_ms;
+use crate::worker::instance::Ending;
+use crate::worker::tenure::Tenure;
+use crate::worker::{Instance, Purpose, moved};
+
+const LEFT_LABEL: &str = "before-time-travel";
+const DEFAULT_KEEP: usize = 24;
+
+pub struct Errand {
+    pub kind: Kind,
+    pub result: oneshot::Sender<Result<ErrandResult>>,
+}
+
+/// A run under way.
+#[derive(Clone, Copy)]
+pub(super) struct Live<'a> {
+    pub view: &'a VmView,
+    pub status: &'a VmStatus,
+    pub instance: &'a Instance,
+}
+
+/// What an errand has made of a run.
+pub(super) enum Aftermath {
+    GoesOn,
+    /// With no ending, the state has already begun the next.
+    Over(Option<Ending>),
+}
+
+impl Live<'_> {
+    fn note(self) -> SnapshotNote {
+        SnapshotNote {
+            spec: self.view.vm.spec.clone(),
+            cpu: self.status.cpu.clone(),
+            ..SnapshotNote::default()
+        }
+    }
+
+    fn shot(self, label: &str, stays_paused: bool) -> Shot {
+        let is_paused = self.status.paused;
+        let afterwards =
+            if is_paused || stays_paused { Afterwards::StayPaused } else { Afterwards::Resume };
+        Shot { label: label.into(), note: self.note(), afterwards, is_paused }
+    }
+}
+
+fn only(snapshot: SnapshotInfo) -> ErrandResult {
+    ErrandResult { snapshot: Some(snapshot), reached: None }
+}
+
+impl Supervisor {
+    async fn with_histories<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Histories, &str) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (histories, id) = (self.worker.histories.clone(), self.id.clone());
+        blocking(move || work(&histories, &id)).await
+    }
+
+    async fn history(&self) -> Result<History> {
+        self.with_histories(Histories::open).await
+    }
+
+    async fn take(&self, live: Live<'_>, shot: Shot) -> Result<SnapshotInfo> {
+        let taken =
+            take::snapshot(self.history().await?, live.instance, live.view.vm.run, shot).await;
+        taken.context("cannot take the snapshot")
+    }
+
+    pub(super) async fn hibernate(&self, live: Live<'_>) -> Result<()> {
+        let saved =
+            take::hibernate(self.history().await?, live.instance, live.view.vm.run, live.note())
+                .await;
+        saved.context(format!("cannot save {}", live.view.vm.name))
+    }
+
+    pub(super) async fn run_errand(&self, live: Live<'_>, errand: Errand) -> Aftermath {
+        let mut aftermath = Aftermath::GoesOn;
+        let result = match errand.kind {
+            Kind::TakeSnapshot(label) => self.take(live, live.shot(&label, false)).await.map(only),
+            Kind::RemoveSnapshot(reference) => self.remove(reference).await.map(only),
+            Kind::TimeTravel(reference) => {
+                let travelled =
+                    self.travel(reference, self.take(live, live.shot(LEFT_LABEL, true))).await;
+                travelled.inspect(|_| aftermath = Aftermath::Over(None))
+            }
+            Kind::Hibernate(_) => self.hibernate(live).await.map(|()| {
+                aftermath = Aftermath::Over(Some(Ending::Hibernated { reason: String::new() }));
+                ErrandResult::default()
+            }),
+        };
+        if result.is_err() {
+            // Whatever failed, the guest is put back as it was.
+            if let Err(error) = super::tend::set_paused(live.instance, live.status.paused).await {
+                aftermath = Aftermath::Over(Some(Ending::failed(error)));
+            }
+        }
+        let _ = errand.result.send(result);
+        aftermath
+    }
+
+    pub(super) async fn run_errand_at_rest(
+        &self,
+        tenure: &Tenure,
+        errand: Errand,
+        log: &Result<Arc<Log>>,
+    ) {
+        let outcome = async {
+            let ended = tenure.until(|view| view.has_ended() || view.is_wanted()).await;
+            let view = ended.ok_or_else(moved)?;
+            match errand.kind {
+                Kind::RemoveSnapshot(reference) => self.remove(reference).await.map(only),
+                _ if !view.is_at_rest() || view.is_hibernated() => {
+                    Err(Error::conflict(format!("{} is not running", view.vm.name)))
+                }
+                Kind::TakeSnapshot(label) => self.take_cold(&view, &label, log).await.map(only),
+                Kind::TimeTravel(reference) => {
+                    self.travel(reference, self.take_cold(&view, LEFT_LABEL, log)).await
+                }
+                Kind::Hibernate(_) => {
+                    Err(Error::conflict(format!("{} is not running", view.vm.name)))
+                }
+            }
+        };
+        let _ = errand.result.send(outcome.await);
+    }
+
+    async fn take_cold(
+        &self,
+        view: &VmView,
+        label: &str,
+        log: &Result<Arc<Log>>,
+    ) -> Result<SnapshotInfo> {
+        self.worker.cluster.state().check_own_volumes(view)?;
+        let files = self.worker.fetch_boot_files(view.spec()).await?;
+        let prepared =
+            self.worker.build(view, Purpose::Inspection, None, files, log.clone()?).await?;
+        let instance = Instance::attach(prepared, view.vm.run, false, None).await?;
+        let live = Live { view, status: &VmStatus::default(), instance: &instance };
+        let shot =
+            Shot { note: SnapshotNote { is_cold: true, ..live.note() }, ..live.shot(label, true) };
+        let taken = self.take(live, shot).await;
+        instance.destroy().await;
+        taken
+    }
+
+    async fn remove(&self, reference: String) -> Result<SnapshotInfo> {
+        self.with_histories(move |histories, id| {
+            let (history, snapshot) = histories.find(id, &reference)?;
+            history.remove(&snapshot.id)?;
+            Ok(describe(&snapshot))
+        })
+        .await
+    }
+
+    /// The run ends only once what it leaves is safe.
+    async fn travel(
+        &self,
+        reference: String,
+        leave: impl Future<Output = Result<SnapshotInfo>>,
+    ) -> Result<ErrandResult> {
+        let cluster = &self.worker.cluster;
+        let (_, goal) =
+            self.with_histories(move |histories, id| histories.find(id, &reference)).await?;
+        let origin = locate(&goal, cluster.node_id, &self.id)?.origin;
+        let left = leave.await?;
+        let restart = ControlVm {
+            vm_id: self.id.clone(),
+            action: Action::Restart.into(),
+            grace_seconds: Some(0),
+            origin,
+        };
+        cluster.propose(Command::ControlVm(restart)).await?;
+        Ok(ErrandResult { snapshot: Some(left), reached: Some(describe(&goal)) })
+    }
+
+    /// When the next automatic snapshot is due, going by the last, which may be from another node.
+    pub(super) async fn next_automatic(&self, view: &VmView, status: &VmStatus) -> Option<Instant> {
+        let every_ms = Some(view.spec().snapshot_every_ms).filter(|ms| *ms > 0)?;
+        let all = self.with_histories(Histories::list).await.unwrap_or_default();
+        let last =
+            all.iter().rfind(|it| it.automatic).map_or(status.started_at, |it| it.created_at);
+        let waited_ms = u64::try_from(now_ms() - last).unwrap_or(0);
+        Some(Instant::now() + Duration::from_millis(every_ms.saturating_sub(waited_ms)))
+    }
+
+    /// Returns when the next is due.
+    pub(super) async fn take_automatic(&self, live: Live<'_>) -> Instant {
+        let spec = live.view.spec();
+        let keep =
+            Some(spec.snapshot_keep as usize).filter(|keep| *keep > 0).unwrap_or(DEFAULT_KEEP);
+        let prune = move |histories: &Histories, id: &str| {
+            let (history, all) = (histories.open(id)?, histories.list(id)?);
+            Ok(all
+                .iter()
+                .rev()
+                .filter(|it| it.automatic)
+                .skip(keep)
+                .try_for_each(|it| history.remove(&it.id))?)
+        };
+        let shot =
+            Shot { note: SnapshotNote { automatic: true, ..live.note() }, ..live.shot("", false) };
+        if let Err(error) = async {
+            self.take(live, shot).await?;
+            self.with_histories(prune).await
+        }
+        .await
+        {
+            tracing::warn!("{}: {error}", live.view.vm.name);
+        }
+        Instant::now() + Duration::from_millis(spec.snapshot_every_ms)
+    }
+}
