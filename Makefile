@@ -2,7 +2,7 @@
 
 PREFIX ?= /usr/local
 CARGO ?= cargo
-# Of `make install` and `make bench`: release, or dev for the unoptimised build that the demo uses.
+# Of `make install`, `deb` and `bench`: release, or dev for the unoptimised build that the demo uses.
 PROFILE ?= release
 
 cache := $(or $(IGNITE_CACHE_DIR),$(or $(XDG_CACHE_HOME),$(HOME)/.cache)/ignite)
@@ -14,9 +14,10 @@ export PATH := $(or $(CARGO_HOME),$(HOME)/.cargo)/bin:$(PATH)
 ignite := $(CARGO_TARGET_DIR)/debug/ignite
 installed := $(CARGO_TARGET_DIR)/$(if $(filter dev,$(PROFILE)),debug,$(PROFILE))/ignite
 chaos := $(if $(filter 0,$(shell id -u)),,sudo) env IGNITE_CACHE_DIR="$(cache)" "$(installed)-chaos"
+python := $(cache)/python/bin
 root := $(DESTDIR)$(patsubst ~/%,$(HOME)/%,$(PREFIX))
 
-.PHONY: build demo lint test bench install
+.PHONY: build demo lint test bench install deb
 .NOTPARALLEL:
 
 build:
@@ -32,7 +33,11 @@ demo:
 lint:
 	@scripts/setup test
 	cargo fmt --all --check
-	shellcheck .ci/run scripts/* examples/*/*.sh
+	shellcheck .ci/run scripts/* examples/*/*.sh packaging/p*
+	PYTHON="$(python)/python" sh examples/python/generate.sh "$(cache)/stubs"
+	"$(python)/ruff" check --no-cache examples/python
+	"$(python)/ruff" format --no-cache --check examples/python
+	cd examples/python && MYPYPATH="$(cache)/stubs" "$(python)/mypy" --cache-dir "$(cache)/mypy" tour.py
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 	$(CARGO) clippy --locked --workspace --test kvm_swarm -- -D warnings
 
@@ -49,6 +54,7 @@ bench:
 	$(CARGO) build --locked --workspace --profile $(PROFILE)
 	"$(installed)" kernel build
 	$(chaos) bench teleport --engine $(if $(wildcard /dev/kvm),kvm,qemu)
+	$(chaos) bench boot --engine $(if $(wildcard /dev/kvm),kvm,qemu)
 	$(chaos) bench net
 	$(chaos) bench failover
 	$(chaos) bench writes
@@ -59,3 +65,8 @@ install:
 	@scripts/setup run
 	$(CARGO) build --locked --workspace --profile $(PROFILE)
 	scripts/install "$(installed)" "$(root)"
+
+deb:
+	@scripts/setup run
+	$(CARGO) build --locked --workspace --profile $(PROFILE)
+	scripts/deb "$(installed)" dist

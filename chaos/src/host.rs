@@ -27,12 +27,11 @@ pub fn field_kib(text: &str, name: &str) -> Option<u64> {
     field(text, name)?.strip_suffix(" kB")?.parse().ok()
 }
 
-/// Call it before the run, so that the load is other programs'.
-pub fn describe() -> Value {
-    let read = |path| fs::read_to_string(path).unwrap_or_default();
-    let cpuinfo = read("/proc/cpuinfo");
+/// `hardware`, `emulated`, `software` or `none`. Only the first two can run Linux.
+pub fn kvm() -> &'static str {
+    let cpuinfo = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
     let mut flags = field(&cpuinfo, "flags").unwrap_or_default().split(' ');
-    let kvm = if in_lab() {
+    if in_lab() {
         "emulated"
     } else if !Path::new("/dev/kvm").exists() {
         "none"
@@ -40,13 +39,19 @@ pub fn describe() -> Value {
         "hardware"
     } else {
         "software"
-    };
+    }
+}
+
+/// Call it before the run, so that the load is other programs'.
+pub fn describe() -> Value {
+    let read = |path| fs::read_to_string(path).unwrap_or_default();
+    let cpuinfo = read("/proc/cpuinfo");
     json!({
         "cpu": field(&cpuinfo, "model name"),
         "cores": thread::available_parallelism().map_or(1, usize::from),
         "memory_mib": field_kib(&read("/proc/meminfo"), "MemTotal").map(|kib| kib / 1024),
         "kernel": rustix::system::uname().release().to_string_lossy(),
-        "kvm": kvm,
+        "kvm": kvm(),
         "load": load(),
     })
 }

@@ -64,6 +64,8 @@ enum Command {
 enum Bench {
     /// Teleports, beside QEMU's live migration
     Teleport(bench::teleport::Options),
+    /// Boots, snapshots, branches and devices, beside QEMU's microvm
+    Boot(bench::boot::Options),
     /// The overlay beside wireguard-go, and ingress beside HAProxy
     Net(bench::net::Options),
     /// The loss of the leader, beside etcd and Docker Swarm
@@ -84,6 +86,8 @@ enum Soak {
     Handover(soak::handover::Options),
     /// Teleports with every core saturated, which must cause no election and no node to be down
     Calm(soak::calm::Options),
+    /// Cycles of create and remove, which must leave each node as large as it was
+    Churn(soak::churn::Options),
 }
 
 impl Cli {
@@ -91,9 +95,11 @@ impl Cli {
         let machine = host::describe();
         let report = match self.command {
             Command::Bench(Bench::Teleport(options)) => options.run(&self.site).await?,
+            Command::Bench(Bench::Boot(options)) => options.run(&self.site).await?,
             Command::Bench(Bench::Net(options)) => options.run(&self.site).await?,
             Command::Soak(Soak::Teleport(options)) => options.run(&self.site).await?,
             Command::Soak(Soak::Handover(options)) => options.run(&self.site).await?,
+            Command::Soak(Soak::Churn(options)) => options.run(&self.site).await?,
             Command::Soak(Soak::Calm(options)) => options.run(&self.site).await?,
             Command::Bench(Bench::Failover(options)) => options.run(&self.site).await?,
             Command::Bench(Bench::Writes(options)) => options.run(&self.site).await?,

@@ -31,6 +31,16 @@ fn bench_teleport_moves_the_probe_on_every_side() {
 }
 
 #[test]
+fn bench_boot_gives_every_figure() {
+    let words = "bench boot --rounds 1 --small 32M --large 48M --probes 2 --transfer 32M";
+    let result = result_of(chaos(words, Path::new("/")));
+    assert_eq!(length(&result["comparisons"]), 15);
+    for comparison in result["comparisons"].as_array().unwrap() {
+        assert!(comparison["ratio"].is_number(), "{result:#}");
+    }
+}
+
+#[test]
 fn bench_net_measures_every_path() {
     let words = "bench net --rounds 1 --duration 1s --connections 2";
     let result = result_of(chaos(words, Path::new("/")));
@@ -56,6 +66,16 @@ fn soak_teleport_makes_verified_moves_under_load() {
         result["samples"][1]["verified"] == true && is_positive(&result["echoed_bytes"]),
         "{result:#}"
     );
+}
+
+/// Any KVM runs the probe. Without one, the cycles are too slow for as many.
+#[test]
+fn churn_leaves_every_node_as_large_as_it_was() {
+    let has_kvm = Path::new("/dev/kvm").exists();
+    let words = if has_kvm { "--engine kvm --cycles 1000" } else { "--engine qemu --cycles 100" };
+    let result = result_of(common::chaos(&format!("soak churn {words}"), Path::new("/"), ""));
+    assert_eq!(result["devices"]["before"], result["devices"]["after"]);
+    assert!(is_positive(&result["memory_kib"]["after"][2]), "{result:#}");
 }
 
 #[test]

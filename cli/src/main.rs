@@ -15,23 +15,37 @@ mod signals;
 mod units;
 mod upload;
 
+use std::ffi::OsString;
+use std::path::Path;
 use std::process::ExitCode;
 
-use clap::Parser;
+use anyhow::Result;
+use clap::{CommandFactory, FromArgMatches};
 
-use crate::commands::Cli;
+use crate::commands::{Cli, daemon};
 
 fn main() -> ExitCode {
-    let cli = match Cli::try_parse() {
-        Ok(cli) => cli,
-        Err(error) => {
-            // With the stream closed there is nobody left to tell.
-            let _ = error.print();
-            return ExitCode::from(if error.use_stderr() { failure::NOT_RUN } else { 0 });
-        }
+    let Err(error) = parse(std::env::args_os().collect()).and_then(Cli::run) else {
+        return ExitCode::SUCCESS;
     };
-    match cli.run() {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => ExitCode::from(failure::report(&error)),
+    ExitCode::from(match error.downcast_ref::<clap::Error>() {
+        Some(usage) => {
+            // With the stream closed there is nobody left to tell.
+            let _ = usage.print();
+            if usage.use_stderr() { failure::NOT_RUN } else { 0 }
+        }
+        None => failure::report(&error),
+    })
+}
+
+fn parse(mut words: Vec<OsString>) -> Result<Cli> {
+    if words.first().is_some_and(|program| Path::new(program).ends_with("ignited")) {
+        words.insert(1, "daemon".into());
     }
+    let mut matches = Cli::command().try_get_matches_from(&words)?;
+    if let Some(given) = matches.subcommand_matches("daemon") {
+        words.extend(daemon::file::flags(given)?.into_iter().map(OsString::from));
+        matches = Cli::command().try_get_matches_from(words)?;
+    }
+    Ok(Cli::from_arg_matches_mut(&mut matches)?)
 }

@@ -3,16 +3,21 @@
 pub mod harness;
 
 mod control {
+    mod access;
     mod bad_input;
     mod client;
     mod dev;
     mod images;
     mod membership;
     mod network;
+    mod package;
+    mod readme;
     mod recovery;
+    mod remote;
     mod restarts;
     mod services;
     mod stacks;
+    mod watching;
 }
 
 const ENGINE: &str = "qemu";

@@ -36,6 +36,11 @@ pub fn read(path: &Path, asked_at: &Place, budget: &Budget) -> Result<(String, P
     Ok((text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"), at))
 }
 
+/// Any other file of text that people write, by the same rules.
+pub fn read_text(path: &Path) -> Result<String> {
+    read(path, &Place::default(), &Budget::default()).map(|(text, _)| text)
+}
+
 /// Fails with the line of the first bad byte, or 0.
 fn decode(bytes: &[u8]) -> Result<String, usize> {
     let is_big_endian = matches!(bytes, [0xfe, 0xff, ..] | [0, _, ..]);

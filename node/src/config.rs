@@ -1,5 +1,6 @@
 //! The daemon's settings.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -33,6 +34,8 @@ pub struct Config {
     pub no_udp_offload: bool,
     /// When the daemon is told to stop, stop its VMs, in place of saving them.
     pub stop_vms: bool,
+    /// Where to serve `/metrics`, `/healthz` and `/readyz` over plain HTTP.
+    pub metrics_addr: Option<SocketAddr>,
     /// See `breakpoints.rs`.
     pub breakpoints: Option<PathBuf>,
     /// IP or IP:PORT. For a member, it replaces the address that it joined with.

@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::data_dir::DataDir;
 use crate::error::{Result, blocking};
 use crate::host::Host;
 use crate::membership::Membership;
-use crate::{Config, api, socket};
+use crate::{Config, api, monitor, socket};
 
 /// Runs a node until SIGTERM or SIGINT, at which it saves its VMs for its next start.
 pub fn run(config: Config) -> anyhow::Result<()> {
@@ -29,17 +30,23 @@ pub fn run(config: Config) -> anyhow::Result<()> {
 async fn serve(config: Config, data: DataDir) -> Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
-    let host = Arc::new(blocking(move || Host::open(config, data)).await?);
+    let scrapers = monitor::listen(config.metrics_addr).await?;
+    let (remote_clients, remote) = tokio::sync::mpsc::channel(16);
+    let host = Arc::new(blocking(move || Host::open(config, data, remote_clients)).await?);
     let (listener, _socket_file) = socket::listen(&host.config.socket)?;
     let membership = Membership::open(host.clone()).await?;
     tracing::info!("{} is listening on {}", host.name, host.config.socket.display());
+    // Systemd does not wait for a quorum, or three hosts could never start one after another.
+    notify(NotifyState::Ready);
 
     let result = tokio::select! {
-        result = api::serve(listener, membership.clone()) => result,
+        result = api::serve(listener, remote.into(), membership.clone()) => result,
+        never = monitor::serve(scrapers, membership.clone()) => match never {},
         error = membership.failed() => Err(error),
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),
     };
+    notify(NotifyState::Stopping);
     // Said first, since a database that has failed may not close cleanly.
     match &result {
         Ok(()) => tracing::info!("stopping"),
@@ -47,4 +54,10 @@ async fn serve(config: Config, data: DataDir) -> Result<()> {
     }
     membership.shutdown().await;
     result
+}
+
+fn notify(state: NotifyState<'_>) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        tracing::warn!("cannot notify the service manager: {error}");
+    }
 }

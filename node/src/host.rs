@@ -13,6 +13,7 @@ use crate::Config;
 use crate::breakpoints::Breakpoints;
 use crate::data_dir::{DataDir, write_atomically};
 use crate::error::{Context, Error, Result};
+use crate::peer::ApiServer;
 use crate::system::new_id;
 
 pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
@@ -28,10 +29,12 @@ pub struct Host {
     pub cpus: u32,
     pub breakpoints: Breakpoints,
     pub memory_mib: u64,
+    /// Takes the connections of remote clients.
+    pub remote_clients: ApiServer,
 }
 
 impl Host {
-    pub fn open(config: Config, data: DataDir) -> Result<Self> {
+    pub fn open(config: Config, data: DataDir, remote_clients: ApiServer) -> Result<Self> {
         let hostname = || rustix::system::uname().nodename().to_string_lossy().into_owned();
         let name = config.name.clone().unwrap_or_else(hostname);
         check_name("node", &name).context("give another --name")?;
@@ -68,6 +71,7 @@ impl Host {
             engine_reason: choice.reason,
             cpus: std::thread::available_parallelism().map_or(1, |cpus| cpus.get() as u32),
             memory_mib: config.memory_mib.unwrap_or_else(default_memory_mib),
+            remote_clients,
             config,
         })
     }

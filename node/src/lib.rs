@@ -24,6 +24,7 @@ mod leader;
 mod log;
 mod member;
 mod membership;
+mod monitor;
 mod network;
 mod parts;
 mod peer;
@@ -36,8 +37,10 @@ mod transfer;
 mod volumes;
 mod worker;
 
+pub use api::READINESS;
 pub use config::{Config, DEFAULT_PORT};
 pub use daemon::run;
+pub use identity::{SERVER_NAME, provider as tls_provider};
 pub use ignite_guest::kernel;
 pub use ignite_teleport::MAX_CONNECTIONS as MAX_TELEPORT_CONNECTIONS;
 pub use ignite_vmm::{EngineKind, choose_engine};

@@ -5,6 +5,7 @@ use std::future::Future;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
+use tracing::Instrument;
 
 use crate::error::{Error, Result};
 
@@ -53,13 +54,15 @@ where
 {
     let (sender, receiver) = mpsc::channel(8);
     let work = produce(Sink(sender.clone()));
-    tokio::spawn(async move {
+    let task = async move {
         tokio::select! {
             result = work => if let Err(error) = result {
+                tracing::info!(code = ?error.code, error = error.to_string(), "a stream failed");
                 let _ = sender.send(Err(error.into())).await;
             },
             () = sender.closed() => {}
         }
-    });
+    };
+    tokio::spawn(task.in_current_span());
     ReceiverStream::new(receiver)
 }

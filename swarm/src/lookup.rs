@@ -3,7 +3,7 @@
 use std::borrow::Borrow;
 use std::ops::Bound;
 
-use ignite_proto::store::{Image, Network, Node, Secret, Service, Volume};
+use ignite_proto::store::{Client, Image, Network, Node, Secret, Service, Volume};
 use imbl::OrdMap;
 
 use crate::secret::kind_of;
@@ -19,6 +19,15 @@ pub struct NamedImage<'a> {
 }
 
 impl State {
+    pub fn clients(&self) -> &[Client] {
+        self.cluster().map_or(&[], |cluster| &cluster.clients)
+    }
+
+    /// The client that holds this key, unless it has been revoked or has expired.
+    pub fn admitted_client(&self, public_key: &[u8], now: i64) -> Option<&Client> {
+        self.clients().iter().find(|it| it.public_key == public_key && it.expires_at > now)
+    }
+
     pub fn find_node(&self, name: &str) -> Result<&Node, Reject> {
         if let Some(node) = self.nodes().find(|node| node.name == name) {
             return Ok(node);

@@ -1,10 +1,14 @@
 //! Benchmarks. Each measures its peers in the same run, in turns with Ignite, and reports medians.
 
+pub mod boot;
 mod docker;
 mod etcd;
 pub mod failover;
 pub mod idle;
+mod memory;
+mod microvm;
 pub mod net;
+mod qmp;
 pub mod schedule;
 mod store;
 pub mod teleport;

@@ -56,7 +56,10 @@ pub async fn check(run: &Run<'_>, limit: Duration) {
 pub async fn await_replicas(run: &Run<'_>, limit: Duration) -> Result<Vec<VmInfo>> {
     let any = &run.swarm.nodes[0];
     let check = async || {
-        let listed = any.services().list_services(ListServicesRequest { stale: false }).await?;
+        let listed = any
+            .services()
+            .list_services(ListServicesRequest { stale: false, ..Default::default() })
+            .await?;
         for service in listed.into_inner().services {
             ensure!(service.running == service.replicas, "{} is short of replicas", service.name);
         }
@@ -86,7 +89,10 @@ async fn prove_working(run: &Run<'_>, limit: Duration) -> Result<()> {
 async fn empty_out(run: &Run<'_>, limit: Duration) -> Result<()> {
     let any = &run.swarm.nodes[0];
     let check = async || {
-        let listed = any.services().list_services(ListServicesRequest { stale: false }).await?;
+        let listed = any
+            .services()
+            .list_services(ListServicesRequest { stale: false, ..Default::default() })
+            .await?;
         for service in listed.into_inner().services {
             any.services()
                 .delete_service(DeleteServiceRequest { service: service.id, no_wait: true })

@@ -32,7 +32,10 @@ impl Ledger {
 /// Compares the ledger with the swarm. Returns the services that should be removed.
 pub async fn audit(run: &Run<'_>, through: &Node) -> Result<Vec<String>> {
     let mut client = through.services();
-    let listing = timeout(call_limit(), client.list_services(ListServicesRequest { stale: false }));
+    let listing = timeout(
+        call_limit(),
+        client.list_services(ListServicesRequest { stale: false, ..Default::default() }),
+    );
     let services = listing.await??.into_inner().services;
     let ledger = run.ledger.0.borrow();
     let compared = ledger.iter().try_for_each(|(name, promised)| {

@@ -2,16 +2,24 @@
 
 use std::fs;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 
 use super::Node;
 
 impl Node {
     /// Fails if the node has a file, process, KVM handle or network device of any VM.
     pub fn check_empty(&self) -> Result<()> {
-        let process = format!("/proc/{}", self.pid()?);
-        let folders = fs::read_dir(self.file("data/swarm/vms")).into_iter().flatten().flatten();
-        let mut left: Vec<_> = folders.map(|entry| entry.path().display().to_string()).collect();
+        let folder =
+            fs::read_dir(self.file("data/swarm/vms")).into_iter().flatten().flatten().next();
+        if let Some(folder) = folder {
+            bail!("{} still has {}", self.name, folder.path().display());
+        }
+        self.check_runs_nothing()
+    }
+
+    /// The same, but for files.
+    pub fn check_runs_nothing(&self) -> Result<()> {
+        let (process, mut left) = (format!("/proc/{}", self.pid()?), Vec::new());
         for entry in fs::read_dir(format!("{process}/fd"))?.flatten() {
             let target = fs::read_link(entry.path()).unwrap_or_default().display().to_string();
             left.extend(target.contains(":kvm-").then_some(target));

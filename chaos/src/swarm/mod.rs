@@ -83,7 +83,8 @@ impl Swarm {
     }
 
     pub fn spawn(&self, node: &Node) -> Result<()> {
-        let daemon = Job::new(&self.ignite, &format!("daemon --engine {}", self.engine));
+        let daemon =
+            Job::new(&self.ignite, &format!("daemon --config /dev/null --engine {}", self.engine));
         node.spawn(
             with_timings(daemon)
                 .env("IGNITE_STOP_VMS", "true")

@@ -115,7 +115,12 @@ impl Node {
     }
 
     pub async fn members(&self) -> Result<Vec<NodeInfo>> {
-        Ok(self.nodes().list_nodes(ListNodesRequest { stale: false }).await?.into_inner().nodes)
+        Ok(self
+            .nodes()
+            .list_nodes(ListNodesRequest { stale: false, ..Default::default() })
+            .await?
+            .into_inner()
+            .nodes)
     }
 
     /// The swarm's VMs that run and are meant to.

@@ -10,7 +10,6 @@ use rustix::thread::{CapabilitySet, capabilities};
 use serde_json::json;
 
 use super::Globals;
-use crate::client::host_of;
 use crate::failure;
 use crate::output::{escape, human, progress::Spinner};
 
@@ -152,7 +151,7 @@ fn udp_buffers() -> Result<String, String> {
 
 async fn daemon(globals: &Globals) -> Result<String, String> {
     let client = globals.connect().await.map_err(|error| failure::describe(&error))?;
-    let (info, host) = (&client.info, host_of(&client.socket));
+    let (info, host) = (&client.info, &client.host);
     let found = format!("{} answers at {host}, with the {} engine", info.name, info.engine);
     match &info.swarm {
         _ if info.kernel.is_empty() => {

@@ -1,14 +1,19 @@
 //! `ignite events`.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use ignite_proto::api::{Event, WatchEventsRequest};
 use serde_json::{Value, json};
+use tonic::Code;
 
 use super::Globals;
+use crate::failure::{is_broken_connection, status_of};
 use crate::output::filter::{self, Filter};
 use crate::output::{self, Format, human};
 use crate::units;
 
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
 const FILTERS: [(&str, &str); 8] = [
     ("type", "/type"),
     ("event", "/action"),
@@ -37,22 +42,40 @@ impl Events {
     /// The stream has no end to wait for, so its JSON is one object a line, as Docker's is.
     pub async fn run(self, globals: &Globals) -> Result<()> {
         let filter = Filter::new(&self.filter, &FILTERS)?;
-        let request = WatchEventsRequest {
+        let mut request = WatchEventsRequest {
             after: None,
             since: self.since.or(self.until.map(|_| 0)),
             until: self.until,
         };
-        let mut events =
-            globals.connect().await?.events().watch_events(request).await?.into_inner();
-        while let Some(event) = events.message().await? {
-            match globals.format {
-                _ if !filter.accepts(|| document(&event)) => {}
-                Format::Json => output::json_line(&document(&event))?,
-                Format::Table => output::lines(&output::escape(&line(&event)))?,
+        loop {
+            let client = globals.connect().await?;
+            let following = async {
+                let mut events = client.events().watch_events(request).await?;
+                let start = events.metadata().get("cursor").and_then(|it| it.to_str().ok());
+                request.after = start.and_then(|cursor| cursor.parse().ok());
+                while let Some(event) = events.get_mut().message().await? {
+                    request.after = Some(event.cursor);
+                    match globals.format {
+                        _ if !filter.accepts(|| document(&event)) => {}
+                        Format::Json => output::json_line(&document(&event))?,
+                        Format::Table => output::lines(&output::escape(&line(&event)))?,
+                    }
+                }
+                Ok(())
+            };
+            match following.await {
+                Err(error) if globals.target.has_several_hosts() && has_lost_node(&error) => {
+                    output::note(&format!("Lost {}; going on through another host", client.host));
+                    tokio::time::sleep(RETRY_PAUSE).await;
+                }
+                outcome => return outcome,
             }
         }
-        Ok(())
     }
+}
+
+fn has_lost_node(error: &anyhow::Error) -> bool {
+    status_of(error).is_some_and(|it| is_broken_connection(it) || it.code() == Code::Unavailable)
 }
 
 fn document(event: &Event) -> Value {

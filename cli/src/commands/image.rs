@@ -113,7 +113,7 @@ pub struct List {
 
 impl List {
     pub async fn run(self, globals: &Globals) -> Result<()> {
-        let request = ListImagesRequest { stale: self.listing.stale };
+        let request = ListImagesRequest { stale: self.listing.stale, ..Default::default() };
         let answer = globals.connect().await?.images().list_images(request).await?;
         let mut images = answer.into_inner().images;
         if let Some(only) = &self.only {

@@ -1,7 +1,8 @@
 //! The command line, with one file for each group of commands.
 
+mod client_cert;
 mod copy;
-mod daemon;
+pub mod daemon;
 mod dev;
 mod doctor;
 mod events;
@@ -12,6 +13,7 @@ mod inspect;
 mod kernel;
 mod login;
 mod logs;
+mod manual;
 mod moves;
 mod network;
 mod node;
@@ -44,7 +46,7 @@ const PARALLEL_CALLS: usize = 32;
 
 /// Run OCI images as microVMs on a swarm of equal nodes
 #[derive(clap::Parser)]
-#[command(name = "ignite", version, args_override_self = true)]
+#[command(name = "ignite", bin_name = "ignite", version, args_override_self = true)]
 #[command(after_help = "To try it on this machine: sudo ignite dev up")]
 pub struct Cli {
     #[command(subcommand)]
@@ -133,12 +135,16 @@ enum Command {
     /// Run a whole swarm on this machine
     Dev(dev::Dev),
     /// Run a node
-    Daemon(daemon::Daemon),
+    #[command(version)]
+    Daemon(Box<daemon::Daemon>),
     /// Manage the guest kernel
     #[command(subcommand)]
     Kernel(kernel::Command),
     /// Check that this machine can run VMs
     Doctor,
+    /// Print the reference to all commands
+    #[command(hide = true)]
+    Manual(manual::Manual),
     #[command(flatten)]
     System(system::Command),
 }
@@ -177,6 +183,7 @@ impl Cli {
             Command::Daemon(daemon) => daemon.run(),
             Command::Kernel(command) => command.run(globals),
             Command::Doctor => block_on(doctor::run(globals)),
+            Command::Manual(manual) => manual.run(),
             Command::System(command) => block_on(command.run(globals)),
         }
     }

@@ -56,7 +56,7 @@ impl Command {
                 globals.format.print(made.json(), &made.id)
             }
             Self::Ls(listing) => {
-                let request = ListNetworksRequest { stale: listing.stale };
+                let request = ListNetworksRequest { stale: listing.stale, ..Default::default() };
                 let listed = globals.connect().await?.networks().list_networks(request).await?;
                 listing.print(globals.format, &listed.into_inner().networks)
             }

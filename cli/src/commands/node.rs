@@ -146,7 +146,7 @@ impl Command {
 }
 
 pub async fn list(client: &Client, format: Format, listing: &Listing) -> Result<()> {
-    let request = ListNodesRequest { stale: listing.stale };
+    let request = ListNodesRequest { stale: listing.stale, ..Default::default() };
     let mut nodes = client.nodes().list_nodes(request).await?.into_inner().nodes;
     nodes.sort_by(|a, b| a.name.cmp(&b.name));
     listing.print(format, &nodes)

@@ -89,7 +89,8 @@ impl Command {
                 globals.format.print(secret.json(), &secret.id)
             }
             Self::Ls(listing) => {
-                let request = ListSecretsRequest { config, stale: listing.stale };
+                let request =
+                    ListSecretsRequest { config, stale: listing.stale, ..Default::default() };
                 let listed = globals.connect().await?.secrets().list_secrets(request).await?;
                 listing.print(globals.format, &listed.into_inner().secrets)
             }

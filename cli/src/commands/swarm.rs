@@ -3,7 +3,7 @@
 use std::mem;
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use futures_util::StreamExt;
 use ignite_proto::api::{
     BackupSwarmRequest, GetJoinTokenRequest, InitSwarmRequest, InitSwarmResponse, JoinSwarmRequest,
@@ -11,7 +11,7 @@ use ignite_proto::api::{
 };
 use serde_json::json;
 
-use super::{Globals, moves, node, settings};
+use super::{Globals, client_cert, moves, node, settings};
 use crate::output::Format;
 use crate::output::progress::{self, during};
 use crate::output::table::Listing;
@@ -95,6 +95,8 @@ pub enum Command {
         #[arg(long)]
         dry_run: bool,
     },
+    /// Make a certificate with which a remote client can use the API
+    ClientCert(client_cert::ClientCert),
     /// List nodes
     #[command(visible_alias = "list")]
     Ls(Listing),
@@ -102,6 +104,14 @@ pub enum Command {
 
 impl Command {
     pub async fn run(self, globals: &Globals) -> Result<()> {
+        let is_for_one_node = matches!(
+            self,
+            Self::Init { .. } | Self::Restore { .. } | Self::Join { .. } | Self::Leave { .. }
+        );
+        ensure!(
+            !is_for_one_node || !globals.target.has_several_hosts(),
+            "this changes the node that it is sent to; name only that one with -H"
+        );
         let client = globals.connect().await?;
         let (mut swarm, name, format) = (client.swarm(), &client.info.name, globals.format);
         match self {
@@ -169,6 +179,7 @@ impl Command {
                 let success = if dry_run { "planned" } else { "moved" };
                 moves::print(format, &moved, success, "The load is as even as it can be.")
             }
+            Self::ClientCert(command) => command.run(globals).await,
             Self::Ls(listing) => node::list(&client, format, &listing).await,
         }
     }

@@ -6,7 +6,7 @@ use ignite_proto::api::Info;
 use serde_json::{Value, json};
 
 use super::{Cli, Globals, settings};
-use crate::client::host_of;
+use crate::client::Client;
 use crate::failure;
 use crate::output::{self, Stream, human};
 
@@ -19,18 +19,20 @@ pub enum Command {
     /// Print the versions of this client and of the daemon
     Version,
     /// Print a shell's completion script
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        shell: clap_complete::Shell,
+        /// The command's name
+        #[arg(long, default_value = "ignite", value_parser = ["ignite", "ign"])]
+        name: String,
+    },
 }
 
 impl Command {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         match self {
             Self::Info => {
-                let client = globals.connect().await?;
-                let host = host_of(&client.socket);
-                globals
-                    .format
-                    .print(info_json(&client.info, &host), &info_text(&client.info, &host))
+                let Client { info, host, .. } = &globals.connect().await?;
+                globals.format.print(info_json(info, host), &info_text(info, host))
             }
             Self::Version => {
                 let server = globals.connect().await.map(|client| client.info.version);
@@ -40,10 +42,10 @@ impl Command {
                     &format!("Client: {VERSION}\nServer: {shown}"),
                 )
             }
-            Self::Completions { shell } => {
+            Self::Completions { shell, name } => {
                 // The generator panics when it cannot write.
                 let mut script = Vec::new();
-                clap_complete::generate(shell, &mut Cli::command(), "ignite", &mut script);
+                clap_complete::generate(shell, &mut Cli::command(), name, &mut script);
                 output::raw(Stream::Stdout, &script)
             }
         }

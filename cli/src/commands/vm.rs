@@ -81,7 +81,7 @@ impl Command {
             Self::Ps { all, listing } => {
                 let all =
                     all || listing.filters_on(&["state", "status", "exited", "desired-state"]);
-                let request = ListVmsRequest { all, service: String::new(), stale: listing.stale };
+                let request = ListVmsRequest { all, stale: listing.stale, ..Default::default() };
                 let client = globals.connect().await?;
                 let mut vms = client.vms().list_vms(request).await?.into_inner().vms;
                 vms.sort_by_key(|vm| (Reverse(vm.created_at), vm.slot));

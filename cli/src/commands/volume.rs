@@ -62,7 +62,7 @@ impl Command {
                 globals.format.print(made.json(), &made.name)
             }
             Self::Ls(listing) => {
-                let request = ListVolumesRequest { stale: listing.stale };
+                let request = ListVolumesRequest { stale: listing.stale, ..Default::default() };
                 let listed = globals.connect().await?.volumes().list_volumes(request).await?;
                 listing.print(globals.format, &listed.into_inner().volumes)
             }

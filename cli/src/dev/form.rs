@@ -67,7 +67,11 @@ pub async fn form(nodes: &[(Node, Client)]) -> Result<()> {
     // Every node is asked, so that whichever the user turns to next has heard the same.
     for (_, client) in nodes {
         loop {
-            match client.nodes().list_nodes(ListNodesRequest { stale: false }).await {
+            match client
+                .nodes()
+                .list_nodes(ListNodesRequest { stale: false, ..Default::default() })
+                .await
+            {
                 Ok(list) if is_formed(&list.get_ref().nodes) => break,
                 Err(status) if failure::is_broken_connection(&status) => return Err(status.into()),
                 _ if start.elapsed() > PATIENCE => bail!("the nodes did not all become ready"),
@@ -83,7 +87,8 @@ pub async fn form(nodes: &[(Node, Client)]) -> Result<()> {
 pub async fn await_return(client: &Client) {
     let start = Instant::now();
     while start.elapsed() < PATIENCE
-        && let Ok(list) = client.nodes().list_nodes(ListNodesRequest { stale: false }).await
+        && let Ok(list) =
+            client.nodes().list_nodes(ListNodesRequest { stale: false, ..Default::default() }).await
         && list
             .get_ref()
             .nodes

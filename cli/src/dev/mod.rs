@@ -222,6 +222,8 @@ impl DevSwarm {
         let mut command = Command::new(env::current_exe()?);
         command.args(["daemon", "--name", &node.name(), "--engine", &self.record.engine]);
         command.arg("--data-dir").arg(node.data_dir()).arg("--socket").arg(node.socket());
+        // The machine's own file is for the machine's own node.
+        command.env("IGNITE_CONFIG", env::var_os("IGNITE_CONFIG").unwrap_or("/dev/null".into()));
         command.envs(self.record.settings.iter().filter(|(name, _)| env::var_os(name).is_none()));
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
         Process::spawn(command, &node.netns())

@@ -12,7 +12,7 @@ use crate::harness::{BUSYBOX, Command, IGNITE, ignite, shared};
 fn a_missing_daemon_is_named_with_its_mend() {
     assert_eq!(ignite("ps").fails("no daemon is running at unix:///nonexistent/sock").code, 1);
     assert_eq!(ignite("run localhost/image").fails("ignite dev up").code, 125);
-    ignite("-H tcp://127.0.0.1:1 ps").fails("not supported yet");
+    ignite("-H tcp://127.0.0.1:1 ps --cert-path /nonexistent").fails("ignite swarm client-cert");
     ignite("ps -H /some/path").fails("unix://PATH");
     assert_eq!(ignite("ps --no-such-flag").fails("--no-such-flag").code, 125);
     assert_eq!(ignite("version").json()["client"], env!("CARGO_PKG_VERSION"));

@@ -25,6 +25,7 @@ pub const IGNITE: &str = match option_env!("IGNITE_TEST_BINARY") {
 /// `ignite` with these words, cut off from the user's own daemon, dev swarm and credentials.
 pub fn ignite(words: &str) -> Command {
     let command = Command::new(IGNITE).args(words).env("IGNITE_HOST", "unix:///nonexistent/sock");
+    let command = command.env("IGNITE_CONFIG", "/dev/null");
     let command =
         command.env("IGNITE_DEV_DIR", "/nonexistent").env("DOCKER_CONFIG", "/nonexistent");
     if in_lab() { command.env("IGNITE_CONNECT_TIMEOUT", "60s") } else { command }
@@ -218,6 +219,10 @@ impl Running {
     pub fn terminal_is_raw(&self) -> bool {
         let modes = tcgetattr(self.input.as_ref().unwrap()).unwrap().local_modes;
         !modes.contains(LocalModes::ICANON | LocalModes::ECHO)
+    }
+
+    pub fn id(&self) -> u64 {
+        self.child.id().into()
     }
 
     pub fn signal(&self, signal: Signal) {

@@ -22,7 +22,7 @@ pub use self::swarm::{Shared, Swarm, shared, take_turn};
 pub const BUSYBOX: &str = "localhost/busybox";
 
 /// In the lab everything is ten to twenty times slower.
-fn in_lab() -> bool {
+pub fn in_lab() -> bool {
     env::var_os("IGNITE_LAB").is_some()
 }
 
@@ -69,6 +69,16 @@ pub fn image(name: &str) -> PathBuf {
             .into()
     });
     FOLDER.join(name)
+}
+
+/// A path in the checkout.
+pub fn project(path: &str) -> PathBuf {
+    PathBuf::from(concat!(env!("CARGO_MANIFEST_DIR"), "/..")).join(path)
+}
+
+/// One of the programs that `scripts/setup` puts in the cache.
+pub fn cached(path: &str) -> PathBuf {
+    ignite_node::kernel::cache_dir().unwrap().join(path)
 }
 
 /// The live processes for which this `/proc/PID/stat` field, counted from 1, is `id`.

@@ -103,6 +103,26 @@ impl Swarm {
         nsenter.arg(program).env("DOCKER_CONFIG", self.file("docker"))
     }
 
+    /// Makes a client certificate, and returns its folder.
+    pub fn client_cert(&self, name: &str, flags: &str) -> PathBuf {
+        let folder = self.file(&format!("cert-{name}"));
+        self.any(&format!("swarm client-cert {flags} {name} -o")).arg(&folder).ok();
+        folder
+    }
+
+    /// IP:PORT.
+    pub fn endpoint(&self, node: &str) -> String {
+        format!("{}:{}", self.detail(node, "address"), ignite_node::DEFAULT_PORT)
+    }
+
+    /// A command over TLS to these nodes, from node1's network.
+    pub fn remote(&self, cert: &Path, nodes: &[&str], words: &str) -> Command {
+        let hosts: Vec<_> =
+            nodes.iter().map(|node| format!("tcp://{}", self.endpoint(node))).collect();
+        let command = self.inside("node1", IGNITE).args(words);
+        command.env("IGNITE_HOST", hosts.join(",")).env("IGNITE_CERT_PATH", cert)
+    }
+
     /// The files in a node's data folder.
     pub fn files(&self, node: &str) -> Vec<PathBuf> {
         fn walk(dir: &Path) -> Vec<PathBuf> {

@@ -1,5 +1,7 @@
 //! What VMs do, as seen through the command line. Both engines must pass all of it.
 
+mod fixtures;
+mod floods;
 mod history;
 mod lifecycle;
 mod network;

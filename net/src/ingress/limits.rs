@@ -6,6 +6,8 @@ use std::time::{Duration, Instant};
 use rustix::process::{Resource, getrlimit};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use super::counts::{COUNTS, count};
+
 const WARN_EVERY: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy)]
@@ -52,6 +54,12 @@ pub struct Slot {
     _permits: [OwnedSemaphorePermit; 2],
 }
 
+impl Drop for Slot {
+    fn drop(&mut self) {
+        count(&COUNTS.closed);
+    }
+}
+
 impl Pool {
     pub fn new(what: &'static str, size: usize) -> Arc<Pool> {
         let free = Arc::new(Semaphore::new(size));
@@ -69,8 +77,10 @@ impl Share {
         let Pool { what, size, free, warned_at } = &*self.pool;
         let permit = |free: &Arc<Semaphore>| free.clone().try_acquire_owned().ok();
         if let (Some(own), Some(shared)) = (permit(&self.free), permit(free)) {
+            count(&COUNTS.opened);
             return Some(Slot { _permits: [own, shared] });
         }
+        count(&COUNTS.no_room);
         let mut warned_at = warned_at.lock().unwrap_or_else(PoisonError::into_inner);
         if warned_at.is_none_or(|at| at.elapsed() >= WARN_EVERY) {
             *warned_at = Some(Instant::now());

@@ -3,6 +3,7 @@
 //! It connects from the node's own overlay address, so its connections outlive a teleport.
 
 mod balancer;
+mod counts;
 mod datagram;
 mod limits;
 mod listeners;
@@ -22,6 +23,7 @@ use std::sync::Arc;
 use tokio::sync::watch;
 
 use crate::{Protocol, Topology};
+pub use counts::{COUNTS, Counts};
 use limits::Limits;
 use listeners::Listeners;
 pub use listeners::Served;

@@ -13,6 +13,7 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::balancer::{Backend, Balancer};
+use super::counts::{COUNTS, count};
 use super::limits::Share;
 use super::relay::{Side, relay};
 use super::workers::Workers;
@@ -60,7 +61,7 @@ pub async fn serve(
 
 async fn handle_client(client: Socket, from: SocketAddr, balancer: &Balancer) -> io::Result<()> {
     let client = Side::new(TcpStream::from_std(client.into())?);
-    let (stream, backend) = connect(balancer).await?;
+    let (stream, backend) = connect(balancer).await.inspect_err(|_| count(&COUNTS.no_backend))?;
     let header = match balancer.wants_proxy_header() {
         true => proxy_header::encode(from, client.local_addr()?),
         false => Vec::new(),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ignite_proto::api::event_service_server::EventService;
 use ignite_proto::api::{Event, WatchEventsRequest};
-use tonic::Request;
+use tonic::{Request, Response};
 
 use super::{Api, Reply};
 use crate::cluster::Cluster;
@@ -28,7 +28,10 @@ impl EventService for Api {
         }
         let cursor =
             request.after.unwrap_or_else(|| cluster.events.0.borrow().cursor(request.since));
-        Ok(answers(|sink| follow(cluster, cursor, request.until.unwrap_or(i64::MAX), sink)).into())
+        let until = request.until.unwrap_or(i64::MAX);
+        let mut events = Response::new(answers(|sink| follow(cluster, cursor, until, sink)));
+        events.metadata_mut().insert("cursor", cursor.into());
+        Ok(events)
     }
 }
 

@@ -23,6 +23,7 @@ use tonic::{Code, Streaming};
 
 use super::vm::{control, find, launch, settle};
 use super::{spec, view};
+use crate::api::page::{asked, page};
 use crate::cluster::Cluster;
 use crate::data_dir::remove_tree;
 use crate::error::{Context, Error, Result, blocking};
@@ -93,9 +94,16 @@ pub async fn take(cluster: &Cluster, name: &str, label: String) -> Result<Snapsh
     Ok(taken?.snapshot.unwrap_or_default())
 }
 
-pub async fn list(cluster: &Cluster, name: &str) -> Result<ListSnapshotsResponse> {
-    let (view, mut node) = reach(cluster, name).await?;
-    Ok(node.list_snapshots(ListSnapshotsRequest { vm: view.vm.id.clone() }).await?.into_inner())
+pub async fn list(
+    cluster: &Cluster,
+    request: &ListSnapshotsRequest,
+) -> Result<ListSnapshotsResponse> {
+    let (view, mut node) = reach(cluster, &request.vm).await?;
+    let whole = ListSnapshotsRequest { vm: view.vm.id.clone(), ..Default::default() };
+    let all = node.list_snapshots(whole).await?.into_inner().snapshots;
+    let oldest_first = |it: &SnapshotInfo| format!("{:020}{}", it.created_at, it.id);
+    let (snapshots, next_page_token) = page(all, asked!(request), oldest_first)?;
+    Ok(ListSnapshotsResponse { snapshots, next_page_token })
 }
 
 pub async fn remove(cluster: &Cluster, request: SnapshotRequest) -> Result<SnapshotInfo> {

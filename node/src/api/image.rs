@@ -17,6 +17,7 @@ use ignite_proto::store::{Plan, PruneImage, RemoveImage, Step, Tag, request::Com
 use tonic::{Request, Streaming};
 
 use super::{Api, Reply, view};
+use crate::api::page::{asked, page};
 use crate::error::{Context, Error, Result, blocking};
 use crate::images::{find, from_record, to_record};
 use crate::member::Member;
@@ -58,9 +59,11 @@ impl ImageService for Api {
     async fn list_images(&self, request: Request<ListImagesRequest>) -> Reply<ListImagesResponse> {
         let state = self.member()?.cluster.read_unless(request.get_ref().stale).await?;
         let listed = state.images().filter(|image| !image.discarded);
-        let mut images: Vec<_> = listed.map(|image| view::image(&state, image)).collect();
-        images.sort_by_key(|image| std::cmp::Reverse(image.created_at));
-        Ok(ListImagesResponse { images }.into())
+        let all = listed.map(|image| view::image(&state, image));
+        let newest_first =
+            |it: &ImageInfo| format!("{:020}{}", i64::MAX.abs_diff(it.created_at), it.id);
+        let (images, next_page_token) = page(all, asked!(request.get_ref()), newest_first)?;
+        Ok(ListImagesResponse { images, next_page_token }.into())
     }
 
     async fn get_image(&self, request: Request<GetImageRequest>) -> Reply<ImageInfo> {

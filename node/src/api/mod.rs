@@ -1,41 +1,35 @@
-//! The public API, `ignite.v1`, on the local socket.
+//! The public API, `ignite.v1`.
 
 mod authority;
+mod client_cert;
 mod event;
+mod guard;
 mod guest;
+mod health;
 mod history;
 mod image;
 mod logs;
 mod network;
 mod node;
+mod page;
 mod process;
 mod secret;
+mod server;
 mod service;
 mod spec;
 mod stack;
 mod swarm;
-mod view;
+pub mod view;
 mod vm;
 mod volume;
 
 use std::sync::Arc;
 
-use futures_util::TryStreamExt;
-use ignite_proto::api::{
-    event_service_server::EventServiceServer, image_service_server::ImageServiceServer,
-    network_service_server::NetworkServiceServer, node_service_server::NodeServiceServer,
-    secret_service_server::SecretServiceServer, service_service_server::ServiceServiceServer,
-    stack_service_server::StackServiceServer, swarm_service_server::SwarmServiceServer,
-    vm_service_server::VmServiceServer, volume_service_server::VolumeServiceServer,
-};
-use tokio::net::UnixListener;
-use tokio_stream::wrappers::UnixListenerStream;
-use tonic::server::NamedService;
-use tonic::transport::Server;
 use tonic::{Response, Status};
-use tonic_health::ServingStatus;
 
-use crate::error::{Error, Result};
+pub use self::health::READINESS;
+pub use self::server::serve;
+use crate::error::Result;
 use crate::member::Member;
 use crate::membership::Membership;
 
@@ -60,45 +54,4 @@ async fn until_fresh<T, F: Future<Output = Result<T>>>(attempt: impl Fn() -> F) 
         }
     }
     attempt().await
-}
-
-pub async fn serve(listener: UnixListener, membership: Arc<Membership>) -> Result<()> {
-    let api = Api(membership);
-    let (reporter, health) = tonic_health::server::health_reporter();
-    for name in [
-        SwarmServiceServer::<Api>::NAME,
-        NodeServiceServer::<Api>::NAME,
-        ServiceServiceServer::<Api>::NAME,
-        VmServiceServer::<Api>::NAME,
-        ImageServiceServer::<Api>::NAME,
-        NetworkServiceServer::<Api>::NAME,
-        SecretServiceServer::<Api>::NAME,
-        VolumeServiceServer::<Api>::NAME,
-        StackServiceServer::<Api>::NAME,
-        EventServiceServer::<Api>::NAME,
-    ] {
-        reporter.set_service_status(name, ServingStatus::Serving).await;
-    }
-    let reflection = || {
-        tonic_reflection::server::Builder::configure()
-            .register_encoded_file_descriptor_set(ignite_proto::API_DESCRIPTORS)
-            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-    };
-    Server::builder()
-        .add_service(health)
-        .add_service(reflection().build_v1().map_err(Error::internal)?)
-        .add_service(reflection().build_v1alpha().map_err(Error::internal)?)
-        .add_service(SwarmServiceServer::new(api.clone()))
-        .add_service(NodeServiceServer::new(api.clone()))
-        .add_service(ServiceServiceServer::new(api.clone()))
-        .add_service(VmServiceServer::new(api.clone()))
-        .add_service(NetworkServiceServer::new(api.clone()))
-        .add_service(SecretServiceServer::new(api.clone()))
-        .add_service(VolumeServiceServer::new(api.clone()))
-        .add_service(StackServiceServer::new(api.clone()))
-        .add_service(EventServiceServer::new(api.clone()))
-        .add_service(ImageServiceServer::new(api))
-        .serve_with_incoming(UnixListenerStream::new(listener).map_ok(authority::Client::new))
-        .await?;
-    Ok(())
 }

@@ -15,6 +15,7 @@ use ignite_swarm::spec::check_name;
 use tonic::Request;
 
 use super::{Api, Reply};
+use crate::api::page::{asked, page};
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
 use crate::network::mtu;
@@ -31,10 +32,10 @@ impl NetworkService for Api {
         request: Request<ListNetworksRequest>,
     ) -> Reply<ListNetworksResponse> {
         let state = self.member()?.cluster.read_unless(request.get_ref().stale).await?;
-        let mut networks: Vec<_> =
-            state.networks().map(|network| describe(&state, network)).collect();
-        networks.sort_by(|a, b| a.name.cmp(&b.name));
-        Ok(ListNetworksResponse { networks }.into())
+        let (found, next_page_token) =
+            page(state.networks(), asked!(request.get_ref()), |it| it.name.clone())?;
+        let networks = found.into_iter().map(|network| describe(&state, network)).collect();
+        Ok(ListNetworksResponse { networks, next_page_token }.into())
     }
 
     async fn get_network(&self, request: Request<GetNetworkRequest>) -> Reply<NetworkInfo> {

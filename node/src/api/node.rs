@@ -13,6 +13,7 @@ use ignite_swarm::{NodeId, State};
 use tonic::Request;
 
 use super::{Api, Reply, view};
+use crate::api::page::{asked, page};
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
 use crate::membership::LEAVE_TIMEOUT;
@@ -32,10 +33,10 @@ impl NodeService for Api {
     async fn list_nodes(&self, request: Request<ListNodesRequest>) -> Reply<ListNodesResponse> {
         let cluster = &self.member()?.cluster;
         let state = cluster.read_unless(request.get_ref().stale).await?;
-        let mut nodes: Vec<_> =
-            state.nodes().map(|node| view::node(cluster, &state, node)).collect();
-        nodes.sort_by(|a, b| a.name.cmp(&b.name));
-        Ok(ListNodesResponse { nodes }.into())
+        let (found, next_page_token) =
+            page(state.nodes(), asked!(request.get_ref()), |it| it.name.clone())?;
+        let nodes = found.into_iter().map(|node| view::node(cluster, &state, node)).collect();
+        Ok(ListNodesResponse { nodes, next_page_token }.into())
     }
 
     async fn get_node(&self, request: Request<GetNodeRequest>) -> Reply<NodeInfo> {

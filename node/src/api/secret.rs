@@ -15,6 +15,7 @@ use ignite_swarm::workload::pin_files;
 use tonic::Request;
 
 use super::{Api, Reply, until_fresh};
+use crate::api::page::{asked, page};
 use crate::cluster::batch;
 use crate::error::{Context, Error, Result};
 use crate::member::Member;
@@ -40,9 +41,10 @@ impl SecretService for Api {
     ) -> Reply<ListSecretsResponse> {
         let state = self.member()?.cluster.read_unless(request.get_ref().stale).await?;
         let listed = state.secrets().filter(|secret| secret.config == request.get_ref().config);
-        let mut secrets: Vec<_> = listed.map(|secret| describe(&state, secret)).collect();
-        secrets.sort_by(|a, b| a.name.cmp(&b.name));
-        Ok(ListSecretsResponse { secrets }.into())
+        let (found, next_page_token) =
+            page(listed, asked!(request.get_ref()), |it| it.name.clone())?;
+        let secrets = found.into_iter().map(|secret| describe(&state, secret)).collect();
+        Ok(ListSecretsResponse { secrets, next_page_token }.into())
     }
 
     async fn get_secret(&self, request: Request<GetSecretRequest>) -> Reply<SecretInfo> {

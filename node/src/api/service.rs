@@ -18,6 +18,7 @@ use ignite_swarm::spec::{check_name, check_replicas};
 use tonic::Request;
 
 use super::{Api, Reply, logs, spec, until_fresh, view};
+use crate::api::page::{asked, page};
 use crate::cluster::Cluster;
 use crate::error::Result;
 use crate::member::Member;
@@ -37,10 +38,10 @@ impl ServiceService for Api {
         request: Request<ListServicesRequest>,
     ) -> Reply<ListServicesResponse> {
         let state = self.member()?.cluster.read_unless(request.get_ref().stale).await?;
-        let mut services: Vec<_> =
-            state.services().map(|found| view::service(&state, found)).collect();
-        services.sort_by(|a, b| a.name.cmp(&b.name));
-        Ok(ListServicesResponse { services }.into())
+        let (found, next_page_token) =
+            page(state.services(), asked!(request.get_ref()), |it| it.name.clone())?;
+        let services = found.into_iter().map(|found| view::service(&state, found)).collect();
+        Ok(ListServicesResponse { services, next_page_token }.into())
     }
 
     async fn get_service(&self, request: Request<GetServiceRequest>) -> Reply<ServiceInfo> {

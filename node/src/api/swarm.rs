@@ -3,17 +3,20 @@
 use futures_util::TryStreamExt;
 use ignite_proto::api::swarm_service_server::SwarmService;
 use ignite_proto::api::{
-    BackupSwarmRequest, Chunk, GetInfoRequest, GetJoinTokenRequest, HashStateRequest,
-    HashStateResponse, Info, InitSwarmRequest, InitSwarmResponse, JoinSwarmRequest,
-    JoinSwarmResponse, JoinToken, LeaveSwarmRequest, LeaveSwarmResponse, RebalanceSwarmRequest,
-    RestoreSwarmRequest, SwarmInfo, SwarmSettings, VmMove,
+    BackupSwarmRequest, Chunk, ClientCertInfo, CreateClientCertRequest, CreateClientCertResponse,
+    GetInfoRequest, GetJoinTokenRequest, HashStateRequest, HashStateResponse, Info,
+    InitSwarmRequest, InitSwarmResponse, JoinSwarmRequest, JoinSwarmResponse, JoinToken,
+    LeaveSwarmRequest, LeaveSwarmResponse, ListClientCertsRequest, ListClientCertsResponse,
+    RebalanceSwarmRequest, RestoreSwarmRequest, RevokeClientCertRequest, SwarmInfo, SwarmSettings,
+    VmMove,
 };
 use ignite_proto::store::{RotateJoinSecret, request::Command};
 use ignite_swarm::settings::resolve_settings;
 use ignite_swarm::{State, format_node_id};
 use tonic::{Request, Streaming};
+use tracing::Instrument;
 
-use super::{Api, Reply};
+use super::{Api, Reply, client_cert};
 use crate::backup;
 use crate::error::{Error, Result, blocking};
 use crate::host::RELEASE;
@@ -95,6 +98,27 @@ impl SwarmService for Api {
         Ok(join_token(&member, &state)?.into())
     }
 
+    async fn create_client_cert(
+        &self,
+        request: Request<CreateClientCertRequest>,
+    ) -> Reply<CreateClientCertResponse> {
+        Ok(client_cert::create(&self.member()?.cluster, request.into_inner()).await?.into())
+    }
+
+    async fn list_client_certs(
+        &self,
+        request: Request<ListClientCertsRequest>,
+    ) -> Reply<ListClientCertsResponse> {
+        Ok(client_cert::list(&self.member()?.cluster, request.into_inner()).await?.into())
+    }
+
+    async fn revoke_client_cert(
+        &self,
+        request: Request<RevokeClientCertRequest>,
+    ) -> Reply<ClientCertInfo> {
+        Ok(client_cert::revoke(&self.member()?.cluster, &request.get_ref().cert).await?.into())
+    }
+
     async fn join_swarm(&self, request: Request<JoinSwarmRequest>) -> Reply<JoinSwarmResponse> {
         let (membership, request) = (self.0.clone(), request.into_inner());
         let JoinSwarmRequest { token, address, advertise_addr } = request;
@@ -136,7 +160,7 @@ impl SwarmService for Api {
 async fn to_the_end<T: Send + 'static>(
     work: impl Future<Output = Result<T>> + Send + 'static,
 ) -> Result<T> {
-    tokio::spawn(work).await.map_err(Error::internal)?
+    tokio::spawn(work.in_current_span()).await.map_err(Error::internal)?
 }
 
 fn check_nothing_changes(member: &Member, request: &InitSwarmRequest) -> Result<()> {

@@ -91,10 +91,10 @@ pub fn service(state: &State, service: &Service) -> ServiceInfo {
     }
 }
 
-pub fn vm(state: &State, view: &VmView) -> VmInfo {
-    let (vm, status, stored) = (&view.vm, &view.status, view.spec());
-    let replica = vm.replica.clone().unwrap_or_default();
-    let (shown, reason) = match status.phase() {
+/// A VM's state, and the reason for it.
+pub fn standing<'a>(state: &State, view: &'a VmView) -> (VmState, &'a str) {
+    let (vm, status) = (&view.vm, &view.status);
+    match status.phase() {
         _ if state.is_lost(view) && state.node(vm.node_id).is_some_and(|it| it.away_since != 0) => {
             (VmState::Lost, "its node has stopped, and will bring it back")
         }
@@ -108,7 +108,13 @@ pub fn vm(state: &State, view: &VmView) -> VmInfo {
         Phase::Exited => (VmState::Exited, &*status.reason),
         Phase::Hibernated => (VmState::Hibernated, &*status.reason),
         Phase::Failed => (VmState::Failed, &*status.reason),
-    };
+    }
+}
+
+pub fn vm(state: &State, view: &VmView) -> VmInfo {
+    let (vm, status, stored) = (&view.vm, &view.status, view.spec());
+    let replica = vm.replica.clone().unwrap_or_default();
+    let (shown, reason) = standing(state, view);
     let service = state.service(&replica.service_id);
     VmInfo {
         health: status.health,

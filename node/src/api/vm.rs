@@ -18,6 +18,7 @@ use ignite_swarm::{NodeId, State, VmView, format_node_id};
 use tonic::{Code, Request, Response, Streaming};
 
 use super::{Api, Reply, guest, history, logs, node, process, spec, view};
+use crate::api::page::{asked, page};
 use crate::cluster::Cluster;
 use crate::error::{Context, Error, Result};
 use crate::member::Member;
@@ -71,7 +72,7 @@ impl VmService for Api {
 
     async fn list_vms(&self, request: Request<ListVmsRequest>) -> Reply<ListVmsResponse> {
         let state = self.member()?.cluster.read_unless(request.get_ref().stale).await?;
-        Ok(ListVmsResponse { vms: list(&state, request.get_ref())? }.into())
+        Ok(list(&state, request.get_ref())?.into())
     }
 
     async fn get_vm(&self, request: Request<GetVmRequest>) -> Reply<VmInfo> {
@@ -145,7 +146,7 @@ impl VmService for Api {
         &self,
         request: Request<ListSnapshotsRequest>,
     ) -> Reply<ListSnapshotsResponse> {
-        Ok(history::list(&self.member()?.cluster, &request.get_ref().vm).await?.into())
+        Ok(history::list(&self.member()?.cluster, request.get_ref()).await?.into())
     }
 
     async fn delete_snapshot(&self, request: Request<SnapshotRequest>) -> Reply<SnapshotInfo> {
@@ -233,7 +234,7 @@ pub fn check_not_lost(state: &State, view: &VmView) -> Result<()> {
     Ok(())
 }
 
-fn list(state: &State, request: &ListVmsRequest) -> Result<Vec<VmInfo>> {
+fn list(state: &State, request: &ListVmsRequest) -> Result<ListVmsResponse> {
     let mut views: Vec<&VmView> = match request.service.as_str() {
         "" => state.vms().collect(),
         name => state.replicas(&state.find_service(name)?.id).collect(),
@@ -243,14 +244,17 @@ fn list(state: &State, request: &ListVmsRequest) -> Result<Vec<VmInfo>> {
         !view.has_ended() && !is_replaced || view.is_hibernated()
     };
     views.retain(|view| !view.is_removed() && (request.all || is_current(view)));
-    views.sort_by_key(|view| {
-        let replica = view.vm.replica.as_ref();
-        let name = replica
-            .and_then(|_| view.vm.name.rsplit_once('.'))
-            .map_or(&*view.vm.name, |(name, _)| name);
-        (name, replica.map(|replica| (replica.slot, std::cmp::Reverse(replica.generation))))
-    });
-    Ok(views.into_iter().map(|found| view::vm(state, found)).collect())
+    // A service's replicas go by number, and the newest in a slot comes first.
+    let order = |VmView { vm, .. }: &&VmView| match &vm.replica {
+        Some(replica) => {
+            let service = vm.name.rsplit_once('.').map_or(&*vm.name, |(name, _)| name);
+            format!("{service}\0{:010}{:020}{}", replica.slot, !replica.generation, vm.id)
+        }
+        None => format!("{}\0\0{}", vm.name, vm.id),
+    };
+    let (views, next_page_token) = page(views, asked!(request), order)?;
+    let vms = views.into_iter().map(|found| view::vm(state, found)).collect();
+    Ok(ListVmsResponse { vms, next_page_token })
 }
 
 async fn create(member: &Member, request: CreateVmRequest) -> Result<VmInfo> {

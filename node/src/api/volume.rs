@@ -13,6 +13,7 @@ use ignite_swarm::volume::resolve_size;
 use tonic::{Code, Request};
 
 use super::{Api, Reply, node};
+use crate::api::page::{asked, page};
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
 use crate::system::new_id;
@@ -28,8 +29,10 @@ impl VolumeService for Api {
         request: Request<ListVolumesRequest>,
     ) -> Reply<ListVolumesResponse> {
         let state = self.member()?.cluster.read_unless(request.get_ref().stale).await?;
-        let volumes = state.volumes().map(|volume| describe(&state, volume)).collect();
-        Ok(ListVolumesResponse { volumes }.into())
+        let (found, next_page_token) =
+            page(state.volumes(), asked!(request.get_ref()), |it| it.name.clone())?;
+        let volumes = found.into_iter().map(|volume| describe(&state, volume)).collect();
+        Ok(ListVolumesResponse { volumes, next_page_token }.into())
     }
 
     async fn get_volume(&self, request: Request<GetVolumeRequest>) -> Reply<VolumeInfo> {

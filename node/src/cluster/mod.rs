@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ignite_proto::store::{Batch, ForceNewCluster, Outcome, Request, request::Command};
+use ignite_proto::store::{Batch, Client, ForceNewCluster, Outcome, Request, request::Command};
 use ignite_raft::{Applied, Raft};
 use ignite_swarm::{FORMAT_VERSION, NodeId, Reject, State};
 use prost::Message;
@@ -23,6 +23,7 @@ pub use self::machine::Machine;
 pub use self::roster::Roster;
 pub use self::samples::Samples;
 use crate::error::{Error, Result};
+use crate::monitor::METRICS;
 use crate::system::{now_ms, random};
 
 /// How long a wait may see no change before it checks that there still is a quorum.
@@ -58,8 +59,24 @@ impl Cluster {
         if stale { Ok(self.state()) } else { self.read().await }
     }
 
+    /// The remote client that holds this key. A node that is behind may not have heard of it yet.
+    pub async fn find_client(&self, public_key: &[u8]) -> Result<Client> {
+        let find = |state: Arc<State>| state.admitted_client(public_key, now_ms()).cloned();
+        match find(self.state()) {
+            Some(client) => Ok(client),
+            None => find(self.read().await?).ok_or_else(|| {
+                Error::new(
+                    tonic::Code::Unauthenticated,
+                    "the client certificate has been revoked or has expired; get another with \
+                     `ignite swarm client-cert`",
+                )
+            }),
+        }
+    }
+
     /// Commits a command, once, through whichever node leads. Returns a state that includes it.
     pub async fn propose(&self, command: Command) -> Result<Arc<State>> {
+        let _timer = METRICS.raft_write.start_timer();
         let id = Bytes::copy_from_slice(&random::<16>());
         self.finish(self.raft.propose(encode(id, command)).await?).await
     }

@@ -60,15 +60,43 @@ pub fn issue(cluster: &Cluster, node: NodeId, public_key: &[u8]) -> Result<Bytes
     }
     let mut params = CertificateParams::new([dns_name(node), SERVER_NAME.to_owned()])?;
     params.distinguished_name = named(format_node_id(node));
-    params.not_after = rcgen::date_time_ymd(1970, 1, 1)
-        + Duration::from_millis(now_ms() as u64)
-        + Timings::of(cluster.settings.unwrap_or_default()).cert_expiry;
+    params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+    let life = Timings::of(cluster.settings.unwrap_or_default()).cert_expiry;
+    sign(cluster, params, &point, now_ms() + life.as_millis() as i64)
+}
+
+/// A new client's public key, and in PEM its certificate and private key. The certificate names no
+/// host, so it can pass for no node.
+pub fn issue_client(
+    cluster: &Cluster,
+    name: &str,
+    expires_at: i64,
+) -> Result<(Bytes, [String; 2])> {
+    let (key, mut params) =
+        (KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?, CertificateParams::default());
+    params.distinguished_name = named(name.to_owned());
+    let certificate = to_pem("CERTIFICATE", &sign(cluster, params, &key, expires_at)?);
+    let private = to_pem("PRIVATE KEY", key.serialized_der());
+    Ok((key.subject_public_key_info().into(), [certificate, private]))
+}
+
+pub fn to_pem(label: &str, der: &[u8]) -> String {
+    let unix = pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF);
+    pem::encode_config(&pem::Pem::new(label, der), unix)
+}
+
+fn sign(
+    cluster: &Cluster,
+    mut params: CertificateParams,
+    key: &impl PublicKeyData,
+    expires_at: i64,
+) -> Result<Bytes> {
+    params.not_after = rcgen::date_time_ymd(1970, 1, 1) + Duration::from_millis(expires_at as u64);
     params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
-    params.extended_key_usages =
-        vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
+    params.extended_key_usages.push(ExtendedKeyUsagePurpose::ClientAuth);
     let issuer =
         Issuer::new(authority_params(&cluster.id), KeyPair::try_from(&cluster.ca_key[..])?);
-    Ok(params.signed_by(&point, &issuer)?.der().to_vec().into())
+    Ok(params.signed_by(key, &issuer)?.der().to_vec().into())
 }
 
 /// Certificates name their issuer by these, so they must never change for an existing swarm.

@@ -19,9 +19,9 @@ use ignite_swarm::{NodeId, format_node_id};
 use prost::Message;
 use rustls::pki_types::CertificateDer;
 
-pub use self::authority::{NodeKey, create_authority, issue};
+pub use self::authority::{NodeKey, create_authority, issue, issue_client, to_pem};
 pub use self::renewal::renew_certificate;
-pub use self::tls::{Tls, joining_config};
+pub use self::tls::{Tls, joining_config, provider};
 pub use self::token::Token;
 use crate::data_dir::write_atomically;
 use crate::error::{Context, Error, Result};
@@ -46,6 +46,26 @@ impl Caller {
             NodeId::from_str_radix(digits, 16).ok()
         })?;
         Some(Self { id, public_key: certificate.subject_public_key_info().to_vec().into() })
+    }
+}
+
+/// Who is at the other end of a connection, as far as its certificate says.
+#[derive(Clone, Debug)]
+pub enum Visitor {
+    Node(Caller),
+    /// With its public key.
+    Client(Bytes),
+    Stranger,
+}
+
+impl Visitor {
+    /// The certificate, if there is one, must have been found to be from this swarm's authority.
+    pub fn of(certificate: Option<&CertificateDer<'_>>) -> Self {
+        let client = || {
+            let key = webpki::EndEntityCert::try_from(certificate?).ok()?.subject_public_key_info();
+            Some(Self::Client(key.to_vec().into()))
+        };
+        certificate.and_then(Caller::of).map(Self::Node).or_else(client).unwrap_or(Self::Stranger)
     }
 }
 

@@ -101,7 +101,7 @@ pub fn joining_config(token: Token, authority: Arc<OnceLock<Bytes>>) -> Result<C
 }
 
 #[allow(deprecated, reason = "the other provider needs a large C library")]
-fn provider() -> Arc<CryptoProvider> {
+pub fn provider() -> Arc<CryptoProvider> {
     let mut provider = crypto::ring::default_provider();
     // Without these instructions, AES-GCM is many times slower than ChaCha20.
     if !is_x86_feature_detected!("aes") || !is_x86_feature_detected!("pclmulqdq") {

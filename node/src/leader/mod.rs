@@ -15,6 +15,7 @@ use tokio::time::sleep;
 use self::liveness::Liveness;
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
+use crate::monitor::METRICS;
 use crate::system::{new_id, now_ms};
 use crate::teleport::rebalance;
 
@@ -69,7 +70,9 @@ async fn schedule(cluster: &Cluster) {
     let mut states = cluster.states.clone();
     loop {
         let (state, now) = (states.borrow_and_update().clone(), now_ms());
-        let schedule = plan_schedule(&state, now, new_id);
+        let schedule =
+            METRICS.plan_time.observe_closure_duration(|| plan_schedule(&state, now, new_id));
+        METRICS.plan_steps.inc_by(schedule.steps.len() as u64);
         if schedule.steps.is_empty() {
             let pause = schedule.wake_at.map_or(u64::MAX, |time| time.abs_diff(now));
             tokio::select! {

@@ -95,6 +95,18 @@ impl Membership {
         }
     }
 
+    /// Fails, with the cause, unless this node can serve writes and run VMs now.
+    pub async fn check_ready(&self) -> Result<()> {
+        let member = self.member()?;
+        let (cluster, state) = (&member.cluster, member.cluster.read().await?);
+        let process = state.node(cluster.node_id).and_then(|node| node.process.as_ref());
+        if process.is_none_or(|it| it.id != cluster.process_id) || !state.is_ready(cluster.node_id)
+        {
+            return Err(Error::unavailable("the swarm has not taken this node back yet"));
+        }
+        member.network.check_up()
+    }
+
     /// Makes sure that the node is in no swarm, and keeps it so until the guard is dropped.
     async fn lock_alone(&self) -> Result<MutexGuard<'_, ()>> {
         let changing = self.changing.lock().await;

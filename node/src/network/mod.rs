@@ -175,6 +175,11 @@ impl Network {
         }
     }
 
+    pub fn check_up(&self) -> Result<()> {
+        let starting = || Err(Error::unavailable("this node's network is starting"));
+        self.running.borrow().clone().unwrap_or_else(starting).map(drop)
+    }
+
     /// Call once the VMs have ended.
     pub async fn stop(&self) {
         if let Some(Ok(running)) = self.running.send_replace(Some(Err(Error::stopping()))) {

@@ -1,4 +1,4 @@
-//! Accepts TLS connections, and sorts Raft's from the rest.
+//! Accepts TLS connections, and sorts them into Raft's, other nodes' and remote clients'.
 
 use std::io;
 use std::pin::Pin;
@@ -6,23 +6,32 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use bytes::Bytes;
+use futures_util::future::{BoxFuture, MaybeDone, maybe_done};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::time::{sleep, timeout};
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::server::Connected;
 
-use crate::cluster::{ALPN_PEER, ALPN_RAFT, CONNECT_TIMEOUT};
-use crate::identity::Caller;
+use crate::cluster::{ALPN_PEER, ALPN_RAFT, CONNECT_TIMEOUT, Cluster};
+use crate::identity::Visitor;
+use crate::system::now_ms;
+
+/// What every gRPC library asks for.
+const ALPN_CLIENT: &[u8] = b"h2";
+const MAX_CLIENTS: usize = 1024;
 
 const MAX_HANDSHAKES: usize = 512;
-/// Connections with no certificate, which can only join.
+/// Connections with no certificate that counts, which can only join or be told so.
 const MAX_STRANGERS: usize = 128;
 const STRANGER_LIFETIME: Duration = Duration::from_secs(30);
 
 pub type Incoming = ReceiverStream<io::Result<Connection>>;
+pub type Server = mpsc::Sender<io::Result<Connection>>;
 
 pub struct Connections {
     pub raft: Incoming,
@@ -32,21 +41,26 @@ pub struct Connections {
 #[derive(Clone)]
 struct Sorter {
     tls: TlsAcceptor,
+    cluster: Arc<Cluster>,
     strangers: Arc<Semaphore>,
-    raft: mpsc::Sender<io::Result<Connection>>,
-    peer: mpsc::Sender<io::Result<Connection>>,
+    clients: Arc<Semaphore>,
+    raft: Server,
+    peer: Server,
+    api: Server,
 }
 
 /// Accepts on `threads` until they stop, so that a busy node still lets Raft connect.
 pub fn listen(
     tcp: std::net::TcpListener,
-    mut tls: rustls::ServerConfig,
+    cluster: Arc<Cluster>,
+    api: Server,
     threads: &Handle,
-) -> io::Result<Connections> {
-    tls.alpn_protocols = vec![ALPN_RAFT.to_vec(), ALPN_PEER.to_vec()];
+) -> crate::error::Result<Connections> {
+    let mut tls = cluster.peers.tls.server()?;
+    tls.alpn_protocols = [ALPN_RAFT, ALPN_PEER, ALPN_CLIENT].map(Vec::from).into();
     let ((raft, raft_incoming), (peer, peer_incoming)) = (mpsc::channel(16), mpsc::channel(16));
-    let strangers = Arc::new(Semaphore::new(MAX_STRANGERS));
-    let sorter = Sorter { tls: Arc::new(tls).into(), strangers, raft, peer };
+    let [strangers, clients] = [MAX_STRANGERS, MAX_CLIENTS].map(Semaphore::new).map(Arc::new);
+    let sorter = Sorter { tls: Arc::new(tls).into(), cluster, strangers, clients, raft, peer, api };
     tcp.set_nonblocking(true)?;
     let _entered = threads.enter();
     threads.spawn(accept(TcpListener::from_std(tcp)?, sorter));
@@ -67,7 +81,7 @@ async fn accept(listener: TcpListener, sorter: Sorter) {
             }
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}");
-                tokio::time::sleep(Duration::from_millis(100)).await;
+                sleep(Duration::from_millis(100)).await;
             }
         }
     }
@@ -76,48 +90,68 @@ async fn accept(listener: TcpListener, sorter: Sorter) {
 impl Sorter {
     async fn sort(self, tcp: TcpStream, handshake: OwnedSemaphorePermit) -> io::Result<()> {
         tcp.set_nodelay(true)?;
-        let tls = tokio::time::timeout(CONNECT_TIMEOUT, self.tls.accept(tcp)).await??;
-        drop(handshake);
+        let tls = timeout(CONNECT_TIMEOUT, self.tls.accept(tcp)).await??;
         let session = tls.get_ref().1;
-        let caller = session.peer_certificates().and_then(|chain| Caller::of(chain.first()?));
-        let is_raft = session.alpn_protocol() == Some(ALPN_RAFT) && caller.is_some();
-        let stranger = match caller {
-            Some(_) => None,
-            None => Some(Stranger {
-                _seat: self.strangers.try_acquire_owned().map_err(io::Error::other)?,
-                deadline: None,
-            }),
+        let visitor = Visitor::of(session.peer_certificates().and_then(<[_]>::first));
+        let seat = |seats: Arc<Semaphore>| seats.try_acquire_owned().map_err(io::Error::other);
+        // The timer starts at the first read, so that it belongs to the runtime that serves it.
+        let briefly = || {
+            Ok::<_, io::Error>(Stay::new(seat(self.strangers)?, async {
+                sleep(STRANGER_LIFETIME).await
+            }))
         };
-        let server = if is_raft { self.raft } else { self.peer };
-        let _ = server.send(Ok(Connection { tls, caller, stranger })).await;
+        let (server, stay) = match (session.alpn_protocol(), &visitor) {
+            (Some(ALPN_CLIENT), Visitor::Client(key)) => {
+                let is_admitted = self.cluster.find_client(key).await.is_ok();
+                let welcome = until_revoked(self.cluster, key.clone());
+                let stay =
+                    if is_admitted { Stay::new(seat(self.clients)?, welcome) } else { briefly()? };
+                (self.api, Some(stay))
+            }
+            (Some(ALPN_CLIENT), _) => (self.api, Some(briefly()?)),
+            (_, Visitor::Client(_)) => return Err(io::Error::other("a client is not a node")),
+            (Some(ALPN_RAFT), Visitor::Node(_)) => (self.raft, None),
+            (_, Visitor::Node(_)) => (self.peer, None),
+            (_, Visitor::Stranger) => (self.peer, Some(briefly()?)),
+        };
+        drop(handshake);
+        let _ = server.send(Ok(Connection { tls, visitor, stay })).await;
         Ok(())
     }
 }
 
+/// Also resolves when the certificate expires, or the node leaves.
+async fn until_revoked(cluster: Arc<Cluster>, key: Bytes) {
+    let now = now_ms();
+    let left = cluster.state().admitted_client(&key, now).map_or(0, |it| it.expires_at - now);
+    let revoked = cluster.watch(|state| state.admitted_client(&key, now).is_none().then_some(()));
+    let _ = timeout(Duration::from_millis(left as u64), revoked).await;
+}
+
 pub struct Connection {
     tls: TlsStream<TcpStream>,
-    caller: Option<Caller>,
-    stranger: Option<Stranger>,
+    visitor: Visitor,
+    /// A node's has no end.
+    stay: Option<Stay>,
 }
 
-struct Stranger {
+/// A place among a limited number of connections, and the moment at which it must be given up.
+struct Stay {
     _seat: OwnedSemaphorePermit,
-    /// Set at the first read, so that the timer belongs to the runtime that serves it.
-    deadline: Option<Pin<Box<tokio::time::Sleep>>>,
+    end: MaybeDone<BoxFuture<'static, ()>>,
 }
 
-impl Stranger {
-    fn has_overstayed(&mut self, cx: &mut Context<'_>) -> bool {
-        let start = || Box::pin(tokio::time::sleep(STRANGER_LIFETIME));
-        self.deadline.get_or_insert_with(start).as_mut().poll(cx).is_ready()
+impl Stay {
+    fn new(_seat: OwnedSemaphorePermit, end: impl Future<Output = ()> + Send + 'static) -> Self {
+        Self { _seat, end: maybe_done(Box::pin(end)) }
     }
 }
 
 impl Connected for Connection {
-    type ConnectInfo = Option<Caller>;
+    type ConnectInfo = Visitor;
 
-    fn connect_info(&self) -> Option<Caller> {
-        self.caller.clone()
+    fn connect_info(&self) -> Visitor {
+        self.visitor.clone()
     }
 }
 
@@ -127,7 +161,7 @@ impl AsyncRead for Connection {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if self.stranger.as_mut().is_some_and(|stranger| stranger.has_overstayed(cx)) {
+        if self.stay.as_mut().is_some_and(|stay| Pin::new(&mut stay.end).poll(cx).is_ready()) {
             return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
         }
         Pin::new(&mut self.tls).poll_read(cx, buf)

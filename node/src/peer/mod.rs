@@ -16,10 +16,11 @@ use tonic::transport::Server;
 use tonic::{Request, Status};
 
 use self::admission::Admission;
+pub use self::listener::{Incoming, Server as ApiServer};
 use self::service::PeerApi;
 use crate::cluster::Roster;
 use crate::error::Result;
-use crate::identity::Caller;
+use crate::identity::{Caller, Visitor};
 use crate::member::Member;
 
 /// Serves until the member stops. Raft's calls are served on `raft_threads`, until those stop.
@@ -29,7 +30,8 @@ pub fn serve(
     raft_threads: &Handle,
 ) -> Result<()> {
     let cluster = &member.cluster;
-    let connections = listener::listen(tcp, cluster.peers.tls.server()?, raft_threads)?;
+    let api = member.worker.host.remote_clients.clone();
+    let connections = listener::listen(tcp, cluster.clone(), api, raft_threads)?;
     let members_only = MembersOnly(cluster.peers.roster.clone());
 
     let raft = server()
@@ -54,7 +56,8 @@ pub fn serve(
     Ok(())
 }
 
-fn server() -> Server {
+/// The settings for connections that cross the network.
+pub fn server() -> Server {
     Server::builder()
         .http2_keepalive_interval(Some(Duration::from_secs(10)))
         .http2_keepalive_timeout(Some(Duration::from_secs(20)))
@@ -65,7 +68,10 @@ fn server() -> Server {
 }
 
 fn caller<T>(request: &Request<T>) -> Option<&Caller> {
-    request.extensions().get::<Option<Caller>>()?.as_ref()
+    match request.extensions().get()? {
+        Visitor::Node(caller) => Some(caller),
+        _ => None,
+    }
 }
 
 /// Checked for each call, so that a removal also ends the use of open connections.

@@ -92,6 +92,7 @@ impl Peer for PeerApi {
     ) -> Reply<ListSnapshotsResponse> {
         Ok(ListSnapshotsResponse {
             snapshots: history::list(&self.0.worker, request.into_inner().vm).await?,
+            ..Default::default()
         }
         .into())
     }

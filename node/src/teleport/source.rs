@@ -17,6 +17,7 @@ use super::{adapter, files};
 use crate::cluster::Cluster;
 use crate::error::{Context, Error, Result};
 use crate::identity::SERVER_NAME;
+use crate::monitor::METRICS;
 use crate::stream::Sink;
 use crate::system::new_id;
 use crate::worker::{Instance, Worker};
@@ -81,7 +82,10 @@ pub async fn depart(
     let mut client = Some(departure.result);
     let mut answer = |outcome: Result<MigrateResult>| {
         tracing::info!(?outcome, "teleporting {}", view.vm.name);
-        let _ = client.take().map(|client| client.send(outcome));
+        if let Some(client) = client.take() {
+            METRICS.note_teleport(outcome.as_ref().ok());
+            let _ = client.send(outcome);
+        }
     };
     let cause = match sent {
         Err(cause) => cause,

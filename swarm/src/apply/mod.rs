@@ -2,6 +2,7 @@
 //!
 //! Every handler checks all that it needs before it writes, so a rejected command changes nothing.
 
+mod client;
 mod image;
 mod lease;
 mod network;
@@ -161,6 +162,8 @@ impl Txn<'_> {
             Command::MarkVolumeMade(command) => self.apply_mark_volume_made(command),
             Command::BeginVolumeMove(command) => self.apply_begin_volume_move(command),
             Command::EndVolumeMove(command) => self.apply_end_volume_move(command),
+            Command::AddClient(client) => self.apply_add_client(client),
+            Command::RemoveClient(command) => self.apply_remove_client(command),
             Command::Batch(batch) => self.apply_batch(batch),
             Command::CreateVm(command) => self.apply_create_vm(command),
             Command::ControlVm(command) => self.apply_control_vm(command),

@@ -165,7 +165,8 @@ fn tie_to_parent(command: &mut Command, inherited: Vec<OwnedFd>) {
         for fd in &inherited {
             fcntl_setfd(fd, FdFlags::empty())?;
         }
-        Ok(())
+        // A node that is not root hands its capabilities to its children, for the sake of `nft`.
+        Ok(rustix::thread::clear_ambient_capability_set()?)
     };
     // SAFETY: between fork and exec the closure only makes system calls. It takes no lock and
     // allocates nothing.

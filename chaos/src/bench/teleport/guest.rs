@@ -1,15 +1,12 @@
 //! The guest that both sides move: the probe, or Linux running a script that does as it does.
 
-use std::arch::x86_64::_rdtsc;
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 
 use super::Options;
-use crate::image::BUSYBOX;
+use crate::bench::microvm::{PRELUDE, linux_cmdline, measure_tsc_khz, pack_initramfs};
 use crate::process::Job;
 use crate::swarm::Swarm;
 
@@ -85,7 +82,8 @@ impl Guest {
         (guest.shape, guest.kernel) = (Shape::of_linux(options.memory), info.kernel.into());
         let initramfs = swarm.file("initramfs");
         if !options.no_peers {
-            pack_initramfs(&swarm.file("initramfs.d"), &initramfs, &guest.script()).await?;
+            let script = format!("{PRELUDE}{}", guest.script());
+            pack_initramfs(&initramfs, &script).await?;
         }
         guest.linux = Some(Linux { image: swarm.load(archive).await?, initramfs });
         Ok(guest)
@@ -122,11 +120,7 @@ impl Guest {
     fn cmdline(&self) -> String {
         let (Shape { hot_mib, cold_mib }, tsc_khz) = (&self.shape, self.tsc_khz);
         if self.linux.is_some() {
-            // Linux's own calibration of its clocks fails on a busy or emulated host.
-            return format!(
-                "console=ttyS0 quiet reboot=t panic=-1 tsc_early_khz={tsc_khz} tsc=reliable \
-                 no_timer_check"
-            );
+            return linux_cmdline(tsc_khz);
         }
         let cycles = tsc_khz * 1000 / (DIRTY_MIB_PER_SECOND * PAGES_A_MIB);
         // On a software KVM, QEMU does not carry the upper halves of the vector registers.
@@ -158,34 +152,6 @@ done
 "#
         )
     }
-}
-
-async fn pack_initramfs(root: &Path, archive: &Path, script: &str) -> Result<()> {
-    const START: &str = "#!/busybox sh
-/busybox mkdir -p /bin; /busybox --install -s /bin; export PATH=/bin; mount -t devtmpfs dev /dev
-";
-    fs::create_dir(root)?;
-    fs::copy(BUSYBOX.path()?, root.join("busybox"))?;
-    fs::write(root.join("init"), format!("{START}{script}"))?;
-    fs::set_permissions(root.join("init"), fs::Permissions::from_mode(0o755))?;
-    let pack = BUSYBOX.job("sh -c")?.arg(r#"ls | ./busybox cpio -o -H newc >"$0""#).arg(archive);
-    pack.dir(root).output().await.map(drop)
-}
-
-/// The probe paces itself by the time-stamp counter, which runs at the host's rate.
-async fn measure_tsc_khz() -> u64 {
-    // SAFETY: every x86-64 processor has RDTSC, and it touches no memory.
-    let ticks = || unsafe { _rdtsc() };
-    // Any one reading may be preempted, so the tightest of several counts.
-    let read = || {
-        let tries = (0..32).map(|_| (ticks(), Instant::now(), ticks()));
-        tries.min_by_key(|(before, _, after)| after.wrapping_sub(*before))
-    };
-    let first = read();
-    tokio::time::sleep(Duration::from_millis(50)).await;
-    first.zip(read()).map_or(0, |((first, start, _), (last, end, _))| {
-        (last.wrapping_sub(first) as f64 / (end - start).as_secs_f64() / 1000.0) as u64
-    })
 }
 
 #[cfg(test)]

@@ -5,10 +5,8 @@
 
 mod guest;
 mod ignite;
-mod memory;
 mod plot;
 mod qemu;
-mod qmp;
 
 use std::fs;
 use std::path::PathBuf;
@@ -20,7 +18,9 @@ use serde_json::{Value, json};
 
 use self::guest::Guest;
 use self::ignite::Ignite;
-use self::qemu::{QEMU, Qemu, Tuning};
+use self::qemu::{Qemu, Tuning};
+use super::memory;
+use super::microvm::QEMU;
 use crate::image::BUSYBOX;
 use crate::lan::{IP, NFT};
 use crate::process::require;

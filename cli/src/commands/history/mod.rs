@@ -162,7 +162,7 @@ impl Command {
             Self::History { quiet, vm } => {
                 let all = vms()
                     .await?
-                    .list_snapshots(ListSnapshotsRequest { vm })
+                    .list_snapshots(ListSnapshotsRequest { vm, ..Default::default() })
                     .await?
                     .into_inner()
                     .snapshots;
@@ -267,7 +267,7 @@ async fn remove(globals: &Globals, vm: String, mut snapshots: Vec<String>) -> Re
     let mut vms = globals.connect().await?.vms();
     if snapshots.len() > 1 {
         let all = vms
-            .list_snapshots(ListSnapshotsRequest { vm: vm.clone() })
+            .list_snapshots(ListSnapshotsRequest { vm: vm.clone(), ..Default::default() })
             .await?
             .into_inner()
             .snapshots;

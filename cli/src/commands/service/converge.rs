@@ -130,7 +130,8 @@ async fn observe(client: &Client, id: &str) -> Result<(ServiceInfo, Vec<VmInfo>)
     let request = GetServiceRequest { service: id.to_owned(), stale: false };
     let service = client.services().get_service(request).await?.into_inner();
     // The read above has just brought this node up to date.
-    let request = ListVmsRequest { all: true, service: id.to_owned(), stale: true };
+    let request =
+        ListVmsRequest { all: true, service: id.to_owned(), stale: true, ..Default::default() };
     Ok((service, client.vms().list_vms(request).await?.into_inner().vms))
 }
 

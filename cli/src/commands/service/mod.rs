@@ -127,7 +127,7 @@ impl Command {
         match self {
             Self::Create(create) => create.run(globals).await,
             Self::Ls(listing) => {
-                let request = ListServicesRequest { stale: listing.stale };
+                let request = ListServicesRequest { stale: listing.stale, ..Default::default() };
                 let answer = globals.connect().await?.services().list_services(request).await?;
                 let mut services = answer.into_inner().services;
                 services.sort_by(|a, b| a.name.cmp(&b.name));
@@ -137,7 +137,12 @@ impl Command {
                 let client = globals.connect().await?;
                 let mut vms = Vec::new();
                 for service in services {
-                    let request = ListVmsRequest { all: true, service, stale: listing.stale };
+                    let request = ListVmsRequest {
+                        all: true,
+                        service,
+                        stale: listing.stale,
+                        ..Default::default()
+                    };
                     let mut replicas = client.vms().list_vms(request).await?.into_inner().vms;
                     replicas.sort_by_key(|vm| (vm.slot, Reverse(vm.created_at)));
                     vms.extend(replicas);

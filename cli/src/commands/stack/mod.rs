@@ -120,7 +120,7 @@ impl Command {
                 if quiet { Ok(()) } else { globals.format.print(project.document, &yaml) }
             }
             Self::Ls(listing) => {
-                let request = ListStacksRequest { stale: listing.stale };
+                let request = ListStacksRequest { stale: listing.stale, ..Default::default() };
                 let listed = globals.connect().await?.stacks().list_stacks(request).await?;
                 listing.print(globals.format, &listed.into_inner().stacks)
             }
@@ -136,7 +136,7 @@ impl Command {
                     !services_of(&client, &stack, listing.stale).await?.is_empty(),
                     "no such stack: {stack}"
                 );
-                let request = ListVmsRequest { all: true, service: String::new(), stale: true };
+                let request = ListVmsRequest { all: true, stale: true, ..Default::default() };
                 let mut vms = client.vms().list_vms(request).await?.into_inner().vms;
                 vms.retain(|vm| vm.stack == stack);
                 vms.sort_by_key(|vm| (vm.service.clone(), vm.slot, Reverse(vm.created_at)));
@@ -185,8 +185,12 @@ impl Shortcut {
 }
 
 async fn services_of(client: &Client, stack: &str, stale: bool) -> Result<Vec<ServiceInfo>> {
-    let services =
-        client.services().list_services(ListServicesRequest { stale }).await?.into_inner().services;
+    let services = client
+        .services()
+        .list_services(ListServicesRequest { stale, ..Default::default() })
+        .await?
+        .into_inner()
+        .services;
     Ok(services.into_iter().filter(|service| !stack.is_empty() && service.stack == stack).collect())
 }
 

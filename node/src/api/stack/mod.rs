@@ -20,6 +20,7 @@ use ignite_swarm::spec::check_name;
 use tonic::{Code, Request};
 
 use super::{Api, Reply, until_fresh};
+use crate::api::page::{asked, page};
 use crate::cluster::{Cluster, batch};
 use crate::error::{Error, Result};
 use crate::system::now_ms;
@@ -45,7 +46,9 @@ impl StackService for Api {
             services.sort();
             StackInfo { name, services }
         });
-        Ok(ListStacksResponse { stacks: stacks.collect() }.into())
+        let (stacks, next_page_token) =
+            page(stacks, asked!(request.get_ref()), |it| it.name.clone())?;
+        Ok(ListStacksResponse { stacks, next_page_token }.into())
     }
 
     async fn delete_stack(

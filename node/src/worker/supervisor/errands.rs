@@ -18,6 +18,7 @@ use crate::error::{Context, Error, Result, blocking};
 use crate::history::take::{self, Shot};
 use crate::history::{Histories, describe, locate};
 use crate::log::Log;
+use crate::monitor::METRICS;
 use crate::system::now_ms;
 use crate::worker::instance::Ending;
 use crate::worker::tenure::Tenure;
@@ -83,6 +84,7 @@ impl Supervisor {
     async fn take(&self, live: Live<'_>, shot: Shot) -> Result<SnapshotInfo> {
         let taken =
             take::snapshot(self.history().await?, live.instance, live.view.vm.run, shot).await;
+        METRICS.note_snapshot(taken.as_ref().ok());
         taken.context("cannot take the snapshot")
     }
 

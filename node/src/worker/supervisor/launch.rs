@@ -1,7 +1,7 @@
 //! The start of a run: a boot, a snapshot or a waking, until the workload runs.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use ignite_proto::api::Health;
 use ignite_proto::store::{Phase, SnapshotNote, VmStatus};
@@ -13,6 +13,7 @@ use tokio::time::sleep;
 use super::Supervisor;
 use crate::error::{Error, Result, blocking};
 use crate::log::Log;
+use crate::monitor::METRICS;
 use crate::system::{now_ms, random};
 use crate::worker::boot::{guest_network, hostname, workload};
 use crate::worker::instance::Ending;
@@ -26,8 +27,15 @@ impl Supervisor {
     pub(super) async fn start(&mut self, tenure: &Tenure, view: &VmView, log: &Result<Arc<Log>>) {
         let (mut status, cluster) = (VmStatus::clone(&view.status), self.worker.cluster.clone());
         status.cpu = plan_cpu(&cluster.state(), cluster.node_id);
+        let from = match &view.vm {
+            vm if vm.wakes => "hibernation",
+            vm if vm.origin.is_some() => "snapshot",
+            _ => "boot",
+        };
+        let began = Instant::now();
         let ending = match self.launch(tenure, view, &mut status, log).await {
             Ok(instance) => {
+                METRICS.vm_start.with_label_values(&[from]).observe(began.elapsed().as_secs_f64());
                 (status.phase, status.started_at) = (Phase::Running.into(), now_ms());
                 if view.spec().health.is_some() {
                     status.set_health(Health::Starting);

@@ -20,6 +20,7 @@ use super::{Instance, LocalVm, Offered, Prepared, Worker, disks};
 use crate::data_dir::{create_private_dir, remove_tree};
 use crate::error::{Context, Result, blocking};
 use crate::log::Log;
+use crate::monitor::METRICS;
 use crate::system::now_ms;
 use crate::teleport::{self, Arrival, Departure};
 
@@ -178,6 +179,8 @@ impl Supervisor {
             None => return,
         };
         tracing::info!(?exit_code, ?reason, "{} has ended", view.vm.name);
+        let state = phase.as_str_name().trim_start_matches("PHASE_").to_lowercase();
+        METRICS.vm_ends.with_label_values(&[state]).inc();
         let (phase, finished_at) = (phase.into(), now_ms());
         self.worker.reports.status(VmStatus {
             phase,

@@ -23,6 +23,11 @@ pub fn idle_kib(nodes: &[Node]) -> Result<HashMap<u32, u64>> {
     nodes.iter().map(|node| Ok((node.pid()?, status_kib(node, "VmRSS")?))).collect()
 }
 
+/// What a daemon holds now, besides its guests' RAM.
+pub fn own_kib(node: &Node) -> Result<u64> {
+    Ok(status_kib(node, "VmRSS")?.saturating_sub(guest_kib(node)?))
+}
+
 pub fn reset_peak(node: &Node) -> Result<()> {
     fs::write(format!("/proc/{}/clear_refs", node.pid()?), "5")
         .with_context(|| format!("cannot reset the peak memory of {}", node.name))

@@ -1,6 +1,9 @@
-//! `ignite daemon`: turns flags and `IGNITE_*` variables into a node's settings.
+//! `ignite daemon`: turns flags, `IGNITE_*` variables and a file into a node's settings.
 
-use std::io::{self, IsTerminal};
+pub mod file;
+mod log;
+
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -24,6 +27,10 @@ pub enum Engine {
 
 #[derive(clap::Args)]
 pub struct Daemon {
+    /// A TOML file of these settings, which flags and variables override [default:
+    /// /etc/ignite/ignite.toml, if it exists]
+    #[arg(long = "config", id = "config", env = "IGNITE_CONFIG", value_name = "FILE")]
+    _config: Option<PathBuf>,
     /// Where the node keeps the swarm's state, images and VM disks
     #[arg(long, env = "IGNITE_DATA_DIR", value_name = "DIR", default_value = "/var/lib/ignite")]
     data_dir: PathBuf,
@@ -64,6 +71,9 @@ pub struct Daemon {
     /// On SIGTERM, stop the VMs, in place of saving them for the next start
     #[arg(long, env = "IGNITE_STOP_VMS", value_parser = BoolishValueParser::new())]
     stop_vms: bool,
+    /// Serve /metrics, /healthz and /readyz here, over plain HTTP
+    #[arg(long, env = "IGNITE_METRICS_ADDR", value_name = "[IP]:PORT", value_parser = address)]
+    metrics_addr: Option<SocketAddr>,
     /// For ignite-chaos, which stops the node at chosen moments through files in this folder
     #[arg(long, env = "IGNITE_BREAKPOINTS", value_name = "DIR", hide = true)]
     breakpoints: Option<PathBuf>,
@@ -81,11 +91,14 @@ pub struct Daemon {
     /// error, warn, info, debug or trace
     #[arg(long, env = "IGNITE_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
     log_level: Level,
+    /// How to write the log, on standard error
+    #[arg(long, env = "IGNITE_LOG_FORMAT", value_enum, default_value_t = log::Format::Text)]
+    log_format: log::Format,
 }
 
 impl Daemon {
     pub fn run(self) -> Result<()> {
-        log_to_stderr(self.log_level);
+        log::start(self.log_level, self.log_format);
         ignite_node::run(Config {
             data_dir: self.data_dir,
             socket: self.socket,
@@ -104,6 +117,7 @@ impl Daemon {
             teleport_connections: self.teleport_connections.map(usize::from),
             no_udp_offload: self.no_udp_offload,
             stop_vms: self.stop_vms,
+            metrics_addr: self.metrics_addr,
             breakpoints: self.breakpoints,
             election_timeout: self.election_timeout,
             down_after: self.down_after,
@@ -112,21 +126,11 @@ impl Daemon {
     }
 }
 
-fn log_to_stderr(level: Level) {
-    use tracing_subscriber::filter::{LevelFilter, Targets};
-    use tracing_subscriber::prelude::*;
-
-    // Libraries log each retry to a dead peer, which the node reports once in its own words.
-    let libraries = match level {
-        Level::TRACE => LevelFilter::DEBUG,
-        Level::DEBUG => LevelFilter::WARN,
-        _ => LevelFilter::OFF,
+fn address(text: &str) -> Result<SocketAddr, String> {
+    let whole = match text.rsplit_once(':') {
+        Some(("", port)) => format!("0.0.0.0:{port}"),
+        Some(("localhost", port)) => format!("127.0.0.1:{port}"),
+        _ => text.to_owned(),
     };
-    let lines = tracing_subscriber::fmt::layer()
-        .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal())
-        .with_target(level > Level::INFO)
-        .log_internal_errors(false);
-    let filter = Targets::new().with_default(libraries).with_target("ignite", level);
-    tracing_subscriber::registry().with(lines).with(filter).init();
+    whole.parse().map_err(|_| "expected IP:PORT, or :PORT for all addresses".into())
 }

@@ -1,0 +1,185 @@
+//! `bench boot`: how fast VMs start, are stored and come back, and what they cost, beside QEMU's
+//! microvm on the same KVM.
+
+mod linux;
+mod probe;
+mod saved;
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::microvm::{QEMU, measure_tsc_khz};
+use crate::image::BUSYBOX;
+use crate::lan::{IP, NFT};
+use crate::process::require;
+use crate::report::{Comparison, Report, Target, figure, median, note, table};
+use crate::site::Site;
+use crate::swarm::{Engine, Node, Swarm};
+use crate::{host, units};
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Part {
+    /// From `run` to a Linux workload's first output
+    Start,
+    /// A Linux guest's disk and network
+    Devices,
+    /// Branches and resumes of a small and a large probe
+    Restore,
+    /// Snapshots of probes of two sizes that dirty two amounts
+    Snapshot,
+    /// A whole save and restore of the small probe
+    Hibernate,
+    /// The node's memory with many probes
+    Density,
+}
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// What to measure [default: all that this machine's KVM can run]
+    #[arg(long, value_enum, value_delimiter = ',')]
+    parts: Vec<Part>,
+    /// Samples of each figure
+    #[arg(long, default_value_t = 5, value_name = "N")]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..=100))]
+    rounds: u8,
+    /// The small probe's memory
+    #[arg(long, default_value = "128M", value_name = "SIZE", value_parser = units::guest_memory)]
+    small: u64,
+    /// The large probe's memory
+    #[arg(long, default_value = "2G", value_name = "SIZE", value_parser = units::guest_memory)]
+    large: u64,
+    /// How many probes the node holds for `density`
+    #[arg(long, default_value_t = 100, value_name = "N")]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=1000))]
+    probes: u16,
+    /// What each sample of `devices` moves
+    #[arg(long, default_value = "64M", value_name = "SIZE", value_parser = units::guest_memory)]
+    transfer: u64,
+    /// With qemu, both sides are emulated
+    #[arg(long, value_enum, default_value_t = Engine::Kvm)]
+    engine: Engine,
+}
+
+/// One run: where it is, and its samples so far, by measure and side.
+struct Bench<'a> {
+    options: &'a Options,
+    swarm: &'a Swarm,
+    node: &'a Node,
+    is_emulated: bool,
+    tsc_khz: u64,
+    samples: BTreeMap<String, BTreeMap<&'static str, Vec<f64>>>,
+    comparisons: Vec<Comparison>,
+}
+
+const IGNITE: &str = "ignite";
+const PEER: &str = "qemu";
+
+impl Bench<'_> {
+    fn record(&mut self, measure: &str, side: &'static str, value: f64) {
+        note(&format!("{measure}, {side}: {}", figure(Some(value))));
+        self.samples.entry(measure.into()).or_default().entry(side).or_default().push(value);
+    }
+
+    fn median(&self, measure: &str, side: &str) -> Option<f64> {
+        median(self.samples.get(measure)?.get(side)?.clone())
+    }
+
+    /// Sets our figure beside the peer's of the same name.
+    fn compare(&mut self, measure: &str, target: Target) {
+        self.compare_with(measure, (PEER, self.median(measure, PEER)), target);
+    }
+
+    fn compare_with(&mut self, measure: &str, other: (&'static str, Option<f64>), target: Target) {
+        self.comparisons.push(Comparison::new(
+            measure,
+            self.median(measure, IGNITE),
+            other,
+            target,
+        ));
+    }
+
+    /// The sides, in the order of each round.
+    fn turns(&self) -> Vec<&'static str> {
+        let rounds = 0..usize::from(self.options.rounds);
+        rounds.flat_map(|round| super::order(round, 2)).map(|side| [IGNITE, PEER][side]).collect()
+    }
+}
+
+async fn timed<T>(work: impl Future<Output = Result<T>>) -> Result<(f64, T)> {
+    let start = Instant::now();
+    let outcome = work.await?;
+    Ok((start.elapsed().as_secs_f64() * 1e3, outcome))
+}
+
+impl Options {
+    pub async fn run(self, site: &Site) -> Result<Report> {
+        require(&[IP, NFT, QEMU, BUSYBOX, linux::MKE2FS])?;
+        let swarm = Swarm::up(site, self.engine, 1).await?;
+        swarm.explain(self.measure(&swarm).await)
+    }
+
+    fn parts(&self, is_emulated: bool) -> Vec<Part> {
+        if !self.parts.is_empty() {
+            return self.parts.clone();
+        }
+        // First, while the node has held no other VM.
+        let mut parts = vec![Part::Density, Part::Restore, Part::Snapshot, Part::Hibernate];
+        if is_emulated || host::kvm() != "software" {
+            parts.extend([Part::Start, Part::Devices]);
+        } else {
+            note("This KVM cannot run Linux; run `--parts start,devices` under scripts/lab");
+        }
+        parts
+    }
+
+    async fn measure(&self, swarm: &Swarm) -> Result<Report> {
+        let mut build = swarm.describe_build().await?;
+        build["qemu"] = QEMU.version("--version").await?.into();
+        let mut bench = Bench {
+            options: self,
+            swarm,
+            node: &swarm.nodes[0],
+            is_emulated: build["engine"] == "qemu",
+            tsc_khz: measure_tsc_khz().await,
+            samples: BTreeMap::new(),
+            comparisons: Vec::new(),
+        };
+        for part in self.parts(bench.is_emulated) {
+            match part {
+                Part::Start => linux::start(&mut bench).await?,
+                Part::Devices => linux::devices(&mut bench).await?,
+                Part::Restore => saved::restore(&mut bench).await?,
+                Part::Snapshot => saved::snapshot(&mut bench).await?,
+                Part::Hibernate => saved::hibernate(&mut bench).await?,
+                Part::Density => probe::density(&mut bench).await?,
+            }
+        }
+        let results = bench.samples.iter().map(|(measure, sides)| {
+            let sides = sides.iter().map(|(side, samples)| {
+                (*side, json!({ "median": median(samples.clone()), "samples": samples }))
+            });
+            (measure, sides.collect::<serde_json::Value>())
+        });
+        let rows = bench.samples.keys().map(|measure| {
+            let [ours, theirs] = [IGNITE, PEER].map(|side| figure(bench.median(measure, side)));
+            vec![measure.clone(), ours, theirs]
+        });
+        Ok(Report {
+            name: "bench boot",
+            build,
+            parameters: json!({
+                "rounds": self.rounds,
+                "small_mib": self.small,
+                "large_mib": self.large,
+                "probes": self.probes,
+                "transfer_mib": self.transfer,
+            }),
+            results: results.collect(),
+            text: table(&["MEASURE", "IGNITE", "QEMU"], rows),
+            comparisons: bench.comparisons,
+        })
+    }
+}

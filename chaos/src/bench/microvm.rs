@@ -1,0 +1,104 @@
+//! QEMU's microvm as a peer, and what a guest needs in order to run in it.
+
+use std::arch::x86_64::_rdtsc;
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+use serde_json::json;
+use tokio::net::UnixStream;
+
+use super::qmp::Monitor;
+use crate::image::BUSYBOX;
+use crate::process::{Job, Process, Tool, last_lines};
+use crate::swarm::{Node, Swarm};
+
+pub const QEMU: Tool = Tool::new("qemu-system-x86_64", "qemu-system-x86");
+
+/// Among the swarm's files. Each process that runs a guest appends to it.
+pub const SERIAL: &str = "serial";
+
+/// Begins a script for [`pack_initramfs`] that needs devices and the usual commands.
+pub const PRELUDE: &str =
+    "/busybox mkdir -p /bin /proc; /busybox --install -s /bin; export PATH=/bin
+mount -t devtmpfs dev /dev; mount -t proc proc /proc
+";
+
+pub struct Instance {
+    pub monitor: Monitor,
+    pub process: Process,
+}
+
+/// QEMU's command line, short of a guest.
+pub fn command(swarm: &Swarm, node: &Node, memory_mib: u64, is_emulated: bool) -> Result<Job> {
+    // Before 9.0, an emulating QEMU loses dirty pages if memory is a multiple of 256 KiB.
+    let (processor, odd_kib) = if is_emulated { ("tcg", 8) } else { ("kvm -cpu host", 0) };
+    let words = format!(
+        "-nodefaults -no-user-config -no-reboot -display none -accel {processor} -m {}K \
+         -M microvm,acpi=off,ioapic2=off,pic=on,pit=on,rtc=on,auto-kernel-cmdline=off \
+         -chardev file,id=serial,path={SERIAL},append=on -serial chardev:serial \
+         -qmp unix:{}.qmp,server=on,wait=off",
+        memory_mib * 1024 + odd_kib,
+        node.name
+    );
+    Ok(QEMU.job(&words)?.dir(&swarm.file("")).inside(&node.netns))
+}
+
+impl Instance {
+    /// Starts a completed [`command`].
+    pub async fn start(swarm: &Swarm, node: &Node, command: Job) -> Result<Self> {
+        let (mut process, socket) = (command.spawn()?, swarm.file(&format!("{}.qmp", node.name)));
+        let connect = async |_: &_| Monitor::open(UnixStream::connect(&socket).await?).await;
+        let monitor = process.until(connect).await?;
+        Ok(Self { monitor, process })
+    }
+
+    /// Must come before a migration whose events are awaited.
+    pub async fn announce_migrations(&mut self) -> Result<()> {
+        let capabilities = json!({ "capabilities": [{ "capability": "events", "state": true }] });
+        self.monitor.call("migrate-set-capabilities", capabilities).await.map(drop)
+    }
+
+    /// What the guest has printed. Fails if QEMU has ended.
+    pub fn output(&mut self, swarm: &Swarm) -> Result<String> {
+        let text = String::from_utf8_lossy(&fs::read(swarm.file(SERIAL))?).into_owned();
+        let alive = self.process.check_alive();
+        alive.map_err(|error| anyhow!("{error}{}", last_lines(&text)))?;
+        Ok(text)
+    }
+}
+
+/// Linux's own calibration of its clocks fails on a busy or emulated host.
+pub fn linux_cmdline(tsc_khz: u64) -> String {
+    format!(
+        "console=ttyS0 quiet reboot=t panic=-1 tsc_early_khz={tsc_khz} tsc=reliable no_timer_check"
+    )
+}
+
+pub async fn pack_initramfs(archive: &Path, script: &str) -> Result<()> {
+    let root = &archive.with_extension("d");
+    fs::create_dir(root)?;
+    fs::copy(BUSYBOX.path()?, root.join("busybox"))?;
+    fs::write(root.join("init"), format!("#!/busybox sh\n{script}"))?;
+    fs::set_permissions(root.join("init"), fs::Permissions::from_mode(0o755))?;
+    let pack = BUSYBOX.job("sh -c")?.arg(r#"ls | ./busybox cpio -o -H newc >"$0""#).arg(archive);
+    pack.dir(root).output().await.map(drop)
+}
+
+/// The probe paces itself by the time-stamp counter, which runs at the host's rate.
+pub async fn measure_tsc_khz() -> u64 {
+    // SAFETY: every x86-64 processor has RDTSC, and it touches no memory.
+    let ticks = || unsafe { _rdtsc() };
+    // Any one reading may be preempted, so the tightest of several counts.
+    let read = || {
+        let tries = (0..32).map(|_| (ticks(), Instant::now(), ticks()));
+        tries.min_by_key(|(before, _, after)| after.wrapping_sub(*before))
+    };
+    let first = read();
+    tokio::time::sleep(Duration::from_millis(50)).await;
+    first.zip(read()).map_or(0, |((first, start, _), (last, end, _))| {
+        (last.wrapping_sub(first) as f64 / (end - start).as_secs_f64() / 1000.0) as u64
+    })
+}

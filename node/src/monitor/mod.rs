@@ -1,0 +1,82 @@
+//! `/metrics`, `/healthz` and `/readyz`, over plain HTTP.
+
+mod gauges;
+mod metrics;
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper::header::{CONTENT_TYPE, HeaderValue};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Response, StatusCode};
+use hyper_util::rt::TokioIo;
+use prometheus::{TEXT_FORMAT, TextEncoder};
+use tokio::net::TcpListener;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+pub use self::metrics::METRICS;
+use crate::error::{Context, Error, Result, blocking};
+use crate::membership::Membership;
+
+const MAX_CONNECTIONS: usize = 32;
+const MAX_REQUEST_BYTES: usize = 16 << 10;
+/// Each connection carries one request.
+const CONNECTION_LIFETIME: Duration = Duration::from_secs(10);
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
+
+pub async fn listen(address: Option<SocketAddr>) -> Result<Option<TcpListener>> {
+    let Some(address) = address else { return Ok(None) };
+    TcpListener::bind(address).await.map(Some).context(format!("cannot serve metrics on {address}"))
+}
+
+pub async fn serve(listener: Option<TcpListener>, membership: Arc<Membership>) -> Infallible {
+    let Some(listener) = listener else { return std::future::pending().await };
+    let mut connections = JoinSet::new();
+    loop {
+        if connections.len() == MAX_CONNECTIONS {
+            connections.join_next().await;
+        }
+        let Ok((stream, _)) = listener.accept().await else {
+            sleep(PAUSE_AFTER_ERROR).await;
+            continue;
+        };
+        let membership = membership.clone();
+        let service = service_fn(move |request: hyper::Request<_>| {
+            answer(request.uri().path().to_owned(), membership.clone())
+        });
+        let connection = http1::Builder::new()
+            .keep_alive(false)
+            .max_buf_size(MAX_REQUEST_BYTES)
+            .serve_connection(TokioIo::new(stream), service);
+        connections.spawn(timeout(CONNECTION_LIFETIME, connection));
+    }
+}
+
+async fn answer(path: String, membership: Arc<Membership>) -> Result<Response<String>, Infallible> {
+    let outcome = match path.as_str() {
+        "/metrics" => blocking(move || render(&membership).map_err(Error::internal)).await,
+        "/healthz" => Ok("ok\n".into()),
+        "/readyz" => membership.check_ready().await.map(|()| "ok\n".into()),
+        _ => Err(Error::new(tonic::Code::NotFound, "try /metrics, /healthz or /readyz")),
+    };
+    let (status, body) = match outcome {
+        Ok(body) => (StatusCode::OK, body),
+        Err(error) if error.code == tonic::Code::NotFound => {
+            (StatusCode::NOT_FOUND, format!("{error}\n"))
+        }
+        Err(error) => (StatusCode::SERVICE_UNAVAILABLE, format!("{error}\n")),
+    };
+    let mut response = Response::new(body);
+    *response.status_mut() = status;
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(TEXT_FORMAT));
+    Ok(response)
+}
+
+fn render(membership: &Membership) -> prometheus::Result<String> {
+    let families = [gauges::read(membership)?.gather(), METRICS.registry.gather()].concat();
+    TextEncoder::new().encode_to_string(&families)
+}
