@@ -5,7 +5,8 @@ use ignite_proto::api::{FileGrant, Mount};
 
 use crate::units;
 
-const NO_HOST_FOLDERS: &str = "a host folder cannot be mounted yet; use a volume for data, or a config or `ignite cp` for a file";
+const NO_HOST_FOLDERS: &str =
+    "a host folder cannot be mounted; use a volume for data, or a config or `ignite cp` for a file";
 
 /// `None` for a volume with no name, which lasts as long as the VM's own disk does and so is that.
 #[derive(Clone, Debug, PartialEq)]

@@ -26,4 +26,4 @@ pub use load::{Options, Project, load, read_env_file};
 pub use node::Error;
 pub use print::to_yaml;
 pub use scalar::words;
-pub use source::read_text;
+pub use source::{decode as decode_text, read_text};

@@ -41,8 +41,8 @@ pub fn read_text(path: &Path) -> Result<String> {
     read(path, &Place::default(), &Budget::default()).map(|(text, _)| text)
 }
 
-/// Fails with the line of the first bad byte, or 0.
-fn decode(bytes: &[u8]) -> Result<String, usize> {
+/// UTF-8 or UTF-16. Fails with the line of the first bad byte, or 0.
+pub fn decode(bytes: &[u8]) -> Result<String, usize> {
     let is_big_endian = matches!(bytes, [0xfe, 0xff, ..] | [0, _, ..]);
     if !is_big_endian && !matches!(bytes, [0xff, 0xfe, ..] | [_, 0, ..]) {
         let line = |end: usize| bytes[..end].split(|byte| *byte == b'\n').count();

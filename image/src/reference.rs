@@ -58,11 +58,6 @@ impl Reference {
         }
     }
 
-    /// The same repository, pinned to `digest`.
-    pub fn with_digest(&self, digest: Digest) -> Self {
-        Self { version: Version::Digest(digest), ..self.clone() }
-    }
-
     /// The repository as its registry knows it: `library/redis`.
     pub(crate) fn path(&self) -> &str {
         &self.path

@@ -7,7 +7,7 @@ use std::time::Duration;
 use ignite_proto::store::Settings;
 use ignite_vmm::EngineKind;
 
-/// TCP for Raft and the node-to-node API, and UDP for teleports. WireGuard takes the next UDP port.
+/// TCP for Raft and the APIs, and UDP for teleports. WireGuard takes the next UDP port.
 pub const DEFAULT_PORT: u16 = 7420;
 
 pub(crate) const DEFAULT_SNAPSHOT_EVERY: u64 = 10_000;

@@ -39,9 +39,11 @@ async fn serve(config: Config, data: DataDir) -> Result<()> {
     // Systemd does not wait for a quorum, or three hosts could never start one after another.
     notify(NotifyState::Ready);
 
+    // It outlasts the API, so that a node that is saving its VMs is not taken for dead.
+    tokio::spawn(monitor::serve(scrapers, membership.clone()));
+
     let result = tokio::select! {
         result = api::serve(listener, remote.into(), membership.clone()) => result,
-        never = monitor::serve(scrapers, membership.clone()) => match never {},
         error = membership.failed() => Err(error),
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),

@@ -16,10 +16,10 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use crate::error::{Context, Error, Result};
+use crate::files::{create_private_dir, remove_tree, sync_dir, write_atomically};
 
 const FORMAT_VERSION: u32 = 1;
 
@@ -147,37 +147,6 @@ impl DataDir {
         }
         remove_tree(&self.left())
     }
-}
-
-pub fn create_private_dir(path: &Path) -> io::Result<()> {
-    fs::DirBuilder::new().recursive(true).mode(0o700).create(path)
-}
-
-pub fn sync_dir(path: &Path) -> io::Result<()> {
-    File::open(path)?.sync_all()
-}
-
-/// Succeeds if there is nothing to remove.
-pub fn remove_tree(path: &Path) -> io::Result<()> {
-    match fs::symlink_metadata(path) {
-        Ok(found) if found.is_dir() => fs::remove_dir_all(path),
-        Ok(_) => fs::remove_file(path),
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-        Err(error) => Err(error),
-    }
-}
-
-/// Replaces a file durably, for this user's eyes only. A crash leaves the old content or the new.
-pub fn write_atomically(path: &Path, content: &[u8]) -> io::Result<()> {
-    use std::os::unix::fs::OpenOptionsExt;
-    // A fixed name, so that what a crash leaves is reused by the next write.
-    let partial = path.with_extension("partial");
-    let mut file =
-        File::options().write(true).create(true).truncate(true).mode(0o600).open(&partial)?;
-    file.write_all(content)?;
-    file.sync_all()?;
-    fs::rename(partial, path)?;
-    path.parent().map_or(Ok(()), sync_dir)
 }
 
 #[cfg(test)]

@@ -4,6 +4,7 @@ use std::error::Error as _;
 use std::fmt::{self, Display};
 
 use ignite_swarm::Reject;
+use ignite_vmm::agent::AgentError;
 use tonic::{Code, Status};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -167,6 +168,20 @@ impl From<ignite_raft::Error> for Error {
     }
 }
 
+impl From<std::io::Error> for Error {
+    fn from(error: std::io::Error) -> Self {
+        let is_full = error.kind() == std::io::ErrorKind::StorageFull;
+        Self::new(if is_full { Code::ResourceExhausted } else { Code::Internal }, error)
+    }
+}
+
+impl From<AgentError> for Error {
+    fn from(error: AgentError) -> Self {
+        let is_busy = matches!(error, AgentError::TooManyExecs);
+        Self::new(if is_busy { Code::ResourceExhausted } else { Code::Aborted }, error)
+    }
+}
+
 macro_rules! with_code {
     ($($source:ty => $code:ident,)*) => {$(
         impl From<$source> for Error {
@@ -181,10 +196,8 @@ with_code! {
     ignite_guest::kernel::KernelError => FailedPrecondition,
     ignite_net::Error => FailedPrecondition,
     ignite_teleport::Error => Aborted,
-    ignite_vmm::agent::AgentError => Aborted,
     ignite_vmm::Error => Internal,
     prost::DecodeError => DataLoss,
     rcgen::Error => Internal,
     rustls::Error => Internal,
-    std::io::Error => Internal,
 }

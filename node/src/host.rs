@@ -11,8 +11,9 @@ use ignite_vmm::Engine;
 
 use crate::Config;
 use crate::breakpoints::Breakpoints;
-use crate::data_dir::{DataDir, write_atomically};
+use crate::data_dir::DataDir;
 use crate::error::{Context, Error, Result};
+use crate::files::write_atomically;
 use crate::peer::ApiServer;
 use crate::system::new_id;
 

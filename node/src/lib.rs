@@ -16,6 +16,7 @@ mod config;
 mod daemon;
 mod data_dir;
 mod error;
+mod files;
 mod history;
 mod host;
 mod identity;
@@ -34,6 +35,7 @@ mod stream;
 mod system;
 mod teleport;
 mod transfer;
+mod turns;
 mod volumes;
 mod worker;
 

@@ -26,10 +26,12 @@ impl History {
         Ok(history)
     }
 
-    /// Oldest first.
+    /// Oldest first, without those whose manifests are damaged.
     pub fn list(&self) -> Result<Vec<Snapshot>, Error> {
         let ids: HashSet<_> = self.ids()?.into_iter().collect();
-        let all = self.folder.manifests()?.map(|found| Ok(found?.summary(|id| ids.contains(id))));
+        let all =
+            self.folder.manifests()?.filter(|found| !matches!(found, Err(Error::Damaged { .. })));
+        let all = all.map(|found| Ok(found?.summary(|id| ids.contains(id))));
         let mut all = all.collect::<Result<Vec<_>, Error>>()?;
         all.sort_by_key(|snapshot| snapshot.time);
         Ok(all)

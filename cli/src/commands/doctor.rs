@@ -72,7 +72,9 @@ pub async fn run(globals: &Globals) -> Result<()> {
         let named = matches!(error, kernel::KernelError::BadOverride(_));
         format!("{error}{}", if named { "; unset it and run `ignite kernel build`" } else { "" })
     });
-    let checks = [
+    let daemon = daemon(globals).await;
+    let is_running = daemon.is_ok();
+    let mut checks = vec![
         Check::new("kvm", no_engine, kvm),
         Check::new("qemu", no_engine, qemu),
         Check::new("kernel", Status::Failed, guest_kernel),
@@ -81,8 +83,12 @@ pub async fn run(globals: &Globals) -> Result<()> {
         Check::new("tun", Status::Warning, tun().map_err(for_network)),
         Check::new("admin", Status::Warning, net_admin().map_err(for_network)),
         Check::new("udp", Status::Warning, udp_buffers()),
-        Check::new("daemon", Status::Warning, daemon(globals).await),
+        Check::new("daemon", Status::Warning, daemon),
     ];
+    if is_running && net_admin().is_err() {
+        // These are of the user's own rights, and the daemon is someone else's.
+        checks.retain(|check| !["kvm", "qemu", "tun", "admin", "udp"].contains(&check.name));
+    }
     drop(spinner);
 
     let view = |Check { name, status, detail }: &Check| json!({ "name": name, "status": status.word(), "detail": detail });
@@ -113,7 +119,7 @@ fn tun() -> Result<String, String> {
     match fs::File::options().read(true).write(true).open("/dev/net/tun") {
         Ok(_) => Ok("/dev/net/tun opens".into()),
         Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-            Err(format!("cannot open /dev/net/tun: {error}; run the daemon as root"))
+            Err(format!("cannot open /dev/net/tun: {error}; the daemon's user must be able to"))
         }
         Err(error) => Err(format!(
             "cannot open /dev/net/tun: {error}; run `modprobe tun`, or give this container the device"
@@ -126,7 +132,7 @@ fn net_admin() -> Result<String, String> {
         Ok(held) if held.effective.contains(CapabilitySet::NET_ADMIN) => {
             Ok("this user has CAP_NET_ADMIN".into())
         }
-        _ => Err("this user lacks CAP_NET_ADMIN; run the daemon as root".into()),
+        _ => Err("this user lacks CAP_NET_ADMIN, which root and the package's service have".into()),
     }
 }
 
@@ -139,11 +145,11 @@ fn udp_buffers() -> Result<String, String> {
     let found = format!("socket buffers are limited to {}", human::size(lowest));
     if lowest >= UDP_BUFFER_BYTES {
         Ok(found)
-    } else if rustix::process::geteuid().is_root() {
-        Ok(format!("{found}, which a daemon that runs as root overrides"))
+    } else if net_admin().is_ok() {
+        Ok(format!("{found}, which a daemon with CAP_NET_ADMIN overrides"))
     } else {
         Err(format!(
-            "{found}, which slows teleports unless the daemon runs as root; run `sysctl -w \
+            "{found}, which slows teleports unless the daemon has CAP_NET_ADMIN; run `sysctl -w \
              net.core.rmem_max={UDP_BUFFER_BYTES} net.core.wmem_max={UDP_BUFFER_BYTES}`"
         ))
     }

@@ -1,6 +1,6 @@
 //! `ignite events`.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use ignite_proto::api::{Event, WatchEventsRequest};
@@ -8,12 +8,14 @@ use serde_json::{Value, json};
 use tonic::Code;
 
 use super::Globals;
+use crate::client::Client;
 use crate::failure::{is_broken_connection, status_of};
 use crate::output::filter::{self, Filter};
 use crate::output::{self, Format, human};
 use crate::units;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
+const GIVE_UP_AFTER: Duration = Duration::from_secs(20);
 const FILTERS: [(&str, &str); 8] = [
     ("type", "/type"),
     ("event", "/action"),
@@ -47,8 +49,8 @@ impl Events {
             since: self.since.or(self.until.map(|_| 0)),
             until: self.until,
         };
+        let mut client = globals.connect().await?;
         loop {
-            let client = globals.connect().await?;
             let following = async {
                 let mut events = client.events().watch_events(request).await?;
                 let start = events.metadata().get("cursor").and_then(|it| it.to_str().ok());
@@ -66,10 +68,21 @@ impl Events {
             match following.await {
                 Err(error) if globals.target.has_several_hosts() && has_lost_node(&error) => {
                     output::note(&format!("Lost {}; going on through another host", client.host));
-                    tokio::time::sleep(RETRY_PAUSE).await;
+                    client = reconnect(globals).await?;
                 }
                 outcome => return outcome,
             }
+        }
+    }
+}
+
+async fn reconnect(globals: &Globals) -> Result<Client> {
+    let began = Instant::now();
+    loop {
+        tokio::time::sleep(RETRY_PAUSE).await;
+        match globals.connect().await {
+            Err(_) if began.elapsed() < GIVE_UP_AFTER => {}
+            outcome => return outcome,
         }
     }
 }

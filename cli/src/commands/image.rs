@@ -122,7 +122,6 @@ impl List {
                 !image.tags.is_empty()
             });
         }
-        images.sort_by_key(|image| std::cmp::Reverse(image.created_at));
         self.listing.print(globals.format, &images)
     }
 }

@@ -49,7 +49,7 @@ pub fn print(format: Format, moves: &[VmMove], success: &str, nothing: &str) -> 
     check(moves)
 }
 
-/// Fails if a running VM stayed where it was.
+/// Fails if a VM stayed where it was.
 pub fn check(moves: &[VmMove]) -> Result<()> {
     let mut stayed = moves.iter().filter(|one| !one.problem.is_empty());
     let Some(VmMove { vm_name, from, problem, .. }) = stayed.next() else { return Ok(()) };

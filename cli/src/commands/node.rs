@@ -147,7 +147,6 @@ impl Command {
 
 pub async fn list(client: &Client, format: Format, listing: &Listing) -> Result<()> {
     let request = ListNodesRequest { stale: listing.stale, ..Default::default() };
-    let mut nodes = client.nodes().list_nodes(request).await?.into_inner().nodes;
-    nodes.sort_by(|a, b| a.name.cmp(&b.name));
+    let nodes = client.nodes().list_nodes(request).await?.into_inner().nodes;
     listing.print(format, &nodes)
 }

@@ -2,7 +2,9 @@
 //! be run, and 125 for a failure of Ignite's.
 
 use anyhow::{Result, anyhow};
-use ignite_proto::api::{AttachStart, CreateVmRequest, DeleteVmRequest, VmInfo, VmState};
+use ignite_proto::api::{
+    AttachStart, CreateVmRequest, DeleteVmRequest, GetVmRequest, VmInfo, VmState,
+};
 
 use super::spec::Spec;
 use super::{Globals, pull};
@@ -73,7 +75,12 @@ impl Run {
         let mut signals = Signals::catch(true)?;
         let vm = pull::if_needed(create, signals.interruptible(fetch)).await?;
         let end = follow(&client, &vm, Session { tty, stdin, close_stdin: !tty, signals }).await;
-        if self.rm && !matches!(end, Ok(End::Detached)) {
+        // One whose node is restarting will be back.
+        let is_away = async || {
+            let now = client.vms().get_vm(GetVmRequest { vm: vm.id.clone(), stale: true }).await;
+            now.is_ok_and(|now| now.get_ref().status() == VmState::Lost)
+        };
+        if self.rm && !matches!(end, Ok(End::Detached)) && (end.is_ok() || !is_away().await) {
             // If this fails, the swarm removes the VM by itself a little after it ends.
             let request = DeleteVmRequest { vm: vm.id, force: true, no_wait: false };
             let _ = client.vms().delete_vm(request).await;

@@ -113,6 +113,10 @@ impl Command {
             "this changes the node that it is sent to; name only that one with -H"
         );
         let client = globals.connect().await?;
+        ensure!(
+            !matches!(self, Self::Leave { .. }) || client.host.starts_with("unix:"),
+            "a node that has left cannot answer; run this on the node, or use `ignite node rm`"
+        );
         let (mut swarm, name, format) = (client.swarm(), &client.info.name, globals.format);
         match self {
             Self::Init { advertise_addr, default_addr_pool, force_new_cluster } => {

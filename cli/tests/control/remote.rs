@@ -64,9 +64,11 @@ fn a_client_fails_over_and_its_events_go_on_through_an_election() {
     assert_eq!(watcher.stdout().lines().count(), 2);
     remote("network rm roam1 roam2").ok();
 
-    // With no quorum anywhere, a node that answers is better than none.
+    // With no quorum anywhere, a node that answers is better than none. It cannot know of a
+    // revocation, so it only reads.
     swarm.any("dev kill").arg(swarm.other_than(&[&leader, &other])).ok();
     assert_eq!(remote("node ls --stale").list().len(), names.len());
+    swarm.remote(&cert, &[&other], "swarm init --force-new-cluster").fails("quorum");
     swarm.any("dev kill").arg(&other).ok();
     remote("ps").fails("none of the hosts");
 }

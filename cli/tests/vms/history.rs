@@ -21,7 +21,8 @@ fn redis_goes_back_branches_ten_ways_and_outlives_its_nodes_restart() {
     swarm
         .any("run -d -m 64M --name kv --node node2 localhost/redis --save")
         .arg("")
-        .args("--protected-mode no")
+        // Under emulation, eleven that each wake ten times a second leave time for nothing else.
+        .args("--protected-mode no --hz 1")
         .ok();
     let redis = |vm: &str, words: &str| swarm.on("node1", &format!("exec {vm} redis-cli {words}"));
     eventually("Redis", || when(redis("kv", "set early 1").try_ok()?, |said| said == "OK"));
@@ -119,4 +120,50 @@ fn a_history_follows_its_vm_through_moves_sleep_and_an_export() {
     assert!(other.any("import").feed(bytes).stderr.contains("damaged"));
     other.any("import --name copy").arg(&file).ok();
     assert_eq!(other.any("exec copy cat /data/a /dev/shm/m").ok(), "1\nmemory");
+}
+
+#[test]
+fn a_paused_or_damaged_or_discarded_state_loses_nothing_else() {
+    let swarm = shared();
+    let sh = |vm: &str, script: &str| swarm.any("exec").arg(vm).sh(script).ok();
+    swarm.any("network create --internal inner").ok();
+    swarm.any("volume create --size 48M small").ok();
+    let draws = "while :; do read -r id </proc/sys/kernel/random/uuid; echo $id >>/dev/shm/ids; usleep 20000; done";
+    let flags = "-d --name box --node node1 --network inner --hostname fixed -v small:/data --disk-size 32M";
+    run(&swarm, "node1", &format!("{flags} --stop-timeout 0")).sh(draws).ok();
+
+    // Row B11, for a snapshot of a paused VM. What the two share, they drew before it.
+    swarm.any("pause box").ok();
+    let spoilt = swarm.any("snapshot box").ok();
+    swarm.any("snapshot box --label paused").ok();
+    swarm.any("branch box --from paused --name twin").ok();
+    swarm.any("unpause box").ok();
+    let [ours, theirs] = ["box", "twin"].map(|vm| sh(vm, "usleep 200000; cat /dev/shm/ids"));
+    let before = ours.lines().zip(theirs.lines()).take_while(|(a, b)| a == b).count();
+    assert!(
+        before < theirs.lines().count() && theirs.lines().skip(before).all(|id| !ours.contains(id))
+    );
+    assert_ne!(sh("twin", "hostname"), "fixed");
+
+    let mut files = swarm.files("node1");
+    files.retain(|file| file.ends_with(format!("snapshots/{spoilt}")));
+    fs::write(&files[0], "spoilt").unwrap();
+    assert_eq!(column(&swarm.any("history box").list(), "label"), ["paused", "(damaged)"]);
+    swarm.any("time-travel box --to").arg(&spoilt).fails("damaged");
+    swarm.any("snapshot rm box").arg(&spoilt).ok();
+
+    sh("box", "echo unsynced >/data/file");
+    for step in ["hibernate box", "stop box", "start box"] {
+        swarm.any(step).ok();
+    }
+    assert_eq!(sh("box", "cat /data/file"), "unsynced");
+
+    let file = swarm.file("inner.vm");
+    swarm.any("export box --from paused -o").arg(&file).ok();
+    for step in ["rm -f box twin", "volume rm small", "network rm inner"] {
+        swarm.any(step).ok();
+    }
+    swarm.any("import").arg(&file).fails("choose one with --network");
+    swarm.any("import --name copy --network default").arg(&file).ok();
+    swarm.any("teleport copy --max-blackout 10s").ok();
 }

@@ -13,7 +13,7 @@ const NO_HOST: &str = "a VM shares nothing with its host or with other VMs";
 const ESSENTIAL: [(&str, &str); 3] = [
     ("devices gpus pid ipc uts volumes_from use_api_socket device_cgroup_rules", NO_HOST),
     ("provider models credential_spec runtime", "Ignite runs Linux images, and nothing else"),
-    ("post_start pre_stop", "Ignite runs no hooks yet"),
+    ("post_start pre_stop", "Ignite runs no hooks"),
 ];
 
 impl Reader<'_> {
@@ -48,7 +48,7 @@ impl Reader<'_> {
         match (service.get("build"), service.text_of("image").unwrap_or_default()) {
             (Some(build), "") => self.refuse(
                 build,
-                "Ignite cannot build yet; build and `ignite load` the image, and name it under \"image\"",
+                "Ignite cannot build; build and `ignite load` the image, and name it under \"image\"",
             ),
             (Some(build), _) => self.warn(build, "ignored: the image is used as it is"),
             (None, _) => {}

@@ -172,7 +172,7 @@ impl Reader<'_> {
             ("bind", source) => self.refuse(
                 node,
                 &format!(
-                    "a host folder ({}) cannot be mounted yet; use a volume for data, or a config for a file",
+                    "a host folder ({}) cannot be mounted; use a volume for data, or a config for a file",
                     source.unwrap_or_default()
                 ),
             ),

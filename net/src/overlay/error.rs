@@ -8,7 +8,7 @@ use ipnet::Ipv4Net;
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(
-        "the swarm's network needs CAP_NET_ADMIN and access to /dev/net/tun; run the node as root"
+        "the swarm's network needs CAP_NET_ADMIN and access to /dev/net/tun; run the node as root, or from its package"
     )]
     NotPermitted,
     #[error(

@@ -89,16 +89,21 @@ where
         let (method, client) = (format!("{:.64}", method_of(&path)), tracing::field::Empty);
         let span = tracing::info_span!("call", request_id = id, method, client);
         let visitor = request.extensions().get::<Visitor>().cloned();
+        let status = Status::cancelled("the caller has gone");
+        let mut account = Account { path, began, span: span.clone(), is_allowed: false, status };
         let call = async move {
             let allowed = match door {
                 Door::Socket => Ok(()),
-                Door::Tls => authorize(&api, visitor, &path).await,
+                Door::Tls => authorize(&api, visitor, &account.path).await,
             };
-            let (is_allowed, mut response) = match allowed {
-                Ok(()) => (true, inner.oneshot(request).await?),
-                Err(refusal) => (false, Status::from(refusal).into_http()),
+            account.is_allowed = allowed.is_ok();
+            let mut response = match allowed {
+                Ok(()) => inner.oneshot(request).await?,
+                Err(refusal) => Status::from(refusal).into_http(),
             };
-            account(&path, is_allowed, Status::from_header_map(response.headers()), began);
+            // A status among the headers is a failure. A stream logs a later one itself.
+            account.status = Status::from_header_map(response.headers()).unwrap_or(Status::ok(""));
+            drop(account);
             if let Ok(id) = HeaderValue::try_from(id) {
                 response.headers_mut().insert(REQUEST_ID, id);
             }
@@ -126,7 +131,12 @@ async fn authorize(api: &Api, visitor: Option<Visitor>, path: &str) -> Result<()
         let message = "this needs a certificate from `ignite swarm client-cert`";
         return Err(Error::new(Code::Unauthenticated, message));
     };
-    let client = api.member()?.cluster.find_client(&key).await?;
+    let cluster = &api.member()?.cluster;
+    if !is_read(path) {
+        // A node that is behind or cut off may not have heard of a revocation.
+        cluster.read().await?;
+    }
+    let client = cluster.find_client(&key).await?;
     Span::current().record("client", &client.name);
     if client.read_only && !is_read(path) {
         return Err(Error::denied(format!("the certificate {} is read-only", client.name)));
@@ -134,20 +144,29 @@ async fn authorize(api: &Api, visitor: Option<Visitor>, path: &str) -> Result<()
     Ok(())
 }
 
-/// A status among the headers is a failure before any answer. A stream logs its later one itself.
-fn account(path: &str, is_allowed: bool, status: Option<Status>, began: Instant) {
-    let (code, error) =
-        status.as_ref().map_or((Code::Ok, None), |it| (it.code(), Some(it.message())));
-    let took = began.elapsed();
-    // Only our own names become labels, and a stranger cannot fill the log.
-    let is_ours = is_allowed && code != Code::Unimplemented;
-    let method = if is_ours { method_of(path) } else { "refused" };
-    METRICS.api_calls.with_label_values(&[method, &format!("{code:?}")]).inc();
-    METRICS.api_time.observe(took.as_secs_f64());
-    let ms = took.as_millis() as u64;
-    if is_read(path) || code == Code::Unauthenticated {
-        tracing::debug!(?code, ms, error, "answered");
-    } else {
-        tracing::info!(?code, ms, error, "answered");
+/// Logs and counts a call when dropped, so that a caller cannot hide a change by hanging up.
+struct Account {
+    path: String,
+    began: Instant,
+    span: Span,
+    is_allowed: bool,
+    status: Status,
+}
+
+impl Drop for Account {
+    fn drop(&mut self) {
+        let (code, took) = (self.status.code(), self.began.elapsed());
+        // Only our own names become labels, and a stranger cannot fill the log.
+        let is_ours = self.is_allowed && !matches!(code, Code::Unimplemented | Code::Cancelled);
+        let method = if is_ours { method_of(&self.path) } else { "other" };
+        METRICS.api_calls.with_label_values(&[method, &format!("{code:?}")]).inc();
+        METRICS.api_time.observe(took.as_secs_f64());
+        let (ms, error) =
+            (took.as_millis() as u64, Some(self.status.message()).filter(|it| !it.is_empty()));
+        if is_read(&self.path) || !self.is_allowed && code != Code::PermissionDenied {
+            tracing::debug!(parent: &self.span, ?code, ms, error, "answered");
+        } else {
+            tracing::info!(parent: &self.span, ?code, ms, error, "answered");
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! `cp`, `stats` and `top`: the agent's tools, run in a VM on any node.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -16,6 +16,7 @@ use super::process::{open_exec, until_broken};
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
 use crate::stream::Sink;
+use crate::turns::Turns;
 use crate::worker::tool::tool;
 
 const MAX_COMPLAINT_BYTES: usize = 2048;
@@ -72,7 +73,11 @@ pub async fn ask<T: prost::Message + Default>(
     vm: String,
     name: &str,
 ) -> Result<T> {
+    // One at a time, or a read-only client could take the sessions that health checks need.
+    static ASKING: LazyLock<Turns> = LazyLock::new(Turns::default);
     let answer = async {
+        let vm = cluster.read().await?.find_vm(&vm)?.id().to_owned();
+        let _turn = ASKING.of(&vm).lock_owned().await;
         let (mut tool, mut bytes) =
             (Tool::start(cluster, vm, &[name], stream::empty()).await?, Vec::new());
         while let Some(data) = tool.next().await? {

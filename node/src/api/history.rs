@@ -15,18 +15,17 @@ use ignite_proto::peer::{
 use ignite_proto::store::{CreateVm, control_vm::Action};
 use ignite_swarm::VmView;
 use ignite_swarm::secret::key_of;
-use ignite_swarm::service::is_template;
 use ignite_swarm::spec::check_name;
 use ignite_swarm::volume::is_disk;
 use tonic::transport::Channel;
 use tonic::{Code, Streaming};
 
-use super::vm::{control, find, launch, settle};
-use super::{spec, view};
+use super::control::{control, find, launch, settle};
+use super::{spec, to_the_end, view};
 use crate::api::page::{asked, page};
 use crate::cluster::Cluster;
-use crate::data_dir::remove_tree;
 use crate::error::{Context, Error, Result, blocking};
+use crate::files::remove_tree;
 use crate::history::{check_label, export, no_such};
 use crate::member::Member;
 use crate::stream::Sink;
@@ -80,10 +79,14 @@ pub async fn resume(cluster: &Cluster, vm: String, no_wait: bool) -> Result<VmIn
     Ok(resumed)
 }
 
-/// A hibernated VM runs for as long as this takes.
-pub async fn take(cluster: &Cluster, name: &str, label: String) -> Result<SnapshotInfo> {
+/// A hibernated VM runs for as long as this takes, so it finishes even if the client goes.
+pub async fn take(cluster: &Arc<Cluster>, name: &str, label: String) -> Result<SnapshotInfo> {
     check_label(&label)?;
-    let found = find(cluster, name).await?;
+    let (cluster, found) = (cluster.clone(), find(cluster, name).await?);
+    to_the_end(async move { take_awake(&cluster, found, label).await }).await
+}
+
+async fn take_awake(cluster: &Cluster, found: VmView, label: String) -> Result<SnapshotInfo> {
     if found.is_hibernated() {
         resume(cluster, found.vm.id.clone(), false).await?;
     }
@@ -114,8 +117,18 @@ pub async fn remove(cluster: &Cluster, request: SnapshotRequest) -> Result<Snaps
         .unwrap_or_default())
 }
 
-pub async fn travel(cluster: &Cluster, request: SnapshotRequest) -> Result<TimeTravelResponse> {
+pub async fn travel(
+    cluster: &Arc<Cluster>,
+    request: SnapshotRequest,
+) -> Result<TimeTravelResponse> {
     let found = find(cluster, &request.vm).await?;
+    if let Some(mount) = found.spec().mounts.iter().find(|it| it.read_only && !it.volume.is_empty())
+    {
+        return Err(Error::conflict(format!(
+            "that would also take back the volume {}, which {} may only read; use `ignite branch`",
+            mount.volume, found.vm.name
+        )));
+    }
     if found.is_hibernated() {
         locate(cluster, SnapshotRequest { vm: found.vm.id.clone(), ..request.clone() }).await?;
         resume(cluster, found.vm.id.clone(), false).await?;
@@ -124,7 +137,7 @@ pub async fn travel(cluster: &Cluster, request: SnapshotRequest) -> Result<TimeT
         errand(cluster, found.id(), Kind::TimeTravel(request.snapshot)).await?;
     let now = find(cluster, found.id()).await?;
     let arrived = settle(cluster, now, |view| view.is_running() || view.has_ended()).await?;
-    if arrived.status() == VmState::Failed {
+    if arrived.status() == VmState::Failed || arrived.started_at == 0 {
         let (name, reason) = (arrived.name, arrived.reason);
         return Err(Error::aborted(format!(
             "{name} could not go back: {reason}; what it left is snap:0"
@@ -148,7 +161,7 @@ pub async fn diff(
 }
 
 /// With a VM and no reference, this takes a snapshot. With no VM, it asks every node.
-async fn locate(cluster: &Cluster, mut request: SnapshotRequest) -> Result<FoundSnapshot> {
+async fn locate(cluster: &Arc<Cluster>, mut request: SnapshotRequest) -> Result<FoundSnapshot> {
     if !request.vm.is_empty() {
         if request.snapshot.is_empty() {
             request.snapshot = take(cluster, &request.vm, String::new()).await?.id;
@@ -206,6 +219,11 @@ async fn start_branch(member: &Member, found: FoundSnapshot, branch: Branch) -> 
     let (state, saved) =
         (member.cluster.state(), found.note.and_then(|note| note.spec).unwrap_or_default());
     let (image_id, had_network) = (saved.image_id.clone(), !saved.networks.is_empty());
+    if branch.networks.is_empty() && saved.networks.iter().any(|id| state.network(*id).is_none()) {
+        return Err(Error::conflict(
+            "the VM was on a network that this swarm does not have; choose one with --network",
+        ));
+    }
     let mut asked = view::spec(&state, saved);
     if !branch.networks.is_empty() {
         if had_network == (branch.networks == ["none"]) {
@@ -216,13 +234,14 @@ async fn start_branch(member: &Member, found: FoundSnapshot, branch: Branch) -> 
         asked.networks = branch.networks;
     }
     (asked.ports, asked.aliases, asked.placement) = (branch.ports, Vec::new(), None);
-    if is_template(&asked.hostname) {
-        asked.hostname.clear();
+    asked.hostname.clear();
+    // The first disk is the root filesystem's.
+    let sizes = found.disk_bytes.iter().skip(1);
+    for (mount, bytes) in asked.mounts.iter_mut().filter(|mount| is_disk(mount)).zip(sizes) {
+        (mount.volume, mount.anonymous, mount.size_mb) = (String::new(), true, bytes >> 20);
     }
-    for mount in asked.mounts.iter_mut().filter(|mount| is_disk(mount)) {
-        let volume = state.volume(&std::mem::take(&mut mount.volume));
-        (mount.anonymous, mount.size_mb) =
-            (true, volume.map_or(mount.size_mb, |volume| volume.size_mib));
+    if asked.mounts.iter().any(|mount| !mount.volume.is_empty()) {
+        return Err(Error::new(Code::DataLoss, "the snapshot lacks one of its disks"));
     }
     // Its memory has the values. A later boot gets those of the same secrets, and never of namesakes.
     asked.files.retain(|file| {
@@ -247,7 +266,7 @@ pub async fn export(
 ) -> Result<()> {
     let (cluster, is_fresh) = (member.cluster.clone(), request.snapshot.is_empty());
     // On a task of its own, so that a snapshot taken for the purpose goes even if the client does.
-    let writing = tokio::spawn(async move {
+    to_the_end(async move {
         let found = locate(&cluster, request).await?;
         let origin = found.origin.clone().unwrap_or_default();
         let written = export::write(&member, found, sink).await;
@@ -256,8 +275,8 @@ pub async fn export(
                 errand(&cluster, &origin.folder, Kind::RemoveSnapshot(origin.snapshot_id)).await;
         }
         written
-    });
-    writing.await.map_err(Error::internal)?
+    })
+    .await
 }
 
 /// Await it to the end, for it has a folder to remove.

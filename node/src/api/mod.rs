@@ -2,6 +2,7 @@
 
 mod authority;
 mod client_cert;
+mod control;
 mod event;
 mod guard;
 mod guest;
@@ -26,10 +27,11 @@ mod volume;
 use std::sync::Arc;
 
 use tonic::{Response, Status};
+use tracing::Instrument;
 
 pub use self::health::READINESS;
 pub use self::server::serve;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::member::Member;
 use crate::membership::Membership;
 
@@ -54,4 +56,11 @@ async fn until_fresh<T, F: Future<Output = Result<T>>>(attempt: impl Fn() -> F) 
         }
     }
     attempt().await
+}
+
+/// Finishes even if the client goes away, so that nothing is left half done.
+async fn to_the_end<T: Send + 'static>(
+    work: impl Future<Output = Result<T>> + Send + 'static,
+) -> Result<T> {
+    tokio::spawn(work.in_current_span()).await.map_err(Error::internal)?
 }

@@ -18,7 +18,7 @@ use crate::cluster::Cluster;
 use crate::error::{Error, Result};
 use crate::membership::LEAVE_TIMEOUT;
 use crate::stream::{Answers, answers};
-use crate::teleport::drain;
+use crate::teleport::drain_report;
 
 /// As [`State::find_node`], and `self` is the node that answers.
 pub fn find<'a>(cluster: &Cluster, state: &'a State, name: &str) -> Result<&'a Node> {
@@ -59,7 +59,8 @@ impl NodeService for Api {
         let request = UpdateNodeRequest { node, availability, ..Default::default() };
         let before = cluster.state();
         let (id, _) = update(&cluster, request).await?;
-        Ok(answers(|sink| async move { drain::follow(&cluster, &before, id, &sink).await }).into())
+        Ok(answers(|sink| async move { drain_report::follow(&cluster, &before, id, &sink).await })
+            .into())
     }
 
     async fn delete_node(&self, request: Request<DeleteNodeRequest>) -> Reply<DeleteNodeResponse> {

@@ -12,8 +12,8 @@ use ignite_swarm::VmView;
 use tokio::sync::oneshot;
 use tonic::{Code, Streaming};
 
+use super::control::{check_not_lost, find, running_on};
 use super::logs::Reader;
-use super::vm::{check_not_lost, find, running_on};
 use crate::cluster::Cluster;
 use crate::error::{Context, Error, Result};
 use crate::stream::Sink;

@@ -14,9 +14,8 @@ use ignite_proto::store::{RotateJoinSecret, request::Command};
 use ignite_swarm::settings::resolve_settings;
 use ignite_swarm::{State, format_node_id};
 use tonic::{Request, Streaming};
-use tracing::Instrument;
 
-use super::{Api, Reply, client_cert};
+use super::{Api, Reply, client_cert, to_the_end};
 use crate::backup;
 use crate::error::{Error, Result, blocking};
 use crate::host::RELEASE;
@@ -154,13 +153,6 @@ impl SwarmService for Api {
         });
         Ok(moves.into())
     }
-}
-
-/// Finishes even if the client goes away, so that a node is never left half in a swarm.
-async fn to_the_end<T: Send + 'static>(
-    work: impl Future<Output = Result<T>> + Send + 'static,
-) -> Result<T> {
-    tokio::spawn(work.in_current_span()).await.map_err(Error::internal)?
 }
 
 fn check_nothing_changes(member: &Member, request: &InitSwarmRequest) -> Result<()> {

@@ -26,7 +26,9 @@ pub const ALPN_PEER: &[u8] = b"ignite-peer/1";
 
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 const PING_EVERY: Duration = Duration::from_secs(3);
-const PING_TIMEOUT: Duration = Duration::from_secs(10);
+const RAFT_PING_TIMEOUT: Duration = Duration::from_secs(10);
+/// An answer may be queued behind megabytes of an image.
+const PEER_PING_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Peers {
     pub roster: Arc<Roster>,
@@ -75,7 +77,7 @@ impl Peers {
         channels.retain(|id, _| self.roster.member(*id).is_some());
         let tls = connector(tls, ALPN_PEER);
         let open = tower::service_fn(move |_| open(address, tls.clone()));
-        let channel = endpoint().connect_with_connector_lazy(open);
+        let channel = endpoint(ALPN_PEER).connect_with_connector_lazy(open);
         channels.insert(id, (address, channel.clone()));
         Ok(channel)
     }
@@ -94,7 +96,10 @@ impl Dialer for Peers {
 pub async fn connect(address: SocketAddr, tls: ClientConfig, protocol: &[u8]) -> Result<Channel> {
     let tls = connector(tls, protocol);
     let open = tower::service_fn(move |_| open(address, tls.clone()));
-    endpoint().connect_with_connector(open).await.context(format!("cannot connect to {address}"))
+    endpoint(protocol)
+        .connect_with_connector(open)
+        .await
+        .context(format!("cannot connect to {address}"))
 }
 
 fn connector(mut tls: ClientConfig, protocol: &[u8]) -> TlsConnector {
@@ -102,11 +107,15 @@ fn connector(mut tls: ClientConfig, protocol: &[u8]) -> TlsConnector {
     TlsConnector::from(Arc::new(tls))
 }
 
-fn endpoint() -> Endpoint {
+fn endpoint(protocol: &[u8]) -> Endpoint {
     // The scheme is `http` because TLS is added beneath tonic.
     Endpoint::from_static("http://node.ignite")
         .http2_keep_alive_interval(PING_EVERY)
-        .keep_alive_timeout(PING_TIMEOUT)
+        .keep_alive_timeout(if protocol == ALPN_RAFT {
+            RAFT_PING_TIMEOUT
+        } else {
+            PEER_PING_TIMEOUT
+        })
         // Streams whose readers have stalled must not use up the window that all streams share.
         .initial_stream_window_size(2 << 20)
         .initial_connection_window_size(1 << 30)

@@ -13,6 +13,7 @@ use std::time::UNIX_EPOCH;
 use ignite_proto::api::SnapshotInfo;
 use ignite_proto::peer::FoundSnapshot;
 use ignite_proto::store::{Origin, SnapshotNote};
+use ignite_snapshot::Error::Damaged;
 use ignite_snapshot::{History, Snapshot};
 use ignite_swarm::NodeId;
 use prost::Message;
@@ -61,18 +62,30 @@ impl Histories {
         saved.map(|(folder, _)| folder).collect()
     }
 
-    /// Oldest first.
+    /// Oldest first, after those whose manifests are damaged.
     pub fn list(&self, folder: &str) -> Result<Vec<SnapshotInfo>> {
         let Some(history) = self.existing(folder)? else { return Ok(Vec::new()) };
-        let head = history.head()?;
+        let (ids, head, whole) = (history.ids()?, history.head()?, history.list()?);
+        let is_damaged = |id: &String| {
+            !whole.iter().any(|it| it.id == *id) && matches!(history.get(id), Err(Damaged { .. }))
+        };
+        let damaged = ids.into_iter().filter(is_damaged).map(|id| SnapshotInfo {
+            id,
+            label: "(damaged)".into(),
+            ..Default::default()
+        });
         let show =
             |it: &Snapshot| SnapshotInfo { is_head: head.as_ref() == Some(&it.id), ..describe(it) };
-        Ok(history.list()?.iter().map(show).collect())
+        Ok(damaged.chain(whole.iter().map(show)).collect())
+    }
+
+    pub fn find_even_damaged(&self, folder: &str, reference: &str) -> Result<SnapshotInfo> {
+        resolve(&self.list(folder)?, reference).cloned()
     }
 
     pub fn find(&self, folder: &str, reference: &str) -> Result<(History, Snapshot)> {
-        let history = self.existing(folder)?.ok_or_else(|| no_such(reference))?;
-        let snapshot = resolve(&history.list()?, reference)?.clone();
+        let (id, history) = (self.find_even_damaged(folder, reference)?.id, self.open(folder)?);
+        let snapshot = history.get(&id)?;
         Ok((history, snapshot))
     }
 
@@ -105,7 +118,7 @@ pub fn no_such(reference: &str) -> Error {
 }
 
 /// `snap:N` first, then the newest with that label, then a prefix of an id.
-fn resolve<'a>(all: &'a [Snapshot], reference: &str) -> Result<&'a Snapshot> {
+fn resolve<'a>(all: &'a [SnapshotInfo], reference: &str) -> Result<&'a SnapshotInfo> {
     if let Some(back) = reference.strip_prefix("snap:") {
         return back
             .parse()
@@ -157,7 +170,8 @@ pub fn locate(snapshot: &Snapshot, node_id: NodeId, folder: &str) -> Result<Foun
         engine,
         cpu: note.cpu.clone(),
     };
-    Ok(FoundSnapshot { origin: Some(origin), note: Some(note) })
+    let disk_bytes = snapshot.disks.iter().map(|(_, bytes)| *bytes).collect();
+    Ok(FoundSnapshot { origin: Some(origin), note: Some(note), disk_bytes })
 }
 
 pub fn describe(snapshot: &Snapshot) -> SnapshotInfo {

@@ -3,27 +3,20 @@
 use std::io;
 use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
 
 use ignite_proto::api::SnapshotInfo;
 use ignite_proto::store::SnapshotNote;
 use ignite_snapshot::{Afterwards, History};
 use ignite_swarm::workload::MAX_SNAPSHOTS;
-use ignite_vmm::agent::{Agent, ExecInput, ExecOutput, Input, Process};
 use ignite_vmm::{self as vmm, Exit, Machine, Mobility};
 use prost::Message;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
-use tokio::time::timeout;
 
 use super::{NOTE_VERSION, describe};
 use crate::error::{Error, Result, blocking};
 use crate::worker::Instance;
-use crate::worker::tool::tool;
-
-/// A guest that takes longer is saved as it is.
-const SYNC_TIMEOUT: Duration = Duration::from_secs(60);
-const HOLD_TIMEOUT: Duration = Duration::from_secs(10);
+use crate::worker::holder::Holder;
 
 /// Completes the note during the pause, and leaves the guest's output frozen.
 fn noting(
@@ -45,7 +38,7 @@ pub struct Shot {
     pub label: String,
     pub note: SnapshotNote,
     pub afterwards: Afterwards,
-    /// The guest cannot be asked anything.
+    /// The guest cannot be asked anything, and was held when it was paused.
     pub is_paused: bool,
 }
 
@@ -56,11 +49,7 @@ pub async fn snapshot(
     shot: Shot,
 ) -> Result<SnapshotInfo> {
     let Shot { label, note, afterwards, is_paused } = shot;
-    let agent = instance.agent.as_ref().filter(|_| !is_paused);
-    let holder = match agent {
-        Some(agent) => timeout(SYNC_TIMEOUT, Holder::start(agent)).await.ok().flatten(),
-        None => None,
-    };
+    let holder = Holder::start(instance.agent.as_ref().filter(|_| !is_paused)).await;
     let machine = Held {
         machine: instance.machine.clone(),
         holder: Mutex::new(holder),
@@ -98,24 +87,6 @@ pub async fn hibernate(
         .inspect_err(|_| instance.output.thaw())
 }
 
-/// The guest's end is `guest/agent/src/hold.rs`. Dropping this lets the guest's processes go.
-struct Holder(ExecInput, ExecOutput);
-
-impl Holder {
-    /// Returns once the guest has synced its disks, so that `diff` sees its files.
-    async fn start(agent: &Agent) -> Option<Self> {
-        let (input, mut output) =
-            agent.exec(Process { stdin: true, ..tool(["hold"]) }).await.ok()?;
-        output.next().await.ok().map(|_| Self(input, output))
-    }
-
-    async fn hold(&mut self) {
-        if self.0.send(Input::Stdin(".".into())).await.is_ok() {
-            let _ = self.1.next().await;
-        }
-    }
-}
-
 /// A machine whose guest holds its processes just before it is paused.
 struct Held {
     machine: Arc<dyn Machine>,
@@ -132,7 +103,7 @@ impl Held {
 impl Machine for Held {
     fn pause(&self) -> Result<(), vmm::Error> {
         if let Some(holder) = &mut *self.holder() {
-            let _ = self.runtime.block_on(async { timeout(HOLD_TIMEOUT, holder.hold()).await });
+            self.runtime.block_on(holder.hold());
         }
         self.machine.pause()
     }

@@ -23,8 +23,8 @@ pub use self::authority::{NodeKey, create_authority, issue, issue_client, to_pem
 pub use self::renewal::renew_certificate;
 pub use self::tls::{Tls, joining_config, provider};
 pub use self::token::Token;
-use crate::data_dir::write_atomically;
 use crate::error::{Context, Error, Result};
+use crate::files::write_atomically;
 
 pub const IDENTITY_VERSION: u32 = 1;
 

@@ -1,4 +1,4 @@
-//! TLS 1.3 between nodes, for TCP and QUIC alike.
+//! TLS 1.3 between nodes, for TCP and QUIC alike. Remote clients meet the same server.
 
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 

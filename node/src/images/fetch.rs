@@ -2,9 +2,8 @@
 
 use std::io::Write;
 use std::path::PathBuf;
-use std::sync::{Arc, PoisonError, Weak};
 
-use ignite_image::{Blob, Digest, Lease};
+use ignite_image::{Blob, Lease};
 use ignite_proto::peer::ReadBlobRequest;
 use ignite_proto::store::Image;
 use ignite_swarm::NodeId;
@@ -31,7 +30,7 @@ impl Images {
     }
 
     async fn fetch(&self, lease: &Lease, blob: &Blob, holders: &[NodeId]) -> Result<()> {
-        let turn = self.turn_for(&blob.digest);
+        let turn = self.fetching.of(&blob.digest.to_string());
         let _turn = turn.lock().await;
         if lease.add(&blob.digest) {
             return Ok(());
@@ -49,14 +48,6 @@ impl Images {
             }
         }
         result
-    }
-
-    fn turn_for(&self, digest: &Digest) -> Arc<tokio::sync::Mutex<()>> {
-        let mut fetching = self.fetching.lock().unwrap_or_else(PoisonError::into_inner);
-        fetching.retain(|_, turn| turn.strong_count() > 0);
-        let turn = fetching.get(digest).and_then(Weak::upgrade).unwrap_or_default();
-        fetching.insert(digest.clone(), Arc::downgrade(&turn));
-        turn
     }
 
     async fn copy(&self, lease: &Lease, blob: &Blob, source: NodeId) -> Result<()> {

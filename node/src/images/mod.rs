@@ -9,10 +9,9 @@ mod keep;
 mod publish;
 mod record;
 
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::Arc;
 
-use ignite_image::{Digest, Reference, Store};
+use ignite_image::{Reference, Store};
 use ignite_swarm::{NamedImage, State};
 use tokio::sync::Semaphore;
 
@@ -20,6 +19,7 @@ pub use self::record::{blob, blob_record, blobs, from_record, to_record};
 use crate::Config;
 use crate::cluster::Cluster;
 use crate::error::Result;
+use crate::turns::Turns;
 
 /// Blobs, archives and kernels are streamed in pieces of this size.
 pub const CHUNK_BYTES: usize = 256 << 10;
@@ -33,7 +33,7 @@ pub struct Images {
     /// Merging an image's layers can take a gigabyte, so only a few go at once.
     pub imports: Semaphore,
     /// Keeps a blob from being fetched twice at once.
-    fetching: Mutex<HashMap<Digest, Weak<tokio::sync::Mutex<()>>>>,
+    fetching: Turns,
 }
 
 impl Images {
@@ -44,7 +44,7 @@ impl Images {
             cluster,
             insecure_registries,
             imports: Semaphore::new(MAX_IMPORTS),
-            fetching: Mutex::default(),
+            fetching: Turns::default(),
         }
     }
 }

@@ -33,8 +33,8 @@ pub async fn listen(address: Option<SocketAddr>) -> Result<Option<TcpListener>> 
     TcpListener::bind(address).await.map(Some).context(format!("cannot serve metrics on {address}"))
 }
 
-pub async fn serve(listener: Option<TcpListener>, membership: Arc<Membership>) -> Infallible {
-    let Some(listener) = listener else { return std::future::pending().await };
+pub async fn serve(listener: Option<TcpListener>, membership: Arc<Membership>) {
+    let Some(listener) = listener else { return };
     let mut connections = JoinSet::new();
     loop {
         if connections.len() == MAX_CONNECTIONS {

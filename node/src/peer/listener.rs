@@ -24,6 +24,7 @@ use crate::system::now_ms;
 /// What every gRPC library asks for.
 const ALPN_CLIENT: &[u8] = b"h2";
 const MAX_CLIENTS: usize = 1024;
+const MAX_UNKNOWN_NODES: usize = 1024;
 
 const MAX_HANDSHAKES: usize = 512;
 /// Connections with no certificate that counts, which can only join or be told so.
@@ -44,6 +45,7 @@ struct Sorter {
     cluster: Arc<Cluster>,
     strangers: Arc<Semaphore>,
     clients: Arc<Semaphore>,
+    unknown_nodes: Arc<Semaphore>,
     raft: Server,
     peer: Server,
     api: Server,
@@ -59,8 +61,18 @@ pub fn listen(
     let mut tls = cluster.peers.tls.server()?;
     tls.alpn_protocols = [ALPN_RAFT, ALPN_PEER, ALPN_CLIENT].map(Vec::from).into();
     let ((raft, raft_incoming), (peer, peer_incoming)) = (mpsc::channel(16), mpsc::channel(16));
-    let [strangers, clients] = [MAX_STRANGERS, MAX_CLIENTS].map(Semaphore::new).map(Arc::new);
-    let sorter = Sorter { tls: Arc::new(tls).into(), cluster, strangers, clients, raft, peer, api };
+    let [strangers, clients, unknown_nodes] =
+        [MAX_STRANGERS, MAX_CLIENTS, MAX_UNKNOWN_NODES].map(Semaphore::new).map(Arc::new);
+    let sorter = Sorter {
+        tls: Arc::new(tls).into(),
+        cluster,
+        strangers,
+        clients,
+        unknown_nodes,
+        raft,
+        peer,
+        api,
+    };
     tcp.set_nonblocking(true)?;
     let _entered = threads.enter();
     threads.spawn(accept(TcpListener::from_std(tcp)?, sorter));
@@ -93,30 +105,47 @@ impl Sorter {
         let tls = timeout(CONNECT_TIMEOUT, self.tls.accept(tcp)).await??;
         let session = tls.get_ref().1;
         let visitor = Visitor::of(session.peer_certificates().and_then(<[_]>::first));
-        let seat = |seats: Arc<Semaphore>| seats.try_acquire_owned().map_err(io::Error::other);
-        // The timer starts at the first read, so that it belongs to the runtime that serves it.
-        let briefly = || {
-            Ok::<_, io::Error>(Stay::new(seat(self.strangers)?, async {
-                sleep(STRANGER_LIFETIME).await
-            }))
-        };
-        let (server, stay) = match (session.alpn_protocol(), &visitor) {
-            (Some(ALPN_CLIENT), Visitor::Client(key)) => {
-                let is_admitted = self.cluster.find_client(key).await.is_ok();
-                let welcome = until_revoked(self.cluster, key.clone());
-                let stay =
-                    if is_admitted { Stay::new(seat(self.clients)?, welcome) } else { briefly()? };
-                (self.api, Some(stay))
-            }
-            (Some(ALPN_CLIENT), _) => (self.api, Some(briefly()?)),
+        let protocol = session.alpn_protocol();
+        let server = match (protocol, &visitor) {
+            (Some(ALPN_CLIENT), _) => &self.api,
             (_, Visitor::Client(_)) => return Err(io::Error::other("a client is not a node")),
-            (Some(ALPN_RAFT), Visitor::Node(_)) => (self.raft, None),
-            (_, Visitor::Node(_)) => (self.peer, None),
-            (_, Visitor::Stranger) => (self.peer, Some(briefly()?)),
+            (Some(ALPN_RAFT), Visitor::Node(_)) => &self.raft,
+            _ => &self.peer,
         };
         drop(handshake);
+        let stay = self.stay_for(&visitor, protocol == Some(ALPN_CLIENT)).await?;
         let _ = server.send(Ok(Connection { tls, visitor, stay })).await;
         Ok(())
+    }
+
+    /// Each timer starts at the first read, so that it belongs to the runtime that serves it.
+    async fn stay_for(&self, visitor: &Visitor, wants_api: bool) -> io::Result<Option<Stay>> {
+        let seat =
+            |seats: &Arc<Semaphore>| seats.clone().try_acquire_owned().map_err(io::Error::other);
+        let briefly = |seat| Stay::new(seat, async { sleep(STRANGER_LIFETIME).await });
+        let roster = self.cluster.peers.roster.clone();
+        Ok(Some(match visitor.clone() {
+            Visitor::Node(node) if !wants_api && roster.admits(&node) => return Ok(None),
+            // It was removed, or this node has yet to hear that it joined.
+            Visitor::Node(node) if !wants_api => {
+                Stay::new(seat(&self.unknown_nodes)?, async move {
+                    sleep(STRANGER_LIFETIME).await;
+                    if roster.admits(&node) {
+                        std::future::pending().await
+                    }
+                })
+            }
+            Visitor::Client(key) => {
+                let is_known = self.cluster.state().admitted_client(&key, now_ms()).is_some();
+                // The look-up of an unknown one may wait for a quorum.
+                let waiting = (!is_known).then(|| seat(&self.strangers)).transpose()?;
+                match waiting {
+                    Some(seat) if self.cluster.find_client(&key).await.is_err() => briefly(seat),
+                    _ => Stay::new(seat(&self.clients)?, until_revoked(self.cluster.clone(), key)),
+                }
+            }
+            _ => briefly(seat(&self.strangers)?),
+        }))
     }
 }
 
@@ -131,7 +160,7 @@ async fn until_revoked(cluster: Arc<Cluster>, key: Bytes) {
 pub struct Connection {
     tls: TlsStream<TcpStream>,
     visitor: Visitor,
-    /// A node's has no end.
+    /// A member's has no end.
     stay: Option<Stay>,
 }
 
@@ -144,6 +173,16 @@ struct Stay {
 impl Stay {
     fn new(_seat: OwnedSemaphorePermit, end: impl Future<Output = ()> + Send + 'static) -> Self {
         Self { _seat, end: maybe_done(Box::pin(end)) }
+    }
+}
+
+impl Connection {
+    /// Checked for writes too, since a peer that never reads would keep us from reading.
+    fn open(&mut self, cx: &mut Context<'_>) -> io::Result<Pin<&mut TlsStream<TcpStream>>> {
+        if self.stay.as_mut().is_some_and(|stay| Pin::new(&mut stay.end).poll(cx).is_ready()) {
+            return Err(io::ErrorKind::TimedOut.into());
+        }
+        Ok(Pin::new(&mut self.tls))
     }
 }
 
@@ -161,10 +200,7 @@ impl AsyncRead for Connection {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if self.stay.as_mut().is_some_and(|stay| Pin::new(&mut stay.end).poll(cx).is_ready()) {
-            return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
-        }
-        Pin::new(&mut self.tls).poll_read(cx, buf)
+        self.open(cx)?.poll_read(cx, buf)
     }
 }
 
@@ -174,14 +210,14 @@ impl AsyncWrite for Connection {
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.tls).poll_write(cx, buf)
+        self.open(cx)?.poll_write(cx, buf)
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.tls).poll_flush(cx)
+        self.open(cx)?.poll_flush(cx)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.tls).poll_shutdown(cx)
+        self.open(cx)?.poll_shutdown(cx)
     }
 }

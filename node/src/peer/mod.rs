@@ -1,4 +1,4 @@
-//! What this node serves to other nodes, on one TCP port.
+//! What this node serves to other nodes, on one TCP port that remote clients share.
 
 mod admission;
 mod exec;
@@ -60,7 +60,7 @@ pub fn serve(
 pub fn server() -> Server {
     Server::builder()
         .http2_keepalive_interval(Some(Duration::from_secs(10)))
-        .http2_keepalive_timeout(Some(Duration::from_secs(20)))
+        .http2_keepalive_timeout(Some(Duration::from_secs(30)))
         .max_concurrent_streams(Some(4096))
         // Streams whose readers have stalled must not use up the window that all streams share.
         .initial_stream_window_size(1 << 20)

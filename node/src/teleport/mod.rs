@@ -4,6 +4,7 @@
 mod adapter;
 pub mod cold;
 pub mod drain;
+pub mod drain_report;
 pub mod files;
 mod idle;
 mod luggage;

@@ -6,18 +6,18 @@
 
 mod copy;
 
-use std::collections::HashMap;
 use std::fs::{self, File};
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use ignite_proto::store::{MarkVolumeMade, Volume, request::Command};
 use tokio::sync::OwnedMutexGuard;
 
 use crate::cluster::Cluster;
-use crate::data_dir::{create_private_dir, remove_tree, sync_dir};
 use crate::error::{Context, Error, Result, blocking};
+use crate::files::{create_private_dir, remove_tree, sync_dir};
+use crate::turns::Turns;
 
 /// Catches the files that were claimed at the last sweep.
 const SWEEP_AGAIN: Duration = Duration::from_secs(1);
@@ -25,7 +25,7 @@ const SWEEP_AGAIN: Duration = Duration::from_secs(1);
 pub struct Volumes {
     dir: PathBuf,
     cluster: Arc<Cluster>,
-    claims: Mutex<HashMap<String, Weak<tokio::sync::Mutex<()>>>>,
+    claims: Turns,
 }
 
 pub struct Claim {
@@ -35,22 +35,14 @@ pub struct Claim {
 
 impl Volumes {
     pub fn new(dir: PathBuf, cluster: Arc<Cluster>) -> Self {
-        Self { dir, cluster, claims: Mutex::default() }
-    }
-
-    fn turn(&self, id: &str) -> Arc<tokio::sync::Mutex<()>> {
-        let mut claims = self.claims.lock().unwrap_or_else(PoisonError::into_inner);
-        claims.retain(|_, turn| turn.strong_count() > 0);
-        let turn = claims.get(id).and_then(Weak::upgrade).unwrap_or_default();
-        claims.insert(id.to_owned(), Arc::downgrade(&turn));
-        turn
+        Self { dir, cluster, claims: Turns::default() }
     }
 
     async fn claim(&self, volume: &Volume) -> Result<Claim> {
         create_private_dir(&self.dir)?;
         Ok(Claim {
             path: self.dir.join(&volume.id),
-            _turn: self.turn(&volume.id).lock_owned().await,
+            _turn: self.claims.of(&volume.id).lock_owned().await,
         })
     }
 
@@ -121,7 +113,7 @@ impl Volumes {
             let path = entry.path();
             // A file that is being made has an extension.
             let id = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
-            let turn = self.turn(&id).try_lock_owned();
+            let turn = self.claims.of(&id).try_lock_owned();
             let state = self.cluster.state();
             // A node on its way out keeps its files until its operator says otherwise.
             let is_leaving = state.node(me).is_none_or(|node| node.leaving);

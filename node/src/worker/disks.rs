@@ -9,8 +9,8 @@ use ignite_swarm::volume::disks_of;
 use ignite_vmm::Disk;
 
 use super::{Worker, space};
-use crate::data_dir::{remove_tree, sync_dir};
 use crate::error::Result;
+use crate::files::{remove_tree, sync_dir};
 use crate::volumes::Claim;
 
 /// The image is the first disk, and the guest's writes to it are on the second.

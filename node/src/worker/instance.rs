@@ -10,6 +10,7 @@ use tokio::sync::{Mutex, watch};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::console::Console;
+use super::holder::Holder;
 use super::lease::Keeper;
 use super::{Disks, Prepared};
 use crate::error::{Result, blocking};
@@ -67,6 +68,8 @@ pub struct Instance {
     pub output: Arc<Output>,
     pub network: Option<Arc<Attachment>>,
     pub agent: Option<Agent>,
+    /// For as long as an operator has it paused, in case of a snapshot.
+    pub(super) holder: Mutex<Option<Holder>>,
     pump: Option<AbortOnDropHandle<()>>,
     pub(super) disks: Disks,
     _keeper: Option<Keeper>,
@@ -99,6 +102,7 @@ impl Instance {
             link_end: watch::Sender::new(None),
         });
         let mut instance = Self {
+            holder: Mutex::default(),
             machine: machine.clone(),
             output,
             network,

@@ -130,10 +130,16 @@ impl Txn<'_> {
         }
         self.check_own_volumes(view)?;
         self.bind_volumes(&view.vm, view.vm.node_id);
+        // A branch that has never run has no disks but its snapshot's.
+        let unborn = view
+            .vm
+            .origin
+            .clone()
+            .filter(|it| it.folder != view.vm.id && view.status.started_at == 0);
         self.begin_run(Vm {
             grace_seconds: command.grace_seconds.unwrap_or(view.spec().stop_timeout_seconds),
             wakes: view.is_hibernated() && command.action() != Action::Restart,
-            origin: command.origin,
+            origin: command.origin.or(unborn),
             paused: false,
             ..Vm::clone(&view.vm)
         });

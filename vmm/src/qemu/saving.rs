@@ -16,8 +16,14 @@ const SAVE: &str = "save itself";
 const LOAD: &str = "load its saved state";
 
 pub(super) fn save(qemu: &Qemu, sink: &mut dyn Write) -> Result<(), Error> {
+    // QEMU saves once for each pause.
+    if qemu.run_state()? == "postmigrate" {
+        ["cont", "stop"]
+            .iter()
+            .try_for_each(|step| qemu.execute(SAVE, step, json!({})).map(drop))?;
+    }
     if qemu.run_state()? != "paused" {
-        return Err(Error::Config("only a paused guest can be saved, once for each pause".into()));
+        return Err(Error::Config("only a paused guest can be saved".into()));
     }
     // An earlier departure leaves these on.
     let unwanted = ["pause-before-switchover", "auto-converge"];

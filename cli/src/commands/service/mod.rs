@@ -129,8 +129,7 @@ impl Command {
             Self::Ls(listing) => {
                 let request = ListServicesRequest { stale: listing.stale, ..Default::default() };
                 let answer = globals.connect().await?.services().list_services(request).await?;
-                let mut services = answer.into_inner().services;
-                services.sort_by(|a, b| a.name.cmp(&b.name));
+                let services = answer.into_inner().services;
                 listing.print(globals.format, &services)
             }
             Self::Ps { listing, services } => {

@@ -12,6 +12,7 @@ use ignite_snapshot::{Afterwards, History};
 use ignite_swarm::VmView;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
+use tonic::Code;
 
 use super::Supervisor;
 use crate::error::{Context, Error, Result, blocking};
@@ -20,11 +21,13 @@ use crate::history::{Histories, describe, locate};
 use crate::log::Log;
 use crate::monitor::METRICS;
 use crate::system::now_ms;
+use crate::worker::holder::Holder;
 use crate::worker::instance::Ending;
 use crate::worker::tenure::Tenure;
 use crate::worker::{Instance, Purpose, moved};
 
 const LEFT_LABEL: &str = "before-time-travel";
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
 const DEFAULT_KEEP: usize = 24;
 
 pub struct Errand {
@@ -89,6 +92,8 @@ impl Supervisor {
     }
 
     pub(super) async fn hibernate(&self, live: Live<'_>) -> Result<()> {
+        // If the saved state is never used, the disks still have all that was written.
+        drop(Holder::start(live.instance.agent.as_ref().filter(|_| !live.status.paused)).await);
         let saved =
             take::hibernate(self.history().await?, live.instance, live.view.vm.run, live.note())
                 .await;
@@ -167,9 +172,15 @@ impl Supervisor {
 
     async fn remove(&self, reference: String) -> Result<SnapshotInfo> {
         self.with_histories(move |histories, id| {
-            let (history, snapshot) = histories.find(id, &reference)?;
-            history.remove(&snapshot.id)?;
-            Ok(describe(&snapshot))
+            let (found, history) =
+                (histories.find_even_damaged(id, &reference)?, histories.open(id)?);
+            if history.unfinished_restore().ok().flatten().as_ref() == Some(&found.id) {
+                return Err(Error::conflict(
+                    "the VM is halfway back to that snapshot; start it first",
+                ));
+            }
+            history.remove(&found.id)?;
+            Ok(found)
         })
         .await
     }
@@ -191,7 +202,18 @@ impl Supervisor {
             grace_seconds: Some(0),
             origin,
         };
-        cluster.propose(Command::ControlVm(restart)).await?;
+        let run = || cluster.state().vm(&self.id).map(|view| view.vm.run);
+        let before = run();
+        if let Err(error) = cluster.propose(Command::ControlVm(restart)).await {
+            // It may yet commit, and whatever the guest did meanwhile would be in no snapshot.
+            let is_in_doubt = error.code == Code::Unavailable && !error.changed_nothing;
+            while is_in_doubt && !cluster.stop.is_cancelled() && cluster.read().await.is_err() {
+                tokio::time::sleep(RETRY_PAUSE).await;
+            }
+            if run() == before {
+                return Err(error);
+            }
+        }
         Ok(ErrandResult { snapshot: Some(left), reached: Some(describe(&goal)) })
     }
 

@@ -13,6 +13,7 @@ use crate::error::{Context, Result, blocking};
 use crate::system::now_ms;
 use crate::teleport::{self, Departed};
 use crate::worker::health::Prober;
+use crate::worker::holder::Holder;
 use crate::worker::instance::Ending;
 use crate::worker::tenure::Tenure;
 use crate::worker::{Instance, farewell, space};
@@ -65,6 +66,10 @@ impl Supervisor {
                 }
                 ending = instance.ended() => break Some(ending),
                 Some(_) = tenure.until(|now| now.vm.paused != is_paused) => {
+                    if !is_paused && let Some(mut holder) = Holder::start(instance.agent.as_ref()).await {
+                        holder.hold().await;
+                        *instance.holder.lock().await = Some(holder);
+                    }
                     if let Err(error) = set_paused(&instance, !is_paused).await {
                         break Some(Ending::failed(error));
                     }
@@ -183,6 +188,7 @@ pub(super) async fn set_paused(instance: &Instance, paused: bool) -> Result<()> 
     let done = blocking(move || if paused { machine.pause() } else { machine.resume() }).await;
     done.context(if paused { "it could not be paused" } else { "it could not be resumed" })?;
     if !paused {
+        *instance.holder.lock().await = None;
         instance.set_clock();
     }
     Ok(())
