@@ -8,6 +8,8 @@ mod budget;
 mod complete;
 mod deploy;
 mod dotenv;
+#[cfg(any(test, feature = "fuzz"))]
+mod fuzz;
 mod interpolate;
 mod load;
 mod merge;
@@ -26,3 +28,6 @@ pub use load::{Options, Project, load, read_env_file};
 pub use node::Error;
 pub use print::to_yaml;
 pub use scalar::words;
+
+#[cfg(feature = "fuzz")]
+pub const FUZZ_TARGETS: &[ignite_seeded::Target] = &[fuzz::PROJECT, fuzz::VARIABLES];

@@ -20,7 +20,7 @@ pub fn read(path: &Path, asked_at: &Place, budget: &Budget) -> Result<(String, P
     let outcome = if is_stdin {
         fill(&mut io::stdin())
     } else {
-        File::open(path).and_then(|mut file| fill(&mut file))
+        open(path).and_then(|mut file| fill(&mut file))
     };
     match outcome {
         Err(error) if asked_at.file.is_empty() => return Err(at.error(error)),
@@ -34,6 +34,13 @@ pub fn read(path: &Path, asked_at: &Place, budget: &Budget) -> Result<(String, P
     // DOS editors end a file with Ctrl-Z.
     let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
     Ok((text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"), at))
+}
+
+/// Every file that a project names is opened here.
+pub fn open(path: &Path) -> io::Result<File> {
+    #[cfg(any(test, feature = "fuzz"))]
+    crate::fuzz::confine(path)?;
+    File::open(path)
 }
 
 /// Fails with the line of the first bad byte, or 0.

@@ -1,5 +1,7 @@
 //! Both ends of `ignite cp`, by Docker's rules. The client and the guest's agent each use either.
 
+#[cfg(any(test, feature = "fuzz"))]
+mod fuzz;
 mod pack;
 #[cfg(test)]
 mod tests;
@@ -10,6 +12,9 @@ use std::path::Path;
 
 pub use pack::pack;
 pub use unpack::unpack;
+
+#[cfg(feature = "fuzz")]
+pub const FUZZ_TARGETS: &[ignite_seeded::Target] = &[fuzz::TARGET];
 
 /// The root of an archive that holds a folder's content, and not the folder.
 pub const CONTENT: &str = ".";

@@ -10,6 +10,8 @@ mod compression;
 mod digest;
 pub mod docker_config;
 mod error;
+#[cfg(any(test, feature = "fuzz"))]
+mod fuzz;
 mod image;
 mod limits;
 mod manifest;
@@ -32,3 +34,6 @@ pub use pull::{PullOptions, Pulled, pull};
 pub use reference::Reference;
 pub use registry::{Credentials, check_login};
 pub use store::{BlobWriter, Lease, Store};
+
+#[cfg(feature = "fuzz")]
+pub const FUZZ_TARGETS: &[ignite_seeded::Target] = &[fuzz::TARGET];

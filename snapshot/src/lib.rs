@@ -24,3 +24,7 @@ pub use error::Error;
 pub use history::History;
 pub use manifest::Snapshot;
 pub use take::{Afterwards, Taken};
+
+#[cfg(feature = "fuzz")]
+pub const FUZZ_TARGETS: &[ignite_seeded::Target] =
+    &[archive::fuzz::IMPORT, archive::fuzz::STORE, diff::fuzz::TARGET];

@@ -9,6 +9,8 @@ mod compression;
 mod convergence;
 mod endpoint;
 mod error;
+#[cfg(any(test, feature = "fuzz"))]
+mod fuzz;
 mod gate;
 mod helpers;
 mod lanes;
@@ -27,3 +29,6 @@ pub use send::{Observer, Options, Progress, Report, Sender, Source};
 pub use vm::{
     Companion, CompanionSink, Contents, Departure, Extent, Guest, Paged, Region, Streamed,
 };
+
+#[cfg(feature = "fuzz")]
+pub const FUZZ_TARGETS: &[ignite_seeded::Target] = &[fuzz::TARGET];

@@ -139,6 +139,18 @@ pub(crate) fn check(runs: &[Run], size: u64) -> Result<usize, Error> {
     Ok(runs.iter().filter(|run| !run.zero).map(|run| run.len as usize).sum())
 }
 
+/// Checks the compressed length of contents of `len` bytes.
+pub(crate) fn check_packed(packed: u32, len: usize) -> Result<usize, Error> {
+    let grew = || Error::Protocol("it sent pages that grew in compression".into());
+    Some(packed as usize).filter(|&packed| packed < len).ok_or_else(grew)
+}
+
+/// Gives exactly `len` bytes.
+pub(crate) fn decompress(packed: &[u8], len: usize) -> Result<Vec<u8>, Error> {
+    let damaged = || Error::Protocol("it sent pages that do not decompress".into());
+    zstd::bulk::decompress(packed, len).ok().filter(|data| data.len() == len).ok_or_else(damaged)
+}
+
 /// The contents of a checked run of zero pages.
 pub(crate) fn zeroes(run: &Run) -> &'static [u8] {
     &ZEROES[..run.len as usize]

@@ -166,16 +166,24 @@ pub(crate) async fn read_message<M: Message + Default>(
 ) -> Result<M, Error> {
     let mut header = [0; 4];
     read(stream, &mut header).await?;
+    let mut body = vec![0; body_len(header, limit)?];
+    read(stream, &mut body).await?;
+    decode(body)
+}
+
+pub(crate) fn body_len(header: [u8; 4], limit: usize) -> Result<usize, Error> {
     let len = u32::from_be_bytes(header) as usize;
     if len > limit {
         return Err(Error::Protocol(format!("it sent {len} bytes where the limit is {limit}")));
     }
-    let mut body = vec![0; len];
-    read(stream, &mut body).await?;
+    Ok(len)
+}
+
+pub(crate) fn decode<M: Message + Default>(body: Vec<u8>) -> Result<M, Error> {
     M::decode(Bytes::from(body)).map_err(|error| Error::Protocol(error.to_string()))
 }
 
-fn frame(message: &impl Message, limit: usize) -> Result<Bytes, Error> {
+pub(crate) fn frame(message: &impl Message, limit: usize) -> Result<Bytes, Error> {
     let len = message.encoded_len();
     if len > limit {
         return Err(Error::Config(format!("cannot send {len} bytes where the limit is {limit}")));

@@ -27,3 +27,13 @@ pub use machine::{
 pub use pages::{PAGE, PageSet};
 pub use qemu::QemuEngine;
 pub use trial::{Choice, choose_engine};
+
+#[cfg(feature = "fuzz")]
+pub const FUZZ_TARGETS: &[ignite_seeded::Target] = &[
+    kvm::fuzz::BLOCK,
+    kvm::fuzz::CONSOLE,
+    kvm::fuzz::NET,
+    kvm::fuzz::RNG,
+    kvm::fuzz::STATE,
+    agent::fuzz::TARGET,
+];

@@ -1,6 +1,5 @@
 //! The networks, volumes, secrets and configs that a stack brings.
 
-use std::fs::File;
 use std::io::Read;
 
 use ignite_proto::api::{
@@ -10,6 +9,7 @@ use ignite_proto::api::{
 use super::{Reader, is_set, mebibytes, pairs, text};
 use crate::interpolate::Variables;
 use crate::node::Node;
+use crate::source;
 
 const MAX_VALUE_BYTES: u64 = 500 << 10;
 /// One entry of the swarm's log holds them all.
@@ -111,8 +111,8 @@ fn value(node: &Node, variables: &Variables) -> Result<Vec<u8>, String> {
                 .into(),
         );
     } else if let Some(path) = node.text_of("file") {
-        let read =
-            File::open(path).and_then(|file| file.take(MAX_VALUE_BYTES + 1).read_to_end(&mut data));
+        let read = source::open(path.as_ref())
+            .and_then(|file| file.take(MAX_VALUE_BYTES + 1).read_to_end(&mut data));
         read.map_err(|error| format!("cannot read {path}: {error}"))?;
     } else if let Some(name) = node.text_of("environment") {
         data = variables

@@ -8,6 +8,8 @@
 //! says where it ends, so nothing after it is read.
 
 mod export;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod import;
 #[cfg(test)]
 mod tests;

@@ -1,53 +1,16 @@
 //! Streams that are damaged, and streams that are well sealed but make no sense.
 
 use std::fs;
-use std::path::Path;
 
+use ignite_proto::snapshot as proto;
 use ignite_proto::snapshot::frame::Part;
-use ignite_proto::snapshot::manifest::Engine;
-use ignite_proto::snapshot::{self as proto, DiskPages, End, Frame, Head, LayerPages};
-use ignite_vmm::{Disk, Extent, PAGE, PageMap};
+use ignite_vmm::{Disk, PAGE};
 use proptest::prelude::*;
 use proptest::sample::Index;
 use proptest::test_runner::RngSeed;
 
-use crate::manifest::Region;
-use crate::record::{self, Writer};
+use super::fuzz::{files_in, id, parts, seal};
 use crate::{Error, History};
-
-fn id(digit: char) -> String {
-    digit.to_string().repeat(32)
-}
-
-fn parts() -> Vec<Part> {
-    let map = PageMap::empty(8 * PAGE).overlaid(&[Extent { offset: PAGE, len: PAGE }], 0);
-    let manifest = proto::Manifest {
-        id: id('1'),
-        memory: Some(Region { layers: vec![id('a')], map }.encode()),
-        engine: Some(Engine::Kvm(Default::default())),
-        ..Default::default()
-    };
-    let data = vec![7; PAGE as usize];
-    vec![
-        Part::Snapshot(manifest.clone()),
-        Part::LayerPages(LayerPages { layer: id('a'), offset: PAGE, data: data.clone().into() }),
-        Part::Hibernated(manifest),
-        Part::Disk(proto::Disk { index: 0, size_bytes: PAGE }),
-        Part::DiskPages(DiskPages { offset: 0, data: data.into() }),
-        Part::End(End { head: Some(Head { lineage: vec![id('1')], is_restoring: false }) }),
-    ]
-}
-
-fn seal(parts: Vec<Part>) -> Vec<u8> {
-    let mut stream = Vec::new();
-    let mut writer = Writer::new(record::EXPORT, &mut stream).unwrap();
-    parts.into_iter().for_each(|part| writer.put(&Frame { part: Some(part) }).unwrap());
-    stream
-}
-
-fn files_in(path: &Path) -> usize {
-    fs::read_dir(path).map_or(1, |entries| entries.map(|e| files_in(&e.unwrap().path())).sum())
-}
 
 /// Checks that an import is whole, or left nothing.
 fn import(stream: &[u8]) -> Result<(), Error> {

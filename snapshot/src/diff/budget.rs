@@ -24,11 +24,15 @@ pub struct Budget {
 
 impl Default for Budget {
     fn default() -> Self {
-        Self { deadline: Instant::now() + TIME, memory: Cell::new(MEMORY_BYTES) }
+        Self::new(TIME, MEMORY_BYTES)
     }
 }
 
 impl Budget {
+    pub fn new(time: Duration, memory_bytes: usize) -> Self {
+        Self { deadline: Instant::now() + time, memory: Cell::new(memory_bytes) }
+    }
+
     /// Accounts for a name, a path or an extent.
     pub fn keep(&self, bytes: usize) -> Result<(), Error> {
         let left = self.memory.get().checked_sub(bytes + ITEM_BYTES);

@@ -6,6 +6,8 @@
 mod budget;
 mod erofs;
 mod ext4;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod journal;
 #[cfg(test)]
 mod tests;

@@ -121,13 +121,8 @@ impl Writer {
         let data = match pages.compressed_len {
             None if region == Region::Ram => return self.stream(link, &pages).await.map(|()| 0),
             None => link.read_bare(len).await?,
-            Some(packed) if packed as usize >= len => {
-                return Err(Error::Protocol("it sent pages that grew in compression".into()));
-            }
             Some(packed) => {
-                let data = zstd::bulk::decompress(&link.read_bare(packed as usize).await?, len);
-                let damaged = || Error::Protocol("it sent pages that do not decompress".into());
-                data.ok().filter(|data| data.len() == len).ok_or_else(damaged)?
+                pages::decompress(&link.read_bare(pages::check_packed(packed, len)?).await?, len)?
             }
         };
         let write = move |vm: &(dyn Paged + 'static)| {

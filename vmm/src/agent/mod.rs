@@ -6,6 +6,8 @@
 
 mod driver;
 mod error;
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) mod fuzz;
 mod network;
 mod session;
 mod signal;

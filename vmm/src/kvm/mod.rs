@@ -35,6 +35,8 @@ use kvm_ioctls::{Cap, Kvm};
 use self::cpuid::Cpuid;
 use self::machine::KvmMachine;
 use self::parts::Parts;
+#[cfg(feature = "fuzz")]
+pub use self::virtio::fuzz;
 use crate::{Engine, EngineKind, Error, Machine, MachineConfig};
 
 const REQUIRED: [Cap; 10] = [

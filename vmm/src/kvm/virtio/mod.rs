@@ -6,6 +6,10 @@
 
 mod block;
 mod console;
+#[cfg(any(test, feature = "fuzz"))]
+mod driver;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod net;
 mod persist;
 mod queues;

@@ -8,105 +8,18 @@ use std::sync::Arc;
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use tempfile::NamedTempFile;
 use virtio_bindings::virtio_blk::*;
 use virtio_bindings::virtio_mmio::*;
 use virtio_queue::desc::split::Descriptor;
 use vm_memory::{Bytes, GuestAddress};
 
+use super::driver::*;
 use super::transport::Step;
 use super::*;
 use crate::kvm::layout::PAGE;
-use crate::kvm::ram::Ram;
-use crate::{Disk, Extent, PageSet};
-
-const RAM: u64 = 1 << 20;
-const DISK: usize = 64 << 10;
-const SIZE: u16 = 16;
-// Offsets within each queue's four pages.
-const TABLE: u64 = 0;
-const AVAILABLE: u64 = PAGE;
-const USED: u64 = 2 * PAGE;
-const HEADER: u64 = 0x1_0000;
-const STATUS: u64 = 0x1_1000;
-const DATA: u64 = 0x2_0000;
-const NEXT: u16 = 1;
-const WRITE: u16 = 2;
-
-fn ring(queue: u32, part: u64) -> u64 {
-    u64::from(queue) * 4 * PAGE + part
-}
-
-struct Driver {
-    ram: Ram,
-    transport: Transport,
-}
+use crate::{Extent, PageSet};
 
 impl Driver {
-    fn new(device: impl Device + 'static) -> Self {
-        let (ram, queues) = (Ram::new(RAM).unwrap(), device.identity().queues as u32);
-        let transport = Transport::new(Box::new(device), ram.memory.clone(), Arc::new(|| Ok(())));
-        let driver = Self { ram, transport: transport.unwrap() };
-        let set = |register, value| driver.set(register, value).unwrap();
-        set(VIRTIO_MMIO_DRIVER_FEATURES_SEL, 1);
-        set(VIRTIO_MMIO_DRIVER_FEATURES, 1);
-        for queue in 0..queues {
-            set(VIRTIO_MMIO_QUEUE_SEL, queue);
-            set(VIRTIO_MMIO_QUEUE_NUM, SIZE.into());
-            set(VIRTIO_MMIO_QUEUE_DESC_LOW, ring(queue, TABLE) as u32);
-            set(VIRTIO_MMIO_QUEUE_AVAIL_LOW, ring(queue, AVAILABLE) as u32);
-            set(VIRTIO_MMIO_QUEUE_USED_LOW, ring(queue, USED) as u32);
-            set(VIRTIO_MMIO_QUEUE_READY, 1);
-        }
-        set(VIRTIO_MMIO_STATUS, 0xf);
-        driver
-    }
-
-    fn with_disk(read_only: bool) -> (Self, NamedTempFile) {
-        let file = NamedTempFile::new().unwrap();
-        fs::write(&file, [7; DISK]).unwrap();
-        let disk = DiskFile::open(&Disk { path: file.path().to_owned(), read_only }).unwrap();
-        (Self::new(Block::new(Arc::new(disk))), file)
-    }
-
-    fn set(&self, register: u32, value: u32) -> Result<(), Fault> {
-        self.transport.write(register, &value.to_le_bytes())
-    }
-
-    fn index(&self, queue: u32, part: u64) -> u16 {
-        self.ram.memory.read_obj(GuestAddress(ring(queue, part) + 2)).unwrap()
-    }
-
-    /// Offers the chain that starts at the first descriptor.
-    fn offer(&self, queue: u32, descriptors: &[Descriptor]) {
-        for (address, descriptor) in (ring(queue, TABLE)..).step_by(16).zip(descriptors) {
-            self.ram.memory.write_obj(*descriptor, GuestAddress(address)).unwrap();
-        }
-        let next = self.index(queue, AVAILABLE).wrapping_add(1);
-        self.ram.write(ring(queue, AVAILABLE) + 2, &next.to_le_bytes()).unwrap();
-    }
-
-    /// Returns whether the device came to rest. A guest can keep it busy, but only step by step.
-    fn serve(&self) -> Result<bool, Fault> {
-        for _ in 0..200 {
-            if let Step::Idle(_) = self.transport.step()? {
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
-
-    fn offer_request(&self, kind: u32, sector: u64, len: u32) {
-        self.ram.memory.write_obj([kind.into(), sector], GuestAddress(HEADER)).unwrap();
-        let direction = if kind == VIRTIO_BLK_T_IN { WRITE } else { 0 };
-        let chain = [
-            Descriptor::new(HEADER, 16, NEXT, 1),
-            Descriptor::new(DATA, len, NEXT | direction, 2),
-            Descriptor::new(STATUS, 1, WRITE, 0),
-        ];
-        self.offer(0, &chain);
-    }
-
     fn request(&self, kind: u32, sector: u64, len: u32) -> u32 {
         self.offer_request(kind, sector, len);
         assert!(self.serve().unwrap());

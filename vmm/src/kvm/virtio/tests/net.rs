@@ -1,79 +1,12 @@
 //! The network device, on a datagram socket, which keeps frames apart as a TAP does.
 
-use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::net::UnixDatagram;
-use std::sync::Mutex;
-
 use libc::{TUN_F_CSUM, TUN_F_TSO4};
 use rustix::event::PollFlags;
 use virtio_bindings::virtio_net::*;
 
 use super::*;
-use crate::kvm::virtio::net::Link;
-
-const MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
-const MERGES: u32 = 1 << VIRTIO_NET_F_MRG_RXBUF;
-const OFFLOADS: u32 = (1 << VIRTIO_NET_F_GUEST_CSUM) | (1 << VIRTIO_NET_F_GUEST_TSO4);
-const INDIRECT: u16 = 4;
-
-struct Wire {
-    device: UnixDatagram,
-    host: UnixDatagram,
-    offloads: Mutex<u32>,
-}
-
-impl Wire {
-    fn new() -> Arc<Self> {
-        let (device, host) = UnixDatagram::pair().unwrap();
-        device.set_nonblocking(true).unwrap();
-        host.set_nonblocking(true).unwrap();
-        Arc::new(Self { device, host, offloads: Mutex::new(0) })
-    }
-}
-
-impl AsFd for Wire {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.device.as_fd()
-    }
-}
-
-impl Link for Wire {
-    fn set_offloads(&self, offloads: u32) -> io::Result<()> {
-        *self.offloads.lock().unwrap() = offloads;
-        Ok(())
-    }
-}
-
-fn connect(features: u32) -> (Driver, Arc<Wire>) {
-    let wire = Wire::new();
-    let driver = Driver::new(Net::new(wire.clone(), MAC));
-    driver.set(VIRTIO_MMIO_STATUS, 3).unwrap();
-    driver.set(VIRTIO_MMIO_DRIVER_FEATURES_SEL, 0).unwrap();
-    driver.set(VIRTIO_MMIO_DRIVER_FEATURES, features).unwrap();
-    driver.set(VIRTIO_MMIO_STATUS, 0xf).unwrap();
-    (driver, wire)
-}
-
-/// A plain header, and then bytes that are never zero.
-fn frame(len: usize) -> Vec<u8> {
-    (0..len).map(|at| if at < 12 { 0 } else { (at % 251) as u8 + 1 }).collect()
-}
-
-fn buffer(index: u16) -> u64 {
-    DATA + u64::from(index) * 4 * PAGE
-}
 
 impl Driver {
-    /// Offers one descriptor for receiving, and its own buffer.
-    fn offer_room(&self, index: u16, len: u32) {
-        let (memory, next) = (&self.ram.memory, self.index(0, AVAILABLE));
-        let descriptor = Descriptor::new(buffer(index), len, WRITE, 0);
-        memory.write_obj(descriptor, GuestAddress(TABLE + 16 * u64::from(index))).unwrap();
-        memory.write_obj(index, GuestAddress(AVAILABLE + 4 + 2 * u64::from(next % SIZE))).unwrap();
-        memory.write_obj(next + 1, GuestAddress(AVAILABLE + 2)).unwrap();
-    }
-
     fn bytes(&self, address: u64, len: usize) -> Vec<u8> {
         let mut bytes = vec![0; len];
         self.ram.read(address, &mut bytes).unwrap();
