@@ -9,6 +9,7 @@ use std::sync::Arc;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use virtio_bindings::virtio_blk::*;
+use virtio_bindings::virtio_config::VIRTIO_CONFIG_S_DRIVER_OK;
 use virtio_bindings::virtio_mmio::*;
 use virtio_queue::desc::split::Descriptor;
 use vm_memory::{Bytes, GuestAddress};
@@ -77,6 +78,14 @@ fn a_broken_queue_is_a_fault() {
     driver.set(VIRTIO_MMIO_QUEUE_READY, 0).unwrap();
     driver.set(VIRTIO_MMIO_QUEUE_USED_HIGH, 1).unwrap();
     assert!(driver.set(VIRTIO_MMIO_QUEUE_READY, 1).is_err());
+}
+
+#[test]
+fn a_running_driver_cannot_take_on_features_that_would_stop_a_move() {
+    let driver = Driver::new(Rng);
+    driver.set(VIRTIO_MMIO_STATUS, VIRTIO_CONFIG_S_DRIVER_OK).unwrap();
+    driver.set(VIRTIO_MMIO_DRIVER_FEATURES, u32::MAX).unwrap();
+    driver.transport.restore(&driver.transport.save()).unwrap();
 }
 
 #[test]

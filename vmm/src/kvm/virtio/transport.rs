@@ -183,7 +183,9 @@ impl Transport {
             VIRTIO_MMIO_DRIVER_FEATURES_SEL => registers.driver_features_select = value,
             VIRTIO_MMIO_DRIVER_FEATURES => {
                 let half = registers.driver_features_select;
-                if half < 2 && registers.status & VIRTIO_CONFIG_S_FEATURES_OK == 0 {
+                // Either bit vouches for the features, and a driver can set one without the other.
+                let agreed = VIRTIO_CONFIG_S_FEATURES_OK | VIRTIO_CONFIG_S_DRIVER_OK;
+                if half < 2 && registers.status & agreed == 0 {
                     registers.driver_features = with_half(registers.driver_features, half, value);
                 }
             }
