@@ -204,7 +204,7 @@ pub fn read_manifest(path: &Path, what: &str) -> Result<Option<Manifest>, Error>
 
 fn read<M: Message + Default>(magic: Magic, path: &Path, what: &str) -> Result<Option<M>, Error> {
     match File::open(path) {
-        Ok(file) => Reader::new(magic, file, what)?.next().map(Some),
+        Ok(file) => Reader::new(magic, file, what)?.only().map(Some),
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
         Err(error) => Err(Error::io(format!("read {what}"))(error)),
     }

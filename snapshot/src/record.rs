@@ -82,6 +82,16 @@ impl<R: Read> Reader<R> {
         M::decode(&bytes[..]).map_err(|error| Error::damaged(&self.what, error.to_string()))
     }
 
+    /// The one message of a file. Zeros pass for an empty message with its checksum, so only what
+    /// follows them shows that they are damage.
+    pub fn only<M: Message + Default>(mut self) -> Result<M, Error> {
+        let message = self.next()?;
+        match self.source.read(&mut [0]).map_err(Error::io(format!("read {}", self.what)))? {
+            0 => Ok(message),
+            _ => Err(Error::damaged(self.what, "it goes on past its end")),
+        }
+    }
+
     fn number(&mut self) -> Result<u32, Error> {
         let mut bytes = [0; 4];
         self.fill(&mut bytes).map(|()| u32::from_le_bytes(bytes))

@@ -68,6 +68,17 @@ fn importing_twice_does_no_harm_and_nothing_after_the_end_is_read() {
     assert_eq!(fs::read(&disks[0].path).unwrap(), [7; PAGE as usize]);
 }
 
+#[test]
+fn a_head_that_was_zeroed_is_damaged_and_not_empty() {
+    let folder = tempfile::tempdir().unwrap();
+    let (history, path) = (History::open(folder.path()).unwrap(), folder.path().join("head"));
+    history.import(&seal(parts().split_off(5))[..], &[]).unwrap();
+    let mut head = fs::read(&path).unwrap();
+    head[12..].fill(0);
+    fs::write(&path, head).unwrap();
+    assert!(matches!(history.head(), Err(Error::Damaged { .. })));
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { cases: 48, rng_seed: RngSeed::Fixed(1), ..Default::default() })]
 
