@@ -5,6 +5,9 @@ use serde_json::Value as Json;
 use crate::node::{Node, Value};
 use crate::{scalar, yaml};
 
+/// YAML looks no further than this for the colon after a key, unless a `?` announces it.
+const MAX_PLAIN_KEY: usize = 1024;
+
 pub fn to_json(node: &Node) -> Json {
     match &node.value {
         Value::Null => Json::Null,
@@ -37,7 +40,10 @@ fn lines(value: &Json) -> Vec<String> {
                     || value.as_object().is_some_and(|it| !it.is_empty());
                 let inline =
                     if is_block { String::new() } else { format!(" {}", lines(value).concat()) };
-                all.push(format!("{}:{inline}", text(key)));
+                match text(key) {
+                    key if key.len() < MAX_PLAIN_KEY => all.push(format!("{key}:{inline}")),
+                    key => all.extend([format!("? {key}"), format!(":{inline}")]),
+                }
                 all.extend(indent(if is_block { lines(value) } else { Vec::new() }));
             }
         }
@@ -60,7 +66,9 @@ fn text(text: &str) -> String {
     let escape = |c: char| match c {
         '"' | '\\' => format!("\\{c}"),
         '\n' => "\\n".into(),
-        _ if c.is_control() || matches!(c, '\u{2028}' | '\u{2029}' | '\u{feff}') => {
+        _ if c.is_control()
+            || matches!(c, '\u{2028}' | '\u{2029}' | '\u{feff}' | '\u{fffe}' | '\u{ffff}') =>
+        {
             format!("\\u{:04x}", u32::from(c))
         }
         _ => c.into(),

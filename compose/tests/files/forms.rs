@@ -164,6 +164,17 @@ proptest! {
 }
 
 #[test]
+fn long_keys_and_characters_that_yaml_forbids_are_printed_so_that_they_read_back() {
+    for key in ["k".repeat(1023), "k".repeat(1025), "\t".repeat(200), "\u{fffe}\u{ffff}".into()] {
+        let web = json!({ "image": "app", "labels": { &key: "v" }, "devices": [{ &key: ["v"] }] });
+        let found = try_text(&to_yaml(&json!({ "services": { "web": web } }))).unwrap();
+        for part in ["labels", "devices"] {
+            assert_eq!(found["services"]["web"][part], web[part]);
+        }
+    }
+}
+
+#[test]
 fn layouts_that_docker_accepts_are_read() {
     let found = service(
         "command: [\n  \"cat\", -,\n  \"x\"\n]\nvolumes: ['C:\\a:D:\\b:ro', ./a:/b, ./c:/b/]",
