@@ -3,6 +3,7 @@
 #[cfg(any(test, feature = "fuzz"))]
 mod fuzz;
 mod pack;
+mod rationed;
 #[cfg(test)]
 mod tests;
 mod unpack;

@@ -1,4 +1,5 @@
 use std::fs;
+use std::io::Read;
 use std::os::unix::fs::symlink;
 
 use tar::{Builder, EntryType, Header};
@@ -74,4 +75,39 @@ fn an_archive_cannot_write_outside_its_root() {
         assert_eq!(fs::read_to_string(safe.join("file")).unwrap(), "kept");
         fs::remove_dir_all(&to).unwrap();
     }
+}
+
+#[test]
+fn an_endless_name_is_refused_before_it_fills_memory() {
+    let dir = tempfile::tempdir().unwrap();
+    for kind in [EntryType::GNULongName, EntryType::GNULongLink, EntryType::XHeader] {
+        let mut header = Header::new_gnu();
+        header.set_entry_type(kind);
+        header.set_size(1 << 40);
+        header.set_cksum();
+        let mut name = io::repeat(b'a').take(16 << 20);
+        let archive = header.as_bytes().chain(&mut name);
+        let error = unpack(archive, "x", dir.path().to_str().unwrap(), false).unwrap_err();
+        assert!(name.limit() > 14 << 20, "{kind:?} was read on: {error}");
+        assert!(error.to_string().contains("over 1 MiB"), "{error}");
+    }
+}
+
+#[test]
+fn content_is_not_held_to_the_limit_on_headers() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut archive = Builder::new(Vec::new());
+    // One that is skipped, one whose content is ignored, and one that is written.
+    for (name, kind) in
+        [("p", EntryType::Fifo), ("d", EntryType::Directory), ("f", EntryType::Regular)]
+    {
+        let mut header = Header::new_gnu();
+        header.set_entry_type(kind);
+        header.set_size(2 << 20);
+        header.set_mode(0o755);
+        archive.append_data(&mut header, name, &vec![1; 2 << 20][..]).unwrap();
+    }
+    let archive = archive.into_inner().unwrap();
+    unpack(&archive[..], CONTENT, dir.path().to_str().unwrap(), false).unwrap();
+    assert_eq!(fs::metadata(dir.path().join("f")).unwrap().len(), 2 << 20);
 }

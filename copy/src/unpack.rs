@@ -1,6 +1,7 @@
 //! A tar to files. The archive may come from a guest, so nothing is written outside the one path
 //! that the user's own words lead to, whatever names and links it holds.
 
+use std::cell::Cell;
 use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::{PermissionsExt, chown};
@@ -8,19 +9,22 @@ use std::path::{Component, Path, PathBuf};
 
 use tar::{Archive, Entry, EntryType};
 
+use crate::rationed::{HEADER_BYTES, Rationed};
 use crate::{CONTENT, at};
 
 /// An existing folder at `to` takes the archive's `root`. Otherwise `to` is that root's new name.
 pub fn unpack(from: impl Read, root: &str, to: &str, keep_owners: bool) -> io::Result<()> {
     let base = base(root, Path::new(to)).map_err(at(Path::new(to)))?;
     let must_be_folder = to.ends_with('/') && !Path::new(to).is_dir();
-    let mut archive = Archive::new(from);
+    let ration = Cell::new(HEADER_BYTES);
+    let mut archive = Archive::new(Rationed { from, left: &ration });
     archive.set_preserve_permissions(keep_owners);
     archive.set_preserve_ownerships(keep_owners);
     let mut tree = Tree { root, base, keep_owners, made: Vec::new() };
     let mut is_empty = true;
     for entry in archive.entries()? {
-        let entry = entry?;
+        let mut entry = entry?;
+        ration.set(u64::MAX);
         if std::mem::take(&mut is_empty)
             && must_be_folder
             && root != CONTENT
@@ -28,7 +32,12 @@ pub fn unpack(from: impl Read, root: &str, to: &str, keep_owners: bool) -> io::R
         {
             return Err(at(Path::new(to))(io::Error::new(ErrorKind::NotFound, "no such folder")));
         }
-        tree.add(entry)?;
+        tree.add(&mut entry)?;
+        // Content that was not wanted must not count as headers. Holes would take for ever to read.
+        if !entry.header().entry_type().is_gnu_sparse() {
+            io::copy(&mut entry, &mut io::sink())?;
+        }
+        ration.set(HEADER_BYTES);
     }
     if is_empty {
         return Err(io::Error::new(ErrorKind::UnexpectedEof, "the archive is empty"));
@@ -62,7 +71,7 @@ struct Tree<'a> {
 }
 
 impl Tree<'_> {
-    fn add(&mut self, mut entry: Entry<'_, impl Read>) -> io::Result<()> {
+    fn add(&mut self, entry: &mut Entry<'_, impl Read>) -> io::Result<()> {
         let header = entry.header().clone();
         let kind = header.entry_type();
         if !matches!(
