@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use ignite_proto::frame::Decoder;
 use ignite_proto::link;
@@ -11,14 +11,10 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::Notify;
 
 use super::AgentError;
+use super::noise::{Noise, REST};
 use super::session::Session;
 
 const READ_LEN: usize = 32 << 10;
-/// Each read that brings nothing new counts as at least this much noise.
-const NOISE_PER_READ: usize = 1 << 10;
-/// We rest after this much noise, so that a guest cannot keep a thread busy with it.
-const NOISE_LIMIT: usize = 64 << 10;
-const REST: Duration = Duration::from_millis(10);
 
 pub(super) struct Shared {
     session: Mutex<Session>,
@@ -96,9 +92,9 @@ impl Shared {
         let mut decoder = Decoder::default();
         let mut buffer = vec![0; READ_LEN];
         let mut wire = Vec::new();
-        let mut noise = 0;
+        let mut noise = Noise::default();
         loop {
-            let mut deadline = None;
+            let (mut deadline, mut must_rest) = (None, false);
             {
                 let mut session = self.lock();
                 if session.closed.is_some() {
@@ -113,8 +109,10 @@ impl Shared {
             tokio::select! {
                 read = reader.read(&mut buffer) => match read.map_err(disconnected)? {
                     0 => return Err(AgentError::Disconnected("its channel closed".into())),
-                    len if self.absorb(&mut decoder, &buffer[..len])? => {}
-                    len => noise += len.max(NOISE_PER_READ),
+                    len => {
+                        let is_new = self.absorb(&mut decoder, &buffer[..len])?;
+                        must_rest = noise.record(len, is_new, self.lock().take_output_cost());
+                    }
                 },
                 written = writer.write(&wire), if !wire.is_empty() => match written {
                     Ok(len) => drop(wire.drain(..len)),
@@ -125,8 +123,7 @@ impl Shared {
                 () = timer, if deadline.is_some() => {}
                 () = self.work.notified() => {}
             }
-            if noise >= NOISE_LIMIT {
-                noise = 0;
+            if must_rest {
                 tokio::time::sleep(REST).await;
             }
         }

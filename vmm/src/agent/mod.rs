@@ -9,6 +9,7 @@ mod error;
 #[cfg(any(test, feature = "fuzz"))]
 pub(crate) mod fuzz;
 mod network;
+mod noise;
 mod session;
 mod signal;
 #[cfg(test)]

@@ -63,6 +63,8 @@ pub(super) struct Session {
     next_record: u64,
     /// The cost of the records taken since the guest was last told.
     unacknowledged: usize,
+    /// The cost of the output that has arrived since the driver last asked.
+    output_cost: usize,
 }
 
 impl Session {
@@ -78,6 +80,7 @@ impl Session {
             last_exec: WORKLOAD,
             next_record,
             unacknowledged: 0,
+            output_cost: 0,
         };
         session.send(ToGuest::Hello(hello));
         session
@@ -142,6 +145,10 @@ impl Session {
         Some(Event::Output { number, stderr, data })
     }
 
+    pub fn take_output_cost(&mut self) -> usize {
+        std::mem::take(&mut self.output_cost)
+    }
+
     /// Says whether the packet brought anything new.
     pub fn handle_packet(&mut self, packet: &Packet) -> Result<bool, AgentError> {
         if packet.session != self.link.session() {
@@ -201,6 +208,7 @@ impl Session {
                     if exec.is_over() || !exec.output_allowance.spend(output.data.len()) {
                         return Err("it sent more output than it was allowed");
                     }
+                    self.output_cost += cost(output.data.len());
                     exec.push(output.stderr, output.data);
                 }
             }
@@ -249,6 +257,7 @@ impl Session {
         if !(1..=MAX_CHUNK).contains(&len) || workload.held + cost(len) > WINDOW {
             return Err("it sent more output than it was allowed");
         }
+        self.output_cost += cost(len);
         workload.push(record.stderr, record.data);
         Ok(())
     }

@@ -9,6 +9,7 @@ use ignite_proto::flow::{MAX_CHUNK, WINDOW};
 use ignite_proto::frame::Decoder;
 use ignite_proto::link::{self, VERSION};
 
+use super::noise::Noise;
 use super::*;
 
 const SESSION: u64 = 7;
@@ -89,6 +90,28 @@ fn a_guest_cannot_queue_more_than_a_window() {
         let output = Kind::Output(Output { stream, stderr: false, data: vec![0; len].into() });
         assert_eq!((0..=most).position(|_| peer.say(output.clone()).is_err()), Some(most as usize));
     }
+}
+
+#[test]
+fn chatter_makes_the_driver_rest_and_output_does_not() {
+    const FRAMING: u64 = 40;
+    let rests = |message: fn(u64) -> Kind| {
+        let (mut peer, mut noise) = (Peer::welcomed(), Noise::default());
+        let rests = (0..2000).filter(|&number| {
+            let start = peer.offset;
+            assert_eq!(peer.say(message(number)), Ok(true));
+            peer.session.take_event();
+            let len = (peer.offset - start + FRAMING) as usize;
+            noise.record(len, true, peer.session.take_output_cost())
+        });
+        rests.count()
+    };
+    assert_eq!(rests(|number| record(number, 1)), 0);
+    assert_eq!(rests(|number| record(number, MAX_CHUNK)), 0);
+    assert_eq!(rests(|_| Kind::Started(WORKLOAD)), 1);
+    let for_nobody =
+        |_| Kind::Output(Output { stream: 9, stderr: false, data: vec![0; MAX_CHUNK].into() });
+    assert_eq!(rests(for_nobody), 500);
 }
 
 #[test]
