@@ -9,6 +9,7 @@ mod layers;
 mod lease;
 mod machine;
 mod pages;
+mod priority;
 mod qemu;
 pub mod reserve;
 pub mod scratch;

@@ -16,11 +16,13 @@ use seccompiler::{
 
 use crate::Exit;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
     /// Also writes the console, which may keep a log in rotating files.
     Vcpu,
     Device,
+    /// Confined as a device is, but it works for the node and keeps its priority.
+    Lease,
 }
 
 /// I/O on descriptors that are already open, and what the allocator, locks and threads need.
@@ -79,7 +81,7 @@ thread_local! {
     static FORBIDDEN: Cell<Option<i64>> = const { Cell::new(None) };
 }
 
-/// By [`Role`].
+/// For a vCPU, and for the rest.
 static FILTERS: LazyLock<Result<[BpfProgram; 2], String>> = LazyLock::new(|| {
     install_handler().map_err(|error| error.to_string())?;
     let build = |role| filter(role).map_err(|error| error.to_string());
@@ -94,7 +96,8 @@ pub fn enter(role: Role) -> Result<(), Exit> {
     let filters = FILTERS.as_ref().map_err(|cause| failed(cause))?;
     // The thread inherits its creator's mask. This fails only if the signal is not in it.
     let _ = vmm_sys_util::signal::unblock_signal(libc::SIGSYS);
-    seccompiler::apply_filter(&filters[role as usize]).map_err(|error| failed(&error))
+    seccompiler::apply_filter(&filters[usize::from(role != Role::Vcpu)])
+        .map_err(|error| failed(&error))
 }
 
 /// Fails once the calling thread has made a forbidden call.
@@ -117,7 +120,7 @@ fn filter(role: Role) -> Result<BpfProgram, BackendError> {
     let not_executable = || when(2, SeccompCmpOp::MaskedEq(libc::PROT_EXEC as u64), 0);
     let (allowed, refused) = match role {
         Role::Vcpu => ([ALLOWED, FILES].concat(), REFUSED.to_vec()),
-        Role::Device => (ALLOWED.to_vec(), [REFUSED, FILES].concat()),
+        Role::Device | Role::Lease => (ALLOWED.to_vec(), [REFUSED, FILES].concat()),
     };
     let mut known: BTreeMap<_, _> = allowed.into_iter().map(|call| (call, Vec::new())).collect();
     known.extend([

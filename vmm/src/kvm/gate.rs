@@ -4,6 +4,7 @@
 //! inside with a signal, which ends `KVM_RUN` or `poll`. A signal that lands just before such a
 //! call is lost, so it is repeated until the thread has left.
 
+use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
@@ -16,7 +17,7 @@ use tokio::sync::watch;
 
 use super::confine::{self, Role};
 use super::lock;
-use crate::{Error, Exit, Lease};
+use crate::{Error, Exit, Lease, priority};
 
 /// Ignored by default, and not queued when it is repeated.
 const KICK: libc::c_int = libc::SIGURG;
@@ -104,20 +105,24 @@ impl Gate {
     ) -> Result<JoinHandle<()>, Error> {
         let gate = Arc::clone(self);
         let name = name.replace('\0', "");
-        let panicked = Exit::Failed(format!("the thread {name:?} panicked"));
         let body = move || {
             // The thread inherits its creator's mask. This fails only if the signal is not in it.
             let _ = vmm_sys_util::signal::unblock_signal(KICK);
             // SAFETY: `pthread_self` has no preconditions.
             let thread = unsafe { libc::pthread_self() };
+            // First, because a confined thread may not.
+            if role != Role::Lease {
+                priority::yield_to_node();
+            }
             let confined = confine::enter(role);
             while let Some(mut state) = gate.wait_until_open() {
                 state.inside.push(thread);
                 drop(state);
                 let outcome =
                     catch_unwind(AssertUnwindSafe(|| confined.clone().and_then(|()| work(&gate))));
-                let exit =
-                    confine::check().and(outcome.unwrap_or_else(|_| Err(panicked.clone()))).err();
+                let exit = confine::check()
+                    .and(outcome.unwrap_or_else(|cause| Err(panicked(&*cause))))
+                    .err();
                 let mut state = lock(&gate.state);
                 state.inside.retain(|&other| other != thread);
                 gate.left.notify_all();
@@ -189,6 +194,13 @@ impl Gate {
     }
 }
 
+fn panicked(cause: &(dyn Any + Send)) -> Exit {
+    let message = cause.downcast_ref::<String>().map(String::as_str);
+    let message = message.or(cause.downcast_ref().copied()).unwrap_or("it gave no reason");
+    let (thread, line) = (thread::current(), message.lines().next().unwrap_or_default());
+    Exit::Failed(format!("the thread {:?} panicked: {line}", thread.name().unwrap_or_default()))
+}
+
 #[cfg(test)]
 mod tests {
     use std::sync::mpsc;
@@ -221,9 +233,8 @@ mod tests {
         gate.open().unwrap();
         broken.join().unwrap();
         bystander.join().unwrap();
-        assert!(
-            matches!(&*gate.exit().borrow(), Some(Exit::Failed(why)) if why.contains("broken"))
-        );
+        let why = "the thread \"broken\" panicked: a bug in a device";
+        assert_eq!(*gate.exit().borrow(), Some(Exit::Failed(why.into())));
         assert!(matches!(gate.open(), Err(Error::Stopped)));
     }
 }

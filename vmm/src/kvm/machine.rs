@@ -73,7 +73,7 @@ impl KvmMachine {
             if parts.lease.is_some() {
                 threads.push(core.gate.spawn(
                     &format!("lease {}", parts.label),
-                    Role::Device,
+                    Role::Lease,
                     Gate::watch_lease,
                 )?);
             }

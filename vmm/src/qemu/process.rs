@@ -14,7 +14,7 @@ use rustix::process::{self, Pid, Signal, WaitId, WaitIdOptions};
 use tokio::sync::watch;
 
 use super::watchdog::Watchdog;
-use crate::{Error, Exit, Lease};
+use crate::{Error, Exit, Lease, priority};
 
 /// How much of the end of QEMU's standard error is kept.
 const STDERR_TAIL: usize = 2048;
@@ -162,6 +162,7 @@ fn tie_to_parent(command: &mut Command, inherited: Vec<OwnedFd>) {
         if process::getppid() != Some(parent) {
             return Err(io::ErrorKind::BrokenPipe.into());
         }
+        priority::yield_to_node();
         for fd in &inherited {
             fcntl_setfd(fd, FdFlags::empty())?;
         }
@@ -198,6 +199,7 @@ fn read_tail(mut stderr: impl Read) -> String {
 }
 
 fn copy_console(mut serial: UnixStream, mut console: Box<dyn Write + Send>) {
+    priority::yield_to_node();
     // A failing sink loses output; it must not stall the guest.
     drain(&mut serial, |bytes| drop(console.write_all(bytes).and_then(|()| console.flush())));
 }

@@ -17,8 +17,10 @@ use vm_memory::{Bytes, GuestAddress};
 use super::driver::*;
 use super::transport::Step;
 use super::*;
+use crate::kvm::confine::Role;
+use crate::kvm::gate::{Gate, install_kick_handler};
 use crate::kvm::layout::PAGE;
-use crate::{Extent, PageSet};
+use crate::{Exit, Extent, PageSet};
 
 impl Driver {
     fn request(&self, kind: u32, sector: u64, len: u32) -> u32 {
@@ -86,6 +88,53 @@ fn a_running_driver_cannot_take_on_features_that_would_stop_a_move() {
     driver.set(VIRTIO_MMIO_STATUS, VIRTIO_CONFIG_S_DRIVER_OK).unwrap();
     driver.set(VIRTIO_MMIO_DRIVER_FEATURES, u32::MAX).unwrap();
     driver.transport.restore(&driver.transport.save()).unwrap();
+}
+
+#[test]
+fn a_device_that_fails_ends_its_own_machine_and_says_why() {
+    install_kick_handler().unwrap();
+    let start = |len| {
+        let (driver, gate) = (Driver::new(Rng), Gate::new(None));
+        driver.offer(0, &[Descriptor::new(RAM - 1, len, WRITE, 0)]);
+        let worker = Worker(Arc::new(driver.transport));
+        let thread = gate.spawn("rng", Role::Device, move |gate| worker.run(gate)).unwrap();
+        gate.open().unwrap();
+        (gate, thread)
+    };
+    let ((sound, survivor), (broken, victim)) = (start(1), start(2));
+    victim.join().unwrap();
+    let (exit, why) =
+        (broken.exit().borrow().clone(), "the rng device failed: the guest broke a queue");
+    assert!(matches!(&exit, Some(Exit::Failed(said)) if said.starts_with(why)), "{exit:?}");
+    sound.close().unwrap();
+    assert!(sound.stop(Exit::Destroyed));
+    survivor.join().unwrap();
+    assert_eq!(*sound.exit().borrow(), Some(Exit::Destroyed));
+}
+
+#[test]
+fn a_flood_that_the_host_does_not_read_waits_in_the_guest() {
+    let channel = Channel::default();
+    let (console, mut socket) =
+        (Driver::new(Console::new(channel.clone())), channel.connect().unwrap());
+    let (net, wire) = connect(0);
+    let hosts: [&mut dyn FnMut() -> bool; 2] = [
+        &mut || socket.set_nonblocking(true).and_then(|()| socket.read(&mut [0; 1 << 16])).is_ok(),
+        &mut || wire.host.recv(&mut [0]).is_ok(),
+    ];
+    for (driver, host_reads) in [console, net].iter().zip(hosts) {
+        let is_taken = || {
+            assert!(driver.serve().unwrap());
+            driver.index(1, USED) == driver.index(1, AVAILABLE)
+        };
+        let is_held_back = (0..1000).any(|_| {
+            driver.offer(1, &[Descriptor::new(DATA, 30_000, 0, 0)]);
+            !is_taken()
+        });
+        assert!(is_held_back);
+        while host_reads() {}
+        assert!(is_taken());
+    }
 }
 
 #[test]
