@@ -33,6 +33,7 @@ demo:
 lint:
 	@scripts/setup test
 	cargo fmt --all --check
+	cargo fmt --manifest-path fuzz/Cargo.toml --check
 	shellcheck .ci/run scripts/* examples/*/*.sh packaging/p*
 	PYTHON="$(python)/python" sh examples/python/generate.sh "$(cache)/stubs"
 	"$(python)/ruff" check --no-cache examples/python

@@ -8,6 +8,8 @@ mod budget;
 mod complete;
 mod deploy;
 mod dotenv;
+#[cfg(any(test, feature = "fuzz"))]
+mod fuzz;
 mod interpolate;
 mod load;
 mod merge;
@@ -27,3 +29,6 @@ pub use node::Error;
 pub use print::to_yaml;
 pub use scalar::words;
 pub use source::{decode as decode_text, read_text};
+
+#[cfg(feature = "fuzz")]
+pub const FUZZ_TARGETS: &[ignite_seeded::Target] = &[fuzz::PROJECT, fuzz::VARIABLES];

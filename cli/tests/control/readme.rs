@@ -31,5 +31,5 @@ fn the_readmes_commands_work() {
         .env("IGNITE_RESOLV_CONF", scratch.path().join("resolv.conf"))
         .env("IGNITE_ELECTION_TIMEOUT", "1s")
         .ok();
-    assert!(output.contains("blackout") && output.contains("web.3"), "{output}");
+    assert!(output.contains("web.2 moved from") && output.contains("web.3"), "{output}");
 }

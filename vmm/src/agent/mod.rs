@@ -6,7 +6,10 @@
 
 mod driver;
 mod error;
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) mod fuzz;
 mod network;
+mod noise;
 mod session;
 mod signal;
 #[cfg(test)]

@@ -27,6 +27,7 @@ enum Pull {
 }
 
 #[derive(clap::Args)]
+#[group(skip)]
 pub struct Deploy {
     #[command(flatten)]
     files: Files,
