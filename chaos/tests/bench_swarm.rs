@@ -68,14 +68,16 @@ fn soak_teleport_makes_verified_moves_under_load() {
     );
 }
 
-/// Any KVM runs the probe. Without one, the cycles are too slow for as many.
+/// Any KVM runs the probe. Emulated guests are too slow for as many cycles.
 #[test]
 fn churn_leaves_every_node_as_large_as_it_was() {
     let has_kvm = Path::new("/dev/kvm").exists();
-    let words = if has_kvm { "--engine kvm --cycles 1000" } else { "--engine qemu --cycles 100" };
-    let result = result_of(common::chaos(&format!("soak churn {words}"), Path::new("/"), ""));
-    assert_eq!(result["devices"]["before"], result["devices"]["after"]);
-    assert!(is_positive(&result["memory_kib"]["after"][2]), "{result:#}");
+    let many = if has_kvm { "--engine kvm --cycles 1000" } else { "--engine qemu --cycles 100" };
+    for words in [&format!("--probe {many}"), "--engine qemu --cycles 12 --warm-up-writes 0"] {
+        let result = result_of(common::chaos(&format!("soak churn {words}"), Path::new("/"), ""));
+        assert_eq!(result["devices"]["before"], result["devices"]["after"]);
+        assert!(is_positive(&result["memory_kib"]["after"][2]), "{result:#}");
+    }
 }
 
 #[test]

@@ -14,6 +14,7 @@ use serde_json::{Value, json};
 use walkdir::WalkDir;
 
 use crate::host::field_kib;
+use crate::image::{BUSYBOX, BUSYBOX_IMAGE};
 use crate::lan::{IP, NFT};
 use crate::process::{eventually, require};
 use crate::report::{Report, note, table};
@@ -44,33 +45,32 @@ pub struct Options {
     /// Writes that first fill what a node keeps of recent requests and events
     #[arg(long, default_value_t = 66_000, value_name = "N")]
     warm_up_writes: u32,
-    /// What runs the probes
-    #[arg(long, value_enum, default_value_t = Engine::Kvm)]
+    /// Run the probe, which is quick on any KVM but has no network or disk, in place of Linux
+    #[arg(long)]
+    probe: bool,
+    /// What runs the guests
+    #[arg(long, value_enum, default_value_t = Engine::Auto)]
     engine: Engine,
 }
 
 impl Options {
     pub async fn run(self, site: &Site) -> Result<Report> {
-        require(&[IP, NFT])?;
+        require(&[IP, NFT, BUSYBOX])?;
         let swarm = Swarm::up(site, self.engine, NODES).await?;
         swarm.explain(self.soak(&swarm).await)
     }
 
     async fn soak(&self, swarm: &Swarm) -> Result<Report> {
         let any = &swarm.nodes[0];
-        // It stays, stopped, so that its kernel does.
-        fs::write(swarm.file("probe"), ignite_guest::PROBE)?;
-        let run = swarm.ignite("run --name keeper -m 32M --no-agent --kernel");
-        run.arg(swarm.file("probe")).arg("probe.passes=1").output().await?;
-        let kernel = Vm::find(&swarm.nodes, "keeper").await?.info.spec.unwrap_or_default().kernel;
+        let spec = if self.probe { probe(swarm).await? } else { linux(swarm).await? };
         let write = |number: u32| any.label(&any.name, number.to_string(), None);
         let writes = stream::iter(0..self.warm_up_writes).map(write).buffer_unordered(WRITERS);
         writes.try_collect::<()>().await?;
 
         let (mut samples, start) = (Vec::new(), Instant::now());
-        for cycles in [WARM_UP_CYCLES, self.cycles] {
+        for cycles in [WARM_UP_CYCLES.min(self.cycles), self.cycles] {
             for number in 0..cycles {
-                cycle(swarm, &kernel, number).await.with_context(|| format!("cycle {number}"))?;
+                cycle(swarm, &spec, number).await.with_context(|| format!("cycle {number}"))?;
             }
             note(&format!("{cycles} cycles are done, after {} s", start.elapsed().as_secs()));
             samples.push(settle(swarm, samples.first()).await?);
@@ -88,7 +88,7 @@ impl Options {
         Ok(Report {
             name: "soak churn",
             build: swarm.describe_build().await?,
-            parameters: json!({ "cycles": self.cycles, "warm_up_writes": self.warm_up_writes }),
+            parameters: json!({ "cycles": self.cycles, "probe": self.probe, "warm_up_writes": self.warm_up_writes }),
             results: results.collect::<Value>(),
             text: table(&["ON EACH NODE", "BEFORE", "AFTER"], rows),
             comparisons: Vec::new(),
@@ -96,21 +96,40 @@ impl Options {
     }
 }
 
-/// A network, a VM on it with a published port, and a service. Some VMs get a snapshot.
-async fn cycle(swarm: &Swarm, kernel: &str, number: u32) -> Result<()> {
+async fn probe(swarm: &Swarm) -> Result<VmSpec> {
+    // It stays, stopped, so that its kernel does.
+    fs::write(swarm.file("probe"), ignite_guest::PROBE)?;
+    let run = swarm.ignite("run --name keeper -m 32M --no-agent --kernel");
+    run.arg(swarm.file("probe")).arg("probe.passes=1").output().await?;
+    let kernel = Vm::find(&swarm.nodes, "keeper").await?.info.spec.unwrap_or_default().kernel;
+    let command = vec!["probe.cold_mib=0".into()];
+    Ok(VmSpec { kernel, no_agent: true, command, memory_mb: 32, ..Default::default() })
+}
+
+async fn linux(swarm: &Swarm) -> Result<VmSpec> {
+    swarm.load_busybox().await?;
+    Ok(VmSpec {
+        image: BUSYBOX_IMAGE.into(),
+        command: ["/bin/sh", "-c", "exec sleep 1000"].map(String::from).into(),
+        memory_mb: 64,
+        disk_mb: 32,
+        stop_timeout_seconds: Some(0),
+        ..Default::default()
+    })
+}
+
+/// A network, a VM on it with a published port, and a service that goes while it starts. Some VMs
+/// get a snapshot.
+async fn cycle(swarm: &Swarm, spec: &VmSpec, number: u32) -> Result<()> {
     let [through, home] = [0, 1].map(|step| &swarm.nodes[(number as usize + step) % NODES]);
     let name = format!("churn{number}");
     let network = CreateNetworkRequest { name: name.clone(), ..Default::default() };
     through.networks().create_network(network).await?;
-    let spec = VmSpec {
-        kernel: kernel.into(),
-        no_agent: true,
-        command: vec!["probe.cold_mib=0".into()],
-        memory_mb: 32,
-        networks: vec![name.clone()],
-        ..Default::default()
-    };
-    let ports = vec![PortMapping { target: 80, ..Default::default() }];
+    let (mut spec, mut ports) = (spec.clone(), Vec::new());
+    if !spec.no_agent {
+        spec.networks.push(name.clone());
+        ports.push(PortMapping { target: 80, ..Default::default() });
+    }
     let vm = CreateVmRequest {
         name: format!("{name}-vm"),
         node: home.name.clone(),

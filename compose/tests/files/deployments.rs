@@ -79,7 +79,7 @@ fn every_key_that_is_not_honoured_is_named() {
         ":4: services.web.volumes[0]: a host folder",
         ":5: services.web.network_mode: not supported",
         ":6: services.web.devices: not supported",
-        ":7: services.b.build: Ignite cannot build yet",
+        ":7: services.b.build: Ignite cannot build",
     ] {
         assert!(error.contains(part), "{error}");
     }

@@ -84,7 +84,9 @@ async fn a_write_refused_for_want_of_a_quorum_never_appears() {
         }
 
         let raft = &cluster[survivor].raft;
-        let (write, read) = tokio::join!(raft.propose(set("ghost", "boo")), raft.barrier());
+        // The read comes first. A write sent on a connection not yet seen to be dead is in doubt.
+        let read = raft.barrier().await;
+        let write = raft.propose(set("ghost", "boo")).await;
         assert!(matches!(write, Err(Error::NoQuorum { .. })), "{write:?}");
         assert!(matches!(read, Err(Error::NoQuorum { .. })), "{read:?}");
         let message = write.unwrap_err().to_string();
