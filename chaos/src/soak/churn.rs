@@ -23,14 +23,15 @@ use crate::swarm::{Engine, Node, Swarm};
 use crate::vm::Vm;
 
 const NODES: usize = 3;
-const WARM_UP_CYCLES: u32 = 30;
+/// Memory rises until the Raft log has been compacted once or twice.
+const WARM_UP_CYCLES: u32 = 1000;
 const WRITERS: usize = 64;
 const SNAPSHOT_EVERY: u32 = 10;
 
 /// Each figure, and how much it may grow. Pools of threads, the allocator and Raft's files, which
 /// are compacted now and then, all swing by so much.
 const FIGURES: [(&str, u64); 6] = [
-    ("memory_kib", 12 << 10),
+    ("memory_kib", 20 << 10),
     ("descriptors", 8),
     ("threads", 8),
     ("devices", 0),

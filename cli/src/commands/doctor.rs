@@ -73,7 +73,7 @@ pub async fn run(globals: &Globals) -> Result<()> {
         format!("{error}{}", if named { "; unset it and run `ignite kernel build`" } else { "" })
     });
     let daemon = daemon(globals).await;
-    let is_running = daemon.is_ok();
+    let is_running = globals.connect().await.is_ok();
     let mut checks = vec![
         Check::new("kvm", no_engine, kvm),
         Check::new("qemu", no_engine, qemu),
