@@ -6,6 +6,7 @@
 pub mod cpu;
 pub mod flow;
 pub mod frame;
+pub mod limits;
 pub mod link;
 
 #[allow(clippy::large_enum_variant, clippy::doc_lazy_continuation, reason = "generated code")]

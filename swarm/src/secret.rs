@@ -7,8 +7,6 @@ use ignite_proto::store::{Secret, Service, VmSpec};
 use crate::State;
 use crate::service::ServiceExt;
 
-pub const MAX_SECRET_BYTES: usize = 500 << 10;
-
 pub(crate) fn value_key(id: &str, version: u64) -> String {
     format!("{id}.{version}")
 }

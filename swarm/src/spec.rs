@@ -4,6 +4,7 @@
 //! change a limit and still replay an old log.
 
 use ignite_proto::api;
+use ignite_proto::limits::{DEFAULT_MEMORY_MIB, MAX_VCPUS};
 use ignite_proto::store::{OciImage, VmSpec};
 use prost::Message;
 
@@ -13,14 +14,12 @@ use crate::{NetworkId, Reject, State, workload};
 
 pub const MAX_NAME_BYTES: usize = 63;
 pub const MAX_REPLICAS: u32 = 100_000;
-pub const MAX_VCPUS: u32 = 32;
 /// The command, environment and other text of one VM.
 pub const MAX_SPEC_BYTES: usize = 128 << 10;
 pub const MAX_STOP_TIMEOUT_SECONDS: u32 = 24 * 60 * 60;
 
 pub const MAX_NETWORKS_PER_VM: usize = 64;
 
-const DEFAULT_MEMORY_MIB: u64 = 256;
 const MIN_LINUX_MEMORY_MIB: u64 = 48;
 const MIN_BARE_MEMORY_MIB: u64 = 16;
 const MAX_MEMORY_MIB: u64 = 1 << 30;

@@ -38,3 +38,8 @@ pub const FUZZ_TARGETS: &[ignite_seeded::Target] = &[
     kvm::fuzz::STATE,
     agent::fuzz::TARGET,
 ];
+
+/// A thread that panics ends its machine, which must still be able to clean up.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

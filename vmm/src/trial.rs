@@ -6,13 +6,13 @@
 
 use std::io::{self, Write};
 use std::path::Path;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Engine, EngineKind, Error, Exit, KvmEngine, Machine, MachineConfig, QemuEngine};
+use crate::{Engine, EngineKind, Error, Exit, KvmEngine, Machine, MachineConfig, QemuEngine, lock};
 
 /// The code passes or fails at once on any KVM, unless the host has no CPU time to give it.
 const CODE_PATIENCE: Duration = Duration::from_secs(10);
@@ -175,13 +175,13 @@ struct Console(Arc<Mutex<Vec<u8>>>);
 
 impl Console {
     fn text(&self) -> String {
-        String::from_utf8_lossy(&self.0.lock().unwrap_or_else(PoisonError::into_inner)).into_owned()
+        String::from_utf8_lossy(&lock(&self.0)).into_owned()
     }
 }
 
 impl Write for Console {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let mut text = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut text = lock(&self.0);
         if text.len() < MAX_CONSOLE_BYTES {
             text.extend(bytes);
         }

@@ -7,14 +7,13 @@ use futures_util::future::try_join_all;
 use ignite_proto::api::{
     DeleteSecretRequest, GetServiceRequest, ListSecretsRequest, PutSecretRequest,
 };
+use ignite_proto::limits::MAX_SECRET_BYTES;
 
 use super::inspect::{Inspect, Kind};
 use super::service::{Waiting, converge};
 use super::{Globals, change_each};
 use crate::output::table::{Listed, Listing};
 use crate::{units, upload};
-
-const MAX_BYTES: usize = 500 << 10;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -52,7 +51,7 @@ pub struct Value {
 
 impl Value {
     fn request(self, config: bool) -> Result<PutSecretRequest> {
-        let data = upload::read_small(&self.file, MAX_BYTES)?;
+        let data = upload::read_small(&self.file, MAX_SECRET_BYTES)?;
         // More likely a failed pipe than a wish.
         ensure!(config || !data.is_empty(), "the secret is empty");
         Ok(PutSecretRequest {

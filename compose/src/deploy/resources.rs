@@ -5,13 +5,13 @@ use std::io::Read;
 use ignite_proto::api::{
     CreateNetworkRequest, CreateVolumeRequest, DeployStackRequest, PutSecretRequest,
 };
+use ignite_proto::limits::MAX_SECRET_BYTES;
 
 use super::{Reader, is_set, mebibytes, pairs, text};
 use crate::interpolate::Variables;
 use crate::node::Node;
 use crate::source;
 
-const MAX_VALUE_BYTES: u64 = 500 << 10;
 /// One entry of the swarm's log holds them all.
 const MAX_TOTAL_BYTES: usize = 3 << 20;
 
@@ -112,7 +112,7 @@ fn value(node: &Node, variables: &Variables) -> Result<Vec<u8>, String> {
         );
     } else if let Some(path) = node.text_of("file") {
         let read = source::open(path.as_ref())
-            .and_then(|file| file.take(MAX_VALUE_BYTES + 1).read_to_end(&mut data));
+            .and_then(|file| file.take(MAX_SECRET_BYTES as u64 + 1).read_to_end(&mut data));
         read.map_err(|error| format!("cannot read {path}: {error}"))?;
     } else if let Some(name) = node.text_of("environment") {
         data = variables
@@ -123,9 +123,5 @@ fn value(node: &Node, variables: &Variables) -> Result<Vec<u8>, String> {
     } else {
         data = text(node.get("content")).into();
     }
-    if data.len() as u64 > MAX_VALUE_BYTES {
-        Err("its value is over 500 KiB".into())
-    } else {
-        Ok(data)
-    }
+    if data.len() > MAX_SECRET_BYTES { Err("its value is over 500 KiB".into()) } else { Ok(data) }
 }

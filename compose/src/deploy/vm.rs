@@ -3,12 +3,10 @@
 use ignite_proto::api::{
     FileGrant, HealthCheck, Mount, NetworkAlias, Placement, PortMapping, VmSpec, Words,
 };
+use ignite_proto::limits::DEFAULT_MEMORY_MIB;
 
 use super::{Reader, is_set, mebibytes, millis, number, pairs, text, texts};
 use crate::node::{Node, Value};
-
-/// A reservation is a floor under the usual size.
-const USUAL_MEMORY_MIB: u64 = 256;
 
 impl Reader<'_> {
     pub(super) fn vm(&mut self, key: &str, service: &Node) -> VmSpec {
@@ -46,7 +44,8 @@ impl Reader<'_> {
                 "cpus",
                 "cpu_count",
             ])),
-            memory_mb: limit.or(reserved.map(|mib| mib.max(USUAL_MEMORY_MIB))).unwrap_or(0),
+            // A reservation is a floor under the usual size.
+            memory_mb: limit.or(reserved.map(|mib| mib.max(DEFAULT_MEMORY_MIB))).unwrap_or(0),
             kernel: text(service.find("x-vm.kernel")),
             tty: is_set(service.get("tty")),
             stdin: is_set(service.get("stdin_open")),

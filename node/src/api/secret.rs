@@ -5,9 +5,10 @@ use ignite_proto::api::{
     DeleteSecretRequest, DeleteSecretResponse, GetSecretRequest, ListSecretsRequest,
     ListSecretsResponse, PutSecretRequest, SecretInfo,
 };
+use ignite_proto::limits::MAX_SECRET_BYTES;
 use ignite_proto::store::{RemoveSecret, Secret, Service, UpdateService, request::Command};
 use ignite_swarm::State;
-use ignite_swarm::secret::{MAX_SECRET_BYTES, kind_of};
+use ignite_swarm::secret::kind_of;
 use ignite_swarm::service::ServiceExt;
 use ignite_swarm::settings::check_labels;
 use ignite_swarm::spec::check_name;

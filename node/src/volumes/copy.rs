@@ -6,8 +6,7 @@ use std::os::unix::fs::FileExt;
 use ignite_proto::peer::{Extent, ReadVolumeRequest};
 use ignite_proto::store::{EndVolumeMove, Volume, request::Command};
 use ignite_swarm::State;
-use rustix::fs::{SeekFrom, seek};
-use rustix::io::Errno;
+use ignite_vmm::sparse;
 use tokio::task::block_in_place;
 
 use super::Volumes;
@@ -69,21 +68,17 @@ impl Volumes {
         let claim =
             self.claim(volume.ok_or_else(|| Error::conflict("no such move is under way"))?).await?;
         blocking(move || -> Result<()> {
-            let (claim, mut offset) = (claim, 0);
+            let claim = claim;
             let file = File::open(&claim.path)?;
-            loop {
-                offset = match seek(&file, SeekFrom::Data(offset)) {
-                    Err(Errno::NXIO) => break,
-                    found => found.map_err(std::io::Error::from)?,
-                };
-                let end = seek(&file, SeekFrom::Hole(offset)).map_err(std::io::Error::from)?;
-                let mut data = vec![0; CHUNK_BYTES.min((end - offset) as usize)];
-                file.read_exact_at(&mut data, offset)?;
-                let extent = Extent { offset, data: data.into() };
-                offset += extent.data.len() as u64;
-                sink.blocking_send(extent)?;
+            let size = file.metadata()?.len();
+            for extent in sparse::data_between(&file, 0, size)? {
+                for offset in (extent.offset..extent.end()).step_by(CHUNK_BYTES) {
+                    let mut data = vec![0; CHUNK_BYTES.min((extent.end() - offset) as usize)];
+                    file.read_exact_at(&mut data, offset)?;
+                    sink.blocking_send(Extent { offset, data: data.into() })?;
+                }
             }
-            sink.blocking_send(Extent { offset: file.metadata()?.len(), ..Extent::default() })
+            sink.blocking_send(Extent { offset: size, ..Extent::default() })
         })
         .await
     }

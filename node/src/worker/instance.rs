@@ -119,7 +119,7 @@ impl Instance {
                     return Err(error);
                 }
             };
-            let (agent, events) = Agent::attach_with(
+            let (agent, events) = Agent::attach(
                 channel,
                 Hello { next_record: instance.output.log.next_number(run), rebirth },
             );

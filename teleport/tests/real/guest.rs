@@ -39,7 +39,7 @@ impl Host {
         ]);
         fs::write(folder.path().join("initrd"), initrd).unwrap();
         fs::write(folder.path().join("image"), format!("{:4096}", "image")).unwrap();
-        let kernel = ignite_guest::kernel::ensure().unwrap();
+        let kernel = ignite_guest::kernel::locate().unwrap_or_else(|error| panic!("{error}"));
         Self { engine: Box::new(engine), kernel, folder, vcpus }
     }
 

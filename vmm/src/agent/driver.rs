@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::os::unix::net::UnixStream;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
 use ignite_proto::frame::Decoder;
@@ -13,6 +13,7 @@ use tokio::sync::Notify;
 use super::AgentError;
 use super::noise::{Noise, REST};
 use super::session::Session;
+use crate::lock;
 
 const READ_LEN: usize = 32 << 10;
 
@@ -41,7 +42,7 @@ impl Shared {
     }
 
     fn lock(&self) -> MutexGuard<'_, Session> {
-        self.session.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.session)
     }
 
     pub fn close(&self, why: AgentError) {

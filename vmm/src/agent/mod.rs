@@ -77,13 +77,9 @@ pub struct Agent(Arc<Attachment>);
 
 impl Agent {
     /// Begins the handshake on a task of the current runtime, and returns at once. The workload's
-    /// output continues from `next_record`, and the execs of earlier attachments end.
-    pub fn attach(channel: UnixStream, next_record: u64) -> (Agent, Events) {
-        Self::attach_with(channel, Hello { next_record, rebirth: None })
-    }
-
-    /// As [`Agent::attach`], and perhaps with a rebirth, which [`Agent::greeted`] waits for.
-    pub fn attach_with(channel: UnixStream, hello: Hello) -> (Agent, Events) {
+    /// output continues from the greeting's `next_record`, and the execs of earlier attachments end.
+    /// [`Agent::greeted`] waits for its rebirth, if it has one.
+    pub fn attach(channel: UnixStream, hello: Hello) -> (Agent, Events) {
         // Each `RandomState` has new random keys. Session 0 means "none".
         let id = RandomState::new().hash_one(()).max(1);
         let shared = Shared::spawn(Session::new(id, hello), channel);

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::time::Instant;
 
 use ignite_proto::agent::guest_message::Kind;
-use ignite_proto::agent::{Exited, GuestMessage, Output, Packet, Record, Welcome};
+use ignite_proto::agent::{Exited, GuestMessage, Hello, Output, Packet, Record, Welcome};
 use ignite_proto::flow::{MAX_CHUNK, WINDOW};
 use ignite_proto::frame::Decoder;
 use ignite_proto::link::{self, VERSION};
@@ -136,7 +136,7 @@ fn another_version_is_named_and_an_echo_is_ignored() {
 #[tokio::test]
 async fn a_guest_that_sends_only_noise_ends_every_wait_when_it_stops() {
     let (host, mut guest) = UnixStream::pair().unwrap();
-    let (agent, mut events) = Agent::attach(host, 0);
+    let (agent, mut events) = Agent::attach(host, Hello::default());
     let noise: Vec<u8> = (0..300_000u32).map(|n| (n.wrapping_mul(n) >> 7) as u8).collect();
     let guest = std::thread::spawn(move || guest.write_all(&noise).unwrap());
     let (started, event) = tokio::join!(
@@ -151,7 +151,7 @@ async fn a_guest_that_sends_only_noise_ends_every_wait_when_it_stops() {
 #[tokio::test]
 async fn execs_are_limited_and_a_detach_ends_those_that_wait() {
     let (host, _guest) = UnixStream::pair().unwrap();
-    let (agent, _events) = Agent::attach(host, 0);
+    let (agent, _events) = Agent::attach(host, Hello::default());
     agent.shared().update(|session| session.welcomed = true);
     let mut execs = tokio::task::JoinSet::new();
     for agent in vec![agent.clone(); MAX_EXECS + 1] {

@@ -13,14 +13,14 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use std::{io, mem};
 
 use ignite_proto::vmm::DiskBase;
 use prost::Message;
 use rustix::rand::{GetRandomFlags, getrandom};
 
-use crate::{Extent, Layers, PAGE, PageMap, PageSet, sparse};
+use crate::{Extent, Layers, PAGE, PageMap, PageSet, lock, sparse};
 
 const VERSION: u32 = 1;
 const MAGIC: [u8; 8] = *b"IGNITCOW";
@@ -129,7 +129,7 @@ impl Overlay {
     }
 
     fn pages(&self) -> MutexGuard<'_, Pages> {
-        self.pages.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.pages)
     }
 
     pub fn size(&self) -> u64 {
@@ -177,7 +177,7 @@ impl Overlay {
     /// After a failure, the writes so far may never become durable.
     pub fn sync(&self, file: &File) -> io::Result<()> {
         // A second caller must not return while the first still holds its bits.
-        let _syncing = self.syncing.lock().unwrap_or_else(PoisonError::into_inner);
+        let _syncing = lock(&self.syncing);
         let unrecorded = mem::take(&mut self.pages().unrecorded);
         file.sync_data()?;
         if unrecorded.is_empty() {

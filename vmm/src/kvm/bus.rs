@@ -5,10 +5,9 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
 use super::layout::{VIRTIO_SIZE, VIRTIO_START};
-use super::lock;
 use super::serial::Serial;
 use super::virtio::Transport;
-use crate::Exit;
+use crate::{Exit, lock};
 
 const SERIAL_PORTS: Range<u16> = 0x3f8..0x400;
 /// All that exists of the keyboard controller is its command to reset the machine.

@@ -16,8 +16,7 @@ use rustix::event::{PollFd, PollFlags, poll};
 use tokio::sync::watch;
 
 use super::confine::{self, Role};
-use super::lock;
-use crate::{Error, Exit, Lease, priority};
+use crate::{Error, Exit, Lease, lock, priority};
 
 /// Ignored by default, and not queued when it is repeated.
 const KICK: libc::c_int = libc::SIGURG;

@@ -8,10 +8,9 @@ use tokio::sync::watch;
 
 use super::confine::Role;
 use super::gate::Gate;
-use super::lock;
 use super::parts::Parts;
 use super::virtio::Worker;
-use crate::{Error, Exit, Machine, Mobility};
+use crate::{Error, Exit, Machine, Mobility, lock};
 
 pub struct KvmMachine(Arc<Core>);
 

@@ -27,7 +27,7 @@ mod vcpu;
 mod virtio;
 mod vm;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use ignite_proto::vmm::CpuModel;
 use kvm_ioctls::{Cap, Kvm};
@@ -112,9 +112,4 @@ impl Engine for KvmEngine {
     fn prepare(&self, config: MachineConfig) -> Result<Arc<dyn Machine>, Error> {
         KvmMachine::empty(Parts::build(self, config)?)
     }
-}
-
-/// A thread that panics ends its machine, which must still be able to clean up.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -8,8 +8,8 @@ use super::dirty::{Reader, Since};
 use super::machine::{Core, Stage};
 use super::parts::Parts;
 use super::virtio::DiskFile;
-use super::{lock, persist, profile};
-use crate::{Error, Extent, Layers, Paged, Region};
+use super::{persist, profile};
+use crate::{Error, Extent, Layers, Paged, Region, lock};
 
 impl Paged for Core {
     fn regions(&self) -> Vec<(Region, u64)> {

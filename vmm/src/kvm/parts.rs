@@ -2,6 +2,8 @@
 
 use std::sync::{Arc, Mutex};
 
+use ignite_proto::limits::MAX_VCPUS;
+
 use super::KvmEngine;
 use super::bus::Bus;
 use super::cpuid::Cpuid;
@@ -13,8 +15,6 @@ use super::virtio::{Block, Channel, Console, Device, DiskFile, Net, Rng, Transpo
 use super::vm::Vm;
 use crate::{Error, Lease, MachineConfig};
 
-/// The guest kernel's `NR_CPUS`.
-const MAX_VCPUS: u32 = 32;
 const MIN_MEMORY_MIB: u64 = 16;
 const MAX_MEMORY_MIB: u64 = 1 << 20;
 /// Each device takes one of the I/O APIC's pins.

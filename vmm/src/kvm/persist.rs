@@ -13,9 +13,8 @@ use kvm_ioctls::Cap;
 use prost::Message;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::lock;
 use super::parts::Parts;
-use crate::Error;
+use crate::{Error, lock};
 
 pub const VERSION: u32 = 1;
 /// The largest machine saves about half a MiB.

@@ -5,8 +5,8 @@ use prost::Message;
 
 use super::parts::Parts;
 use super::persist::{check_same, check_version, damaged};
-use super::{lock, persist, serial, virtio};
-use crate::Error;
+use super::{persist, serial, virtio};
+use crate::{Error, lock};
 
 /// KVM treats frequencies this close as equal, in parts per million.
 const TSC_TOLERANCE_PPM: u64 = 250;

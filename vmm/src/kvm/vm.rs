@@ -11,9 +11,9 @@ use kvm_ioctls::{Kvm, VmFd};
 use vm_memory::GuestMemoryRegion;
 
 use super::dirty::{Ledger, Reader, Since};
+use super::layout;
 use super::ram::Ram;
-use super::{layout, lock};
-use crate::{Error, Extent, PageSet};
+use crate::{Error, Extent, PageSet, lock};
 
 /// Raises one edge on an interrupt line.
 pub type Irq = Arc<dyn Fn() -> io::Result<()> + Send + Sync>;

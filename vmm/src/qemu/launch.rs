@@ -7,6 +7,7 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::Command;
 
+use ignite_proto::limits::MAX_VCPUS;
 use serde_json::json;
 
 use super::QemuEngine;
@@ -33,8 +34,6 @@ const SLOT_FIRST_IRQ: usize = 5;
 /// The console, the entropy source and the network card take a slot each.
 const MAX_DISKS: usize = SLOTS - 3;
 
-/// As many as the guest kernel is built for.
-const MAX_VCPUS: u32 = 32;
 const MAX_MEMORY_MIB: u64 = 512 * 1024;
 /// The guest kernel's tick rate.
 const GUEST_HZ: u64 = 100;

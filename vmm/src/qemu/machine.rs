@@ -13,10 +13,10 @@ use tokio::sync::watch;
 
 use super::QemuEngine;
 use super::launch::{self, CHANNEL, Start, WritableDisk, socket_pair};
-use super::process::{Process, lock};
+use super::process::Process;
 use super::qmp::{Failure, PATIENCE, Qmp};
 use super::streamed::{Description, QemuStreams};
-use crate::{Error, Exit, Machine, MachineConfig, Mobility};
+use crate::{Error, Exit, Machine, MachineConfig, Mobility, lock};
 
 /// How long a guest's write to the channel waits for a reader that has fallen behind.
 const CHANNEL_STALL: Duration = Duration::from_secs(2);

@@ -5,7 +5,7 @@ use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError, mpsc};
+use std::sync::{Arc, Condvar, Mutex, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ use rustix::process::{self, Pid, Signal, WaitId, WaitIdOptions};
 use tokio::sync::watch;
 
 use super::watchdog::Watchdog;
-use crate::{Error, Exit, Lease, priority};
+use crate::{Error, Exit, Lease, lock, priority};
 
 /// How much of the end of QEMU's standard error is kept.
 const STDERR_TAIL: usize = 2048;
@@ -214,8 +214,4 @@ fn drain(source: &mut impl Read, mut sink: impl FnMut(&[u8])) {
             Ok(count) => sink(&buffer[..count]),
         }
     }
-}
-
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -10,9 +10,8 @@ use serde::{Deserialize, Serialize};
 use super::departure::Outgoing;
 use super::launch::WritableDisk;
 use super::machine::Qemu;
-use super::process::lock;
 use super::{arrival, memory, saving};
-use crate::{Departure, DiskImage, Error, MachineConfig, Streamed, fingerprint};
+use crate::{Departure, DiskImage, Error, MachineConfig, Streamed, fingerprint, lock};
 
 /// Changes with the emulated hardware, and with the use of the lanes.
 const VERSION: u32 = 1;

@@ -7,7 +7,7 @@ use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ignite_vmm::agent::{Agent, AgentError, Event, Events, ExecEvent, ExecOutput, Process};
+use ignite_vmm::agent::{Agent, AgentError, Event, Events, ExecEvent, ExecOutput, Hello, Process};
 use ignite_vmm::{Disk, Engine, Machine, MachineConfig, Nic, scratch};
 use tempfile::TempDir;
 
@@ -104,7 +104,7 @@ impl Disks {
             lease: None,
             vcpus: 1,
             memory_mib: 96,
-            kernel: ignite_guest::kernel::ensure().unwrap(),
+            kernel: ignite_guest::kernel::locate().unwrap_or_else(|error| panic!("{error}")),
             initrd: Some(self.path("initramfs")),
             cmdline: ignite_guest::CMDLINE.into(),
             disks: vec![
@@ -123,7 +123,7 @@ impl Disks {
     pub fn boot_with(&self, nic: Option<Nic>) -> Guest {
         let has_nic = nic.is_some();
         let machine = crate::engine().boot(self.config(nic)).unwrap();
-        let (agent, events) = Agent::attach(machine.connect_channel().unwrap(), 0);
+        let (agent, events) = Agent::attach(machine.connect_channel().unwrap(), Hello::default());
         let (console, log) = (self.path("console"), Outcome::default());
         Guest { machine, agent, events, next_record: 0, log, has_nic, console }
     }
@@ -180,7 +180,8 @@ impl Guest {
     /// Replaces the channel without warning, and goes on from the last record taken.
     pub fn reattach(&mut self) {
         let channel = self.machine.connect_channel().unwrap();
-        (self.agent, self.events) = Agent::attach(channel, self.next_record);
+        (self.agent, self.events) =
+            Agent::attach(channel, Hello { next_record: self.next_record, rebirth: None });
     }
 
     /// Takes one event, and returns the reason if it is the exit.

@@ -9,14 +9,13 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 use futures_util::StreamExt;
 use ignite_proto::api::{Chunk, FileGrant, NetworkAlias, VmSpec, Words};
+use ignite_proto::limits::DEFAULT_MEMORY_MIB;
 
 use self::health::Health;
 pub use self::process::{Process, variables};
 use crate::client::Client;
 use crate::output::progress;
 use crate::{mounts, ports, units, upload};
-
-const USUAL_MEMORY_MIB: u64 = 256;
 
 /// Each is a change to a description, which starts out empty for something new.
 #[derive(clap::Args)]
@@ -147,7 +146,7 @@ impl Options {
         set(&mut spec.hostname, self.hostname);
         set(&mut spec.vcpus, self.vcpus);
         set(&mut spec.memory_mb, self.memory);
-        let usual = Some(spec.memory_mb).filter(|mib| *mib > 0).unwrap_or(USUAL_MEMORY_MIB);
+        let usual = Some(spec.memory_mb).filter(|mib| *mib > 0).unwrap_or(DEFAULT_MEMORY_MIB);
         set(&mut spec.memory_mb, self.reserve_memory.filter(|mib| *mib > usual));
         set(&mut spec.disk_mb, self.disk_size);
         set(&mut spec.stop_signal, self.stop_signal);

@@ -9,8 +9,8 @@ use vm_superio::Trigger;
 use vm_superio::serial::{Error, NoEvents};
 
 pub use self::persist::VERSION as STATE_VERSION;
-use super::lock;
 use super::vm::Irq;
+use crate::lock;
 
 pub struct Serial {
     uart: vm_superio::Serial<Line, NoEvents, Output>,

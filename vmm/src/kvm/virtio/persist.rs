@@ -8,9 +8,8 @@ use virtio_queue::{Queue, QueueT};
 
 use super::Transport;
 use super::transport::{QUEUE_SIZE, Registers};
-use crate::Error;
-use crate::kvm::lock;
 use crate::kvm::persist::{check_same, check_version, damaged};
+use crate::{Error, lock};
 
 pub const VERSION: u32 = 1;
 

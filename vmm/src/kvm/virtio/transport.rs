@@ -14,10 +14,10 @@ use vm_memory::GuestAddress;
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
 use super::{Device, Fault, Identity, Interest, Queues};
+use crate::kvm::layout;
 use crate::kvm::ram::Memory;
 use crate::kvm::vm::{Irq, Vm};
-use crate::kvm::{layout, lock};
-use crate::{Error, Exit};
+use crate::{Error, Exit, lock};
 
 pub const QUEUE_SIZE: u16 = 256;
 const MAGIC: u32 = u32::from_le_bytes(*b"virt");

@@ -9,9 +9,8 @@ use rustix::io::Errno;
 
 use super::transport::Step;
 use super::{Fault, Interest, Transport};
-use crate::Exit;
 use crate::kvm::gate::Gate;
-use crate::kvm::lock;
+use crate::{Exit, lock};
 
 /// Dropping it tells the device that its machine has stopped.
 pub struct Worker(pub Arc<Transport>);

@@ -6,8 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::SECTOR;
 use crate::kvm::dirty::{Ledger, Reader, Since};
-use crate::kvm::lock;
-use crate::{Disk, DiskImage, Error, Extent, PAGE, fingerprint};
+use crate::{Disk, DiskImage, Error, Extent, PAGE, fingerprint, lock};
 
 pub struct DiskFile {
     image: DiskImage,

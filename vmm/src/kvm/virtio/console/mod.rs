@@ -17,8 +17,7 @@ use rustix::net::{RecvFlags, SendFlags, recv, send};
 use virtio_bindings::virtio_ids::VIRTIO_ID_CONSOLE;
 
 use super::{Device, DeviceState, Fault, Identity, Interest, Queues};
-use crate::Error;
-use crate::kvm::lock;
+use crate::{Error, lock};
 
 const RECEIVE: usize = 0;
 const TRANSMIT: usize = 1;
