@@ -45,7 +45,7 @@ lint:
 # The end-to-end suites drive the build that ships.
 test: export IGNITE_TEST_BINARY := $(CARGO_TARGET_DIR)/release/ignite
 test: lint
-	$(CARGO) build --locked --workspace --release
+	$(CARGO) build --locked --workspace --release --bin ignite
 	"$(IGNITE_TEST_BINARY)" kernel build
 	scripts/images busybox configured checked no-shell redis nginx postgres psql
 	CARGO="$(CARGO)" scripts/test
