@@ -10,6 +10,7 @@ use rustix::thread::{CapabilitySet, capabilities};
 use serde_json::json;
 
 use super::Globals;
+use crate::client::Client;
 use crate::failure;
 use crate::output::{escape, human, progress::Spinner};
 
@@ -72,8 +73,8 @@ pub async fn run(globals: &Globals) -> Result<()> {
         let named = matches!(error, kernel::KernelError::BadOverride(_));
         format!("{error}{}", if named { "; unset it and run `ignite kernel build`" } else { "" })
     });
-    let daemon = daemon(globals).await;
-    let is_running = globals.connect().await.is_ok();
+    let client = globals.connect().await.map_err(|error| failure::describe(&error));
+    let is_running = client.is_ok();
     let mut checks = vec![
         Check::new("kvm", no_engine, kvm),
         Check::new("qemu", no_engine, qemu),
@@ -83,7 +84,7 @@ pub async fn run(globals: &Globals) -> Result<()> {
         Check::new("tun", Status::Warning, tun().map_err(for_network)),
         Check::new("admin", Status::Warning, net_admin().map_err(for_network)),
         Check::new("udp", Status::Warning, udp_buffers()),
-        Check::new("daemon", Status::Warning, daemon),
+        Check::new("daemon", Status::Warning, client.and_then(|client| daemon(&client))),
     ];
     if is_running && net_admin().is_err() {
         // These are of the user's own rights, and the daemon is someone else's.
@@ -155,8 +156,7 @@ fn udp_buffers() -> Result<String, String> {
     }
 }
 
-async fn daemon(globals: &Globals) -> Result<String, String> {
-    let client = globals.connect().await.map_err(|error| failure::describe(&error))?;
+fn daemon(client: &Client) -> Result<String, String> {
     let (info, host) = (&client.info, &client.host);
     let found = format!("{} answers at {host}, with the {} engine", info.name, info.engine);
     match &info.swarm {
