@@ -1,4 +1,4 @@
-# nginx, a small application and PostgreSQL. docs/stacks.md says how to run it.
+# nginx, a small application and PostgreSQL. docs/guides/stacks.md says how to run it.
 name: guestbook
 
 x-rolling: &rolling

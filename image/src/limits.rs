@@ -1,4 +1,5 @@
-//! The bounds on what an image, archive or registry can make us hold. `docs/images.md` lists them.
+//! The bounds on what an image, archive or registry can make us hold.
+//! `docs/guides/images.md` lists them.
 
 pub const MIB: u64 = 1 << 20;
 pub const GIB: u64 = 1 << 30;

@@ -1,7 +1,7 @@
 //! Replication: openraft over RocksDB and tonic.
 //!
 //! Commands and records are opaque bytes, and nothing public is generic, so openraft is compiled
-//! in this crate alone. `docs/raft.md` states the guarantees, timings, formats and limits.
+//! in this crate alone. `docs/internals/raft.md` states the guarantees, timings, formats and limits.
 
 mod config;
 mod convert;

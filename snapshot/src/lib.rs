@@ -1,7 +1,7 @@
 //! A VM's history: snapshots, branches, hibernation and exports. This crate knows no cluster.
 //!
 //! Everything starts from a [`History`]. Its methods block. The formats and their guarantees are in
-//! `docs/snapshot-internals.md`.
+//! `docs/internals/snapshots.md`.
 
 mod archive;
 mod capture;

@@ -27,7 +27,8 @@ impl Manual {
 }
 
 fn reference() -> String {
-    let mut page = "# Command reference\n\n`ignite manual >docs/reference.md` writes this page. \
+    let mut page = "# Command reference\n\n\
+                    `ignite manual >docs/reference/commands.md` writes this page. \
                     [The command line](cli.md) has what all commands share.\n"
         .to_owned();
     describe(&Cli::command(), "ignite", &mut Vec::new(), &mut page);
@@ -100,7 +101,7 @@ fn cell(text: &str) -> String {
 mod tests {
     #[test]
     fn the_reference_is_up_to_date() {
-        let page = include_str!("../../../docs/reference.md");
-        assert!(page == super::reference(), "run `ignite manual >docs/reference.md`");
+        let page = include_str!("../../../docs/reference/commands.md");
+        assert!(page == super::reference(), "run `ignite manual >docs/reference/commands.md`");
     }
 }

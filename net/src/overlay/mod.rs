@@ -1,4 +1,4 @@
-//! The overlay on one node. `docs/network-internals.md` follows a packet through it.
+//! The overlay on one node. `docs/internals/network.md` follows a packet through it.
 //!
 //! All work on the host is done on a thread of the overlay's own. So it happens in the network
 //! namespace in which the overlay was started, and is never left half done by a cancelled caller.
