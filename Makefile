@@ -35,6 +35,7 @@ lint:
 	cargo fmt --all --check
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
 	shellcheck .ci/run scripts/* examples/*/*.sh packaging/p*
+	scripts/check-docs
 	PYTHON="$(python)/python" sh examples/python/generate.sh "$(cache)/stubs"
 	"$(python)/ruff" check --no-cache examples/python
 	"$(python)/ruff" format --no-cache --check examples/python
