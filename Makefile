@@ -33,7 +33,7 @@ demo:
 lint:
 	@scripts/setup test
 	cargo fmt --all --check
-	cargo fmt --manifest-path fuzz/Cargo.toml --check
+	cargo fmt --manifest-path testing/fuzz/Cargo.toml --check
 	shellcheck .ci/run scripts/* examples/*/*.sh packaging/p*
 	scripts/check-docs
 	PYTHON="$(python)/python" sh examples/python/generate.sh "$(cache)/stubs"

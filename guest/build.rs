@@ -15,15 +15,13 @@ const TARGET: &str = "x86_64-unknown-linux-gnu";
 const PROFILE: &str = "agent";
 const RUSTFLAGS: [&str; 2] = ["-Ctarget-feature=+crt-static", "-Crelocation-model=static"];
 /// Only these: a change to another protocol leaves the agent as it is.
-const SOURCES: [&str; 8] = [
+const SOURCES: [&str; 6] = [
     "agent/Cargo.toml",
     "agent/src",
-    "../copy/src",
+    "channel/src",
+    "copy/src",
     "../proto/ignite/agent",
     "../proto/ignite/v1/vm.proto",
-    "../proto/src/flow.rs",
-    "../proto/src/frame.rs",
-    "../proto/src/link.rs",
 ];
 /// Settings of the outer build, such as Clippy's, that would change or break the inner one.
 const OUTER_ONLY: [&str; 6] = [

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use ignite_cpu::Features;
 use ignite_proto::store::NodeProcess;
 use ignite_proto::vmm::CpuModel;
 use ignite_swarm::settings::check_settings;

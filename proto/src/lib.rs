@@ -3,11 +3,7 @@
 //! Each package carries its version in its name. Within a version, fields are added and never
 //! renumbered, reused or given a new meaning.
 
-pub mod cpu;
-pub mod flow;
-pub mod frame;
 pub mod limits;
-pub mod link;
 
 #[allow(clippy::large_enum_variant, clippy::doc_lazy_continuation, reason = "generated code")]
 mod generated {

@@ -3,10 +3,10 @@
 use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
 
+use ignite_channel::flow::{MAX_CHUNK, MAX_PROCESS};
+use ignite_channel::frame::Decoder;
+use ignite_channel::link::{self, Link, VERSION};
 use ignite_proto::agent::{GuestMessage, HostMessage, guest_message, host_message};
-use ignite_proto::flow::{MAX_CHUNK, MAX_PROCESS};
-use ignite_proto::frame::Decoder;
-use ignite_proto::link::{self, Link, VERSION};
 use rustix::event::{PollFd, PollFlags};
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;

@@ -3,8 +3,8 @@
 use std::os::fd::OwnedFd;
 
 use bytes::{Buf, Bytes, BytesMut};
+use ignite_channel::flow::{Allowance, MAX_CHUNK};
 use ignite_proto::agent::Process;
-use ignite_proto::flow::{Allowance, MAX_CHUNK};
 use rustix::event::{PollFd, PollFlags};
 use rustix::fs::{Mode, OFlags, fchmod, fchown};
 use rustix::io::{Errno, fcntl_dupfd_cloexec, ioctl_fionbio};

@@ -6,8 +6,8 @@ use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
+use ignite_channel::flow::{CODE_NOT_EXECUTABLE, CODE_NOT_FOUND};
 use ignite_proto::agent::Process;
-use ignite_proto::flow::{CODE_NOT_EXECUTABLE, CODE_NOT_FOUND};
 
 use crate::failure::{Failure, quote};
 use crate::user::User;

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::io;
 
-use ignite_proto::flow::CODE_SETUP_FAILED;
+use ignite_channel::flow::CODE_SETUP_FAILED;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Failure {

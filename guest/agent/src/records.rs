@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
+use ignite_channel::flow::{MAX_CHUNK, WINDOW, cost};
 use ignite_proto::agent::Record;
-use ignite_proto::flow::{MAX_CHUNK, WINDOW, cost};
 
 #[derive(Default)]
 pub struct Records {

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::time::Instant;
 
+use ignite_channel::flow::{Allowance, MAX_CHUNK, WORKLOAD};
 use ignite_proto::agent::guest_message::Kind as ToHost;
 use ignite_proto::agent::host_message::Kind as FromHost;
 use ignite_proto::agent::{Credit, Exited, Failed, Hello, Output, Process, Start, Welcome};
-use ignite_proto::flow::{Allowance, MAX_CHUNK, WORKLOAD};
 use rustix::event::{Timespec, poll};
 use rustix::io::Errno;
 use rustix::process::{Signal, WaitOptions, kill_process_group, wait};

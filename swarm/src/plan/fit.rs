@@ -1,5 +1,6 @@
 //! Whether a VM may be on a node, and if not, why. Planning and applying ask the same questions.
 
+use ignite_cpu::Features;
 use ignite_proto::store::{Node, Replica, VmSpec};
 use ignite_proto::vmm::CpuModel;
 

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 
+use ignite_cpu::Features;
 use ignite_proto::store::{Node, Volume};
 use ignite_proto::vmm::CpuModel;
 

@@ -1,5 +1,6 @@
 //! Availability, the common processor, and the plans that even out the load.
 
+use ignite_cpu::Features;
 use ignite_proto::store::{request::Command, *};
 use ignite_proto::vmm::CpuModel;
 use ignite_swarm::plan::{Move, plan_cpu, plan_rebalance};

@@ -5,8 +5,8 @@ use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
-use ignite_proto::frame::Decoder;
-use ignite_proto::link;
+use ignite_channel::frame::Decoder;
+use ignite_channel::link;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::Notify;
 

@@ -1,7 +1,7 @@
 //! What can go wrong between a node and a guest's agent.
 
-use ignite_proto::flow::{CODE_NOT_EXECUTABLE, CODE_NOT_FOUND, MAX_EXECS, MAX_PROCESS};
-use ignite_proto::link::VERSION;
+use ignite_channel::flow::{CODE_NOT_EXECUTABLE, CODE_NOT_FOUND, MAX_EXECS, MAX_PROCESS};
+use ignite_channel::link::VERSION;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum AgentError {

@@ -6,11 +6,11 @@
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use ignite_channel::flow::{WINDOW, WORKLOAD, cost};
+use ignite_channel::frame::{self, Decoder, MAX_PAYLOAD};
+use ignite_channel::link::{self, VERSION};
 use ignite_proto::agent::guest_message::Kind;
 use ignite_proto::agent::{Credit, Exited, Failed, GuestMessage, Output, Packet, Record, Welcome};
-use ignite_proto::flow::{WINDOW, WORKLOAD, cost};
-use ignite_proto::frame::{self, Decoder, MAX_PAYLOAD};
-use ignite_proto::link::{self, VERSION};
 use ignite_seeded::{Input, Target, join};
 use prost::Message;
 

@@ -21,10 +21,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 pub use error::AgentError;
+use ignite_channel::flow::{CODE_SETUP_FAILED, MAX_EXECS, MAX_PROCESS, MAX_SIGNAL, WORKLOAD};
 use ignite_proto::agent::host_message::Kind as ToGuest;
 use ignite_proto::agent::{Exec, Resize, Start, Stdin};
 pub use ignite_proto::agent::{Hello, Process, Rebirth, Setup};
-use ignite_proto::flow::{CODE_SETUP_FAILED, MAX_EXECS, MAX_PROCESS, MAX_SIGNAL, WORKLOAD};
 pub use network::GuestNetwork;
 use prost::Message;
 pub use signal::parse_signal;

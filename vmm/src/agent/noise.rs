@@ -14,7 +14,7 @@ const PER_STALE_READ: usize = 1 << 10;
 pub(super) struct Noise(usize);
 
 impl Noise {
-    /// Counts a read of `len` bytes that completed output of this [`ignite_proto::flow::cost`], and
+    /// Counts a read of `len` bytes that completed output of this [`ignite_channel::flow::cost`], and
     /// says whether to rest.
     pub fn record(&mut self, len: usize, is_new: bool, output_cost: usize) -> bool {
         let len = if is_new { len } else { len.max(PER_STALE_READ) };

@@ -7,11 +7,11 @@ use std::collections::{HashMap, VecDeque};
 use std::time::SystemTime;
 
 use bytes::Bytes;
+use ignite_channel::flow::{Allowance, MAX_CHUNK, WINDOW, WORKLOAD, cost};
+use ignite_channel::link::{Link, VERSION};
 use ignite_proto::agent::guest_message::Kind as FromGuest;
 use ignite_proto::agent::host_message::Kind as ToGuest;
 use ignite_proto::agent::{Clock, Credit, GuestMessage, Hello, HostMessage, Packet, Record};
-use ignite_proto::flow::{Allowance, MAX_CHUNK, WINDOW, WORKLOAD, cost};
-use ignite_proto::link::{Link, VERSION};
 
 use super::{AgentError, Event, ExecEvent};
 

@@ -1,6 +1,6 @@
 //! Signals as images and operators spell them.
 
-use ignite_proto::flow::MAX_SIGNAL;
+use ignite_channel::flow::MAX_SIGNAL;
 
 use super::AgentError;
 

@@ -3,11 +3,11 @@
 use std::io::Write;
 use std::time::Instant;
 
+use ignite_channel::flow::{MAX_CHUNK, WINDOW};
+use ignite_channel::frame::Decoder;
+use ignite_channel::link::{self, VERSION};
 use ignite_proto::agent::guest_message::Kind;
 use ignite_proto::agent::{Exited, GuestMessage, Hello, Output, Packet, Record, Welcome};
-use ignite_proto::flow::{MAX_CHUNK, WINDOW};
-use ignite_proto::frame::Decoder;
-use ignite_proto::link::{self, VERSION};
 
 use super::noise::Noise;
 use super::*;
@@ -80,7 +80,7 @@ fn breaches_of_the_protocol_are_refused() {
 #[test]
 fn a_guest_cannot_queue_more_than_a_window() {
     for len in [1, MAX_CHUNK] {
-        let most = (WINDOW / ignite_proto::flow::cost(len)) as u64;
+        let most = (WINDOW / ignite_channel::flow::cost(len)) as u64;
         let mut peer = Peer::welcomed();
         assert_eq!((0..=most).position(|n| peer.say(record(n, len)).is_err()), Some(most as usize));
 

@@ -1,7 +1,7 @@
 //! The processor that a guest sees: the host's, less what could not be saved, as one socket of
 //! single-threaded cores.
 
-use ignite_proto::cpu::{EAX, EBX, ECX, EDX, WORDS};
+use ignite_cpu::{EAX, EBX, ECX, EDX, Features, WORDS};
 use ignite_proto::vmm::CpuModel;
 use kvm_bindings::{
     CpuId, KVM_CPUID_FLAG_SIGNIFCANT_INDEX, KVM_MAX_CPUID_ENTRIES, kvm_cpuid_entry2,

@@ -1,5 +1,6 @@
 //! What a guest needs of a machine, so that a move which could only fail is refused at its start.
 
+use ignite_cpu::Features;
 use ignite_proto::vmm::{CpuModel, Description};
 use prost::Message;
 

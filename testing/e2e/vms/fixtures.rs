@@ -67,7 +67,7 @@ fn check(archive: &Path) {
 fn every_fixture_opens_whole() {
     let _turn = take_turn();
     let all =
-        fs::read_dir(project("cli/tests/fixtures")).unwrap().map(|entry| entry.unwrap().path());
+        fs::read_dir(project("testing/e2e/fixtures")).unwrap().map(|entry| entry.unwrap().path());
     let suffix = format!("-{}.tar.xz", crate::ENGINE);
     let ours: Vec<_> = all.filter(|path| path.to_str().unwrap().ends_with(&suffix)).collect();
     assert!(!ours.is_empty());

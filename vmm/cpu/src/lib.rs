@@ -1,6 +1,6 @@
 //! Compares processors by the CPUID bits that a guest may rely on.
 
-use crate::vmm::CpuModel;
+use ignite_proto::vmm::CpuModel;
 
 pub const EAX: usize = 0;
 pub const EBX: usize = 1;
@@ -90,14 +90,28 @@ impl Word {
     }
 }
 
-impl CpuModel {
-    pub fn word(&self, index: usize) -> u32 {
-        self.features.get(index).copied().unwrap_or(0)
-    }
+/// Comparisons of the [`CpuModel`]s that hosts offer and guests are given.
+pub trait Features: Sized {
+    /// The register that [`WORDS`] describes at `index`.
+    fn word(&self, index: usize) -> u32;
 
     /// What both offer. A processor of another make takes nothing away, since it could not run
     /// this one's guests in any case.
-    pub fn common(&self, other: &Self) -> Self {
+    fn common(&self, other: &Self) -> Self;
+
+    /// `None` if no feature has that name.
+    fn without(self, name: &str) -> Option<Self>;
+
+    /// Why this processor cannot run `guest`, in words that follow "the processor".
+    fn shortfall(&self, guest: &Self) -> Option<String>;
+}
+
+impl Features for CpuModel {
+    fn word(&self, index: usize) -> u32 {
+        self.features.get(index).copied().unwrap_or(0)
+    }
+
+    fn common(&self, other: &Self) -> Self {
         if self.vendor != other.vendor {
             return self.clone();
         }
@@ -109,8 +123,7 @@ impl CpuModel {
         }
     }
 
-    /// `None` if no feature has that name.
-    pub fn without(mut self, name: &str) -> Option<Self> {
+    fn without(mut self, name: &str) -> Option<Self> {
         let find = |word: &Word| word.names.split(' ').position(|known| known == name);
         let mut places = WORDS.iter().enumerate().filter_map(|(at, word)| Some((at, find(word)?)));
         let (at, bit) = places.next().filter(|_| !matches!(name, "" | "-"))?;
@@ -120,8 +133,7 @@ impl CpuModel {
         Some(self)
     }
 
-    /// Why this processor cannot run `guest`, in words that follow "the processor".
-    pub fn shortfall(&self, guest: &Self) -> Option<String> {
+    fn shortfall(&self, guest: &Self) -> Option<String> {
         if self.vendor != guest.vendor {
             let [ours, theirs] = [self, guest].map(|model| model.vendor.escape_debug());
             return Some(format!("is of another make ({ours}) than the guest's ({theirs})"));

@@ -8,9 +8,9 @@
 use std::time::{Duration, Instant};
 
 use bytes::{Buf, Bytes, BytesMut};
+use ignite_proto::agent::Packet;
 use prost::Message;
 
-use crate::agent::Packet;
 use crate::frame;
 
 /// The version of the agent's protocol.
