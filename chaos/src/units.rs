@@ -1,25 +1,21 @@
 //! Sizes, durations and shares on the command line.
 
-use std::time::Duration;
+use ignite_parse::{duration, size};
+
+const MIB: u64 = 1 << 20;
 
 /// A guest's memory in MiB, from `512M` or `5G`.
 pub fn guest_memory(text: &str) -> Result<u64, String> {
-    let lower = text.to_ascii_lowercase();
-    let number = lower.trim_end_matches(char::is_alphabetic);
-    let scale = match &lower[number.len()..] {
-        "m" | "mb" | "mib" => Some(1),
-        "g" | "gb" | "gib" => Some(1024),
-        _ => None,
-    };
-    let mib = number.parse::<u64>().ok().zip(scale).and_then(|(n, scale)| n.checked_mul(scale));
+    let bytes = size::flag(text.trim_start_matches('+')).ok();
+    let mib = bytes.filter(|bytes| bytes % MIB == 0).map(|bytes| bytes / MIB);
     mib.filter(|mib| (32..=64 * 1024).contains(mib))
         .ok_or_else(|| "expected a whole size from 32M to 64G, such as 512M".to_owned())
 }
 
 /// Whole seconds, from `10`, `10s` or `2m`.
 pub fn seconds(text: &str) -> Result<u64, String> {
-    let whole = |duration: Duration| (duration.subsec_nanos() == 0).then_some(duration.as_secs());
-    let seconds = text.parse().ok().or_else(|| whole(humantime::parse_duration(text).ok()?));
+    let duration = duration::flag(text.trim_start_matches('+')).ok();
+    let seconds = duration.filter(|it| it.subsec_nanos() == 0).map(|it| it.as_secs());
     seconds
         .filter(|seconds| (1..=3600).contains(seconds))
         .ok_or_else(|| "expected whole seconds from 1s to 1h, such as 10s".to_owned())

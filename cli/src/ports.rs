@@ -1,9 +1,9 @@
 //! Published ports, in Docker's two spellings.
 
-use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
 use anyhow::{Context, Result, bail, ensure};
+use ignite_parse::port::{self, Short};
 use ignite_proto::api::PortMapping;
 
 /// What one `-p` asks for, which is several ports if it gives a range.
@@ -16,15 +16,13 @@ pub fn parse(text: &str) -> Result<Published> {
 }
 
 fn parse_short(text: &str) -> Result<Vec<PortMapping>> {
-    let (ports, protocol) = text.split_once('/').unwrap_or((text, "tcp"));
-    let (host, guest) = ports.rsplit_once(':').unwrap_or(("", ports));
-    let (ip, published) = host.rsplit_once(':').unwrap_or(("", host));
+    let Short { address, published, target, protocol } = Short::split(text);
     let port = PortMapping {
         protocol: parse_protocol(protocol)?,
-        host_ip: parse_ip(ip)?,
+        host_ip: parse_ip(address)?,
         ..PortMapping::default()
     };
-    expand(published, guest, &port)
+    expand(published, target, &port)
 }
 
 fn parse_long(text: &str) -> Result<Vec<PortMapping>> {
@@ -56,18 +54,14 @@ fn parse_protocol(text: &str) -> Result<String> {
 }
 
 fn parse_ip(text: &str) -> Result<String> {
-    let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
-    ensure!(bare.is_empty() || bare.parse::<IpAddr>().is_ok(), "{text:?} is not an IP address");
+    let bare = port::address(text).with_context(|| format!("{text:?} is not an IP address"))?;
     Ok(bare.to_owned())
 }
 
 fn parse_range(text: &str) -> Result<RangeInclusive<u16>> {
-    let number = |digits: &str| digits.parse::<u16>().ok().filter(|port| *port != 0);
-    let (first, last) = text.split_once('-').unwrap_or((text, text));
-    let range = number(first).zip(number(last)).filter(|(first, last)| first <= last);
-    let (first, last) = range
-        .with_context(|| format!("{text:?} is not a port from 1 to 65535, or a range of them"))?;
-    Ok(first..=last)
+    port::range(text)
+        .filter(|range| !range.contains(&0))
+        .with_context(|| format!("{text:?} is not a port from 1 to 65535, or a range of them"))
 }
 
 /// With no published port, or 0, the swarm chooses. Several may lead to one of the guest's.

@@ -1,34 +1,13 @@
-//! Sizes, durations and times, as people type them on a command line.
+//! The values of flags, in the units that the API takes.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use ignite_parse::{duration, number, size, time};
+
 const MIB: u64 = 1 << 20;
-const MAX_DURATION: Duration = Duration::from_secs(100 * 365 * 86_400);
 
-/// Digits, with a fraction or without: none of the signs, exponents and infinities of `f64`.
-fn decimal(text: &str) -> Option<f64> {
-    text.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.').then(|| text.parse().ok())?
-}
-
-/// A size as Docker reads `--memory`: bytes, or powers of 1024 such as `128M`, `1.5g` or `2GiB`.
 pub fn bytes(text: &str) -> Result<u64, String> {
-    let invalid = || "expected a size such as 128M or 1.5G".to_owned();
-    let lower = text.trim().to_ascii_lowercase();
-    let (number, unit) = lower.split_at(lower.find(char::is_alphabetic).unwrap_or(lower.len()));
-    let shift = match unit {
-        "" | "b" => 0,
-        "k" | "kb" | "ki" | "kib" => 10,
-        "m" | "mb" | "mi" | "mib" => 20,
-        "g" | "gb" | "gi" | "gib" => 30,
-        "t" | "tb" | "ti" | "tib" => 40,
-        "p" | "pb" | "pi" | "pib" => 50,
-        _ => return Err(invalid()),
-    };
-    let size = decimal(number.trim_end()).ok_or_else(invalid)? * (1u64 << shift) as f64;
-    if size >= (1u64 << 62) as f64 {
-        return Err("the size is too large".to_owned());
-    }
-    Ok(size as u64)
+    size::flag(text).map_err(|error| error.to_string())
 }
 
 /// A size, rounded up to whole MiB.
@@ -61,20 +40,13 @@ pub fn duration(text: &str) -> Result<Duration, String> {
 }
 
 fn any_duration(text: &str) -> Result<Duration, String> {
-    let parsed = match decimal(text) {
-        Some(seconds) => Duration::try_from_secs_f64(seconds).ok(),
-        None => humantime::parse_duration(text).ok(),
-    };
-    match parsed {
-        None => Err("expected a duration such as 500ms, 10s or 1m30s".to_owned()),
-        Some(duration) if duration > MAX_DURATION => Err("the duration is too long".to_owned()),
-        Some(duration) => Ok(duration),
-    }
+    duration::flag(text).map_err(|error| error.to_string())
 }
 
 /// A number of processors, rounded up.
 pub fn cpus(text: &str) -> Result<u32, String> {
-    let count = decimal(text).filter(|count| *count > 0.0).ok_or("expected a number above zero")?;
+    let count =
+        number::decimal(text).filter(|count| *count > 0.0).ok_or("expected a number above zero")?;
     Ok(count.ceil() as u32)
 }
 
@@ -87,45 +59,12 @@ pub fn pair(text: &str) -> Result<(String, String), String> {
 }
 
 pub fn now_ms() -> i64 {
-    epoch_ms(SystemTime::now())
-}
-
-fn epoch_ms(time: SystemTime) -> i64 {
-    time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as i64)
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as i64)
 }
 
 /// Milliseconds since the epoch, from Unix seconds, an RFC 3339 time or a duration before now.
 pub fn moment(text: &str) -> Result<i64, String> {
-    let ago = || {
-        let ago = humantime::parse_duration(text).ok()?.min(MAX_DURATION);
-        Some((now_ms() - ago.as_millis() as i64).max(0))
-    };
-    decimal(text)
-        .map(|seconds| (seconds * 1000.0) as i64)
-        .or_else(|| timestamp(text))
-        .or_else(ago)
-        .ok_or_else(|| {
-            "expected a time such as 2025-01-02T13:23:37Z, Unix seconds, or an age such as 42m"
-                .to_owned()
-        })
-}
-
-/// RFC 3339, which may stop after the date, the hour or the minute. With no zone it is UTC.
-fn timestamp(text: &str) -> Option<i64> {
-    let (date, rest) = text.split_at_checked(10)?;
-    let (clock, zone) = rest.split_at(rest.find(['Z', 'z', '+', '-']).unwrap_or(rest.len()));
-    let offset_minutes = match zone {
-        "" | "Z" | "z" => 0,
-        _ => {
-            let (hours, minutes) = zone[1..].split_once(':')?;
-            let minutes =
-                i64::from(hours.parse::<u8>().ok()?) * 60 + i64::from(minutes.parse::<u8>().ok()?);
-            if zone.starts_with('-') { -minutes } else { minutes }
-        }
-    };
-    let padding = "T00:00:00".get(clock.len()..).unwrap_or_default();
-    let time = humantime::parse_rfc3339_weak(&format!("{date}{clock}{padding}")).ok()?;
-    Some(epoch_ms(time) - offset_minutes * 60_000)
+    time::flag(text, now_ms()).map_err(|error| error.to_string())
 }
 
 #[cfg(test)]
@@ -158,18 +97,7 @@ mod tests {
     }
 
     #[test]
-    fn moments_take_every_spelling() {
-        for text in [
-            "1735776000",
-            "2025-01-02",
-            "2025-01-02T00",
-            "2025-01-02 00:00",
-            "2025-01-02T00:00:00.000Z",
-            "2025-01-02T05:30:00+05:30",
-            "2025-01-01T16:00:00-08:00",
-        ] {
-            assert_eq!(moment(text), Ok(1_735_776_000_000), "{text}");
-        }
+    fn an_age_counts_back_from_now() {
         let before = now_ms();
         assert!((before..=now_ms()).contains(&(moment("10m").unwrap() + 600_000)));
         assert!(moment("2025-13-02").is_err());

@@ -28,7 +28,7 @@ pub use load::{Options, Project, load, read_env_file};
 pub use node::Error;
 pub use print::to_yaml;
 pub use scalar::words;
-pub use source::{decode as decode_text, read_text};
+pub use source::read_text;
 
 #[cfg(feature = "fuzz")]
 pub const FUZZ_TARGETS: &[ignite_seeded::Target] = &[fuzz::PROJECT, fuzz::VARIABLES];

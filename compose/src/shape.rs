@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use ignite_parse::{duration, size};
+
 use crate::budget::Budget;
 use crate::interpolate::Variables;
 use crate::node::{Merging, Node, Place, Result, Value, quote};
@@ -112,10 +114,8 @@ impl Shape {
             Self::Decimal => {
                 text.parse::<f64>().ok().filter(|n| (0.0..1e9).contains(n)).map(|n| number(&n))
             }
-            Self::Bytes => scalar::bytes(text).map(|bytes| Value::Text(bytes.to_string())),
-            Self::Time => {
-                scalar::duration(text).map(|time| Value::Text(scalar::show_duration(time)))
-            }
+            Self::Bytes => size::compose(text).map(|bytes| Value::Text(bytes.to_string())),
+            Self::Time => duration::compose(text).map(|time| Value::Text(duration::show(time))),
             Self::Mode => {
                 i64::from_str_radix(text.trim_start_matches("0o"), 8).ok().map(|n| number(&n))
             }

@@ -28,11 +28,9 @@ pub fn read(path: &Path, asked_at: &Place, budget: &Budget) -> Result<(String, P
         Ok(size) if size as u64 > MAX_FILE_BYTES => return Err(at.error("the file is over 4 MiB")),
         Ok(size) => budget.spend(VALUES_A_FILE, size, &at)?,
     }
-    let text = decode(&bytes).map_err(|line| {
-        Place { line, ..at.clone() }.error("the text is neither UTF-8 nor UTF-16; save it as UTF-8")
+    let text = ignite_parse::text::decode_file(&bytes).map_err(|error| {
+        Place { line: error.line, ..at.clone() }.error(format!("{error}; save it as UTF-8"))
     })?;
-    // DOS editors end a file with Ctrl-Z.
-    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
     Ok((text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"), at))
 }
 
@@ -46,19 +44,6 @@ pub fn open(path: &Path) -> io::Result<File> {
 /// Any other file of text that people write, by the same rules.
 pub fn read_text(path: &Path) -> Result<String> {
     read(path, &Place::default(), &Budget::default()).map(|(text, _)| text)
-}
-
-/// UTF-8 or UTF-16. Fails with the line of the first bad byte, or 0.
-pub fn decode(bytes: &[u8]) -> Result<String, usize> {
-    let is_big_endian = matches!(bytes, [0xfe, 0xff, ..] | [0, _, ..]);
-    if !is_big_endian && !matches!(bytes, [0xff, 0xfe, ..] | [_, 0, ..]) {
-        let line = |end: usize| bytes[..end].split(|byte| *byte == b'\n').count();
-        return str::from_utf8(bytes).map(String::from).map_err(|error| line(error.valid_up_to()));
-    }
-    let unit = if is_big_endian { u16::from_be_bytes } else { u16::from_le_bytes };
-    let (pairs, odd) = bytes.as_chunks();
-    let text = String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>());
-    text.ok().filter(|text| odd.is_empty() && !text.contains('\0')).ok_or(0)
 }
 
 /// Joins and tidies without looking at the disk, where the path may not exist.

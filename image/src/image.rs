@@ -1,7 +1,6 @@
 //! An image as the rest of Ignite sees it, and its making from a manifest, config and layers.
 
 use std::path::PathBuf;
-use std::time::UNIX_EPOCH;
 
 use serde::Deserialize;
 
@@ -166,16 +165,5 @@ impl Recipe {
 
 /// Reads an RFC 3339 time. Builders write the year 1 for "unknown", which gives `None`.
 fn unix_seconds(text: &str) -> Option<i64> {
-    let (local, rest) = text.split_at_checked("2000-01-01T00:00:00".len())?;
-    let local = humantime::parse_rfc3339_weak(local).ok()?.duration_since(UNIX_EPOCH).ok()?;
-    let offset = match rest.trim_start_matches(|c: char| c == '.' || c.is_ascii_digit()) {
-        "Z" | "z" => 0,
-        zone => {
-            let (hours, minutes) = zone.get(1..)?.split_once(':')?;
-            let (hours, minutes) = (hours.parse::<u8>().ok()?, minutes.parse::<u8>().ok()?);
-            let seconds = i64::from(hours) * 3600 + i64::from(minutes) * 60;
-            if zone.starts_with('-') { -seconds } else { seconds }
-        }
-    };
-    Some(i64::try_from(local.as_secs()).ok()? - offset)
+    ignite_parse::time::rfc3339(text).map(|millis| millis.div_euclid(1000))
 }

@@ -84,8 +84,8 @@ async fn read(one_line: bool) -> Result<String> {
 
 /// Text as an editor may have saved it, less its byte-order mark and last line ending.
 fn decode(bytes: &[u8]) -> Option<String> {
-    let text = ignite_compose::decode_text(bytes).ok()?;
-    Some(text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']).to_owned())
+    let text = ignite_parse::text::decode(bytes).ok()?;
+    Some(text.trim_end_matches(['\r', '\n']).to_owned())
 }
 
 #[derive(clap::Args)]

@@ -163,7 +163,7 @@ impl Command {
             Self::Join { token, advertise_addr, address } => {
                 let request = JoinSwarmRequest {
                     // A token read from a file may bring a byte-order mark and a line ending.
-                    token: token.trim_start_matches('\u{feff}').trim().to_owned(),
+                    token: ignite_parse::text::trim(&token).to_owned(),
                     address,
                     advertise_addr: advertise_addr.unwrap_or_default(),
                 };

@@ -10,11 +10,11 @@ mod vm;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use ignite_parse::{duration, size};
 use ignite_proto::api::{DeployStackRequest, StackMember};
 
 use crate::load::{Loaded, Options, read};
 use crate::node::{Error, Node, Result};
-use crate::scalar;
 
 const MAX_PROBLEMS_SHOWN: usize = 50;
 
@@ -112,11 +112,11 @@ fn number<T: std::str::FromStr>(node: Option<&Node>) -> Option<T> {
 
 /// Rounded up. No limit is no size.
 fn mebibytes(node: Option<&Node>) -> Option<u64> {
-    let bytes = u64::try_from(scalar::bytes(node?.as_text()?)?).ok().filter(|bytes| *bytes > 0)?;
+    let bytes = u64::try_from(size::compose(node?.as_text()?)?).ok().filter(|bytes| *bytes > 0)?;
     Some(bytes.div_ceil(1 << 20))
 }
 
 fn millis(node: Option<&Node>) -> Option<u64> {
-    let nanos = scalar::duration(node?.as_text()?)?.as_nanos();
+    let nanos = duration::compose(node?.as_text()?)?.as_nanos();
     Some(nanos.div_ceil(1_000_000).try_into().unwrap_or(u64::MAX))
 }

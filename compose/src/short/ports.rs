@@ -1,7 +1,6 @@
 //! `[[ADDRESS:]PUBLISHED:]TARGET[/PROTOCOL]`, where each port may be a range.
 
-use std::net::IpAddr;
-use std::ops::RangeInclusive;
+use ignite_parse::port::{self, Short, range};
 
 use crate::node::{Node, Result, Value};
 use crate::shape::Context;
@@ -34,23 +33,13 @@ pub fn check_published(node: &mut Node, _: &Context<'_>) -> Result<()> {
     }
 }
 
-fn range(text: &str) -> Option<RangeInclusive<u16>> {
-    let (first, last) = text.split_once('-').unwrap_or((text, text));
-    Some(first.parse().ok()?..=last.parse().ok()?).filter(|range| !range.is_empty())
-}
-
 fn parse(item: &Node, context: &Context<'_>) -> Result<Vec<Node>> {
     let (text, invalid) =
         (item.expect_text()?, || item.unexpected("[[ADDRESS:]PUBLISHED:]TARGET[/PROTOCOL]"));
-    let (text, protocol) = text.split_once('/').unwrap_or((text, "tcp"));
-    let mut parts = text.rsplitn(3, ':');
-    let targets = parts.next().and_then(range).ok_or_else(invalid)?;
-    let (published, address) =
-        (parts.next().unwrap_or(""), parts.next().unwrap_or("").trim_matches(['[', ']']));
+    let Short { address, published, target, protocol } = Short::split(text);
+    let (address, targets) = port::address(address).zip(range(target)).ok_or_else(invalid)?;
     let sources = range(published);
-    if sources.is_none() && !published.is_empty()
-        || !address.is_empty() && address.parse::<IpAddr>().is_err()
-    {
+    if sources.is_none() && !published.is_empty() {
         return Err(invalid());
     }
     // One target may be published on whichever port of a range is free.

@@ -155,30 +155,17 @@ fn is_key_for(key: &str, registry: &str) -> bool {
 
 fn parse(bytes: &[u8]) -> Result<Map<String, Value>, Error> {
     check_json_size(bytes.len() as u64)?;
-    let text = decode(bytes).ok_or_else(|| invalid!("the text is neither UTF-8 nor UTF-16"))?;
-    // DOS editors end a file with Ctrl-Z.
-    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
+    let text = ignite_parse::text::decode_file(bytes).map_err(|error| invalid!("{error}"))?;
     if text.trim().is_empty() {
         return Ok(Map::new());
     }
     // A syntax error gives a place, where a type error would quote what may be a secret.
-    match serde_json::from_str(text).map_err(|error| invalid!("malformed JSON: {error}"))? {
+    match serde_json::from_str(&text).map_err(|error| invalid!("malformed JSON: {error}"))? {
         Value::Object(root) if root.get("auths").is_none_or(|a| a.is_object() || a.is_null()) => {
             Ok(root)
         }
         _ => Err(invalid!("the file and its \"auths\" must each be a JSON object")),
     }
-}
-
-/// JSON starts with an ASCII character, which gives UTF-16 away even with no byte-order mark.
-fn decode(bytes: &[u8]) -> Option<String> {
-    let unit = match bytes {
-        [0xff, 0xfe, ..] | [_, 0, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] | [0, _, ..] => u16::from_be_bytes,
-        _ => return String::from_utf8(bytes.to_vec()).ok(),
-    };
-    let (pairs, []) = bytes.as_chunks() else { return None };
-    char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok()
 }
 
 fn parse_entry(entry: &Value) -> Result<Credentials, Error> {

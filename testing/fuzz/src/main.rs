@@ -23,6 +23,7 @@ const TARGETS: &[&[Target]] = &[
     ignite_image::FUZZ_TARGETS,
     ignite_compose::FUZZ_TARGETS,
     ignite_copy::FUZZ_TARGETS,
+    ignite_parse::FUZZ_TARGETS,
     &[tokens::TARGET],
 ];
 

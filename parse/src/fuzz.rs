@@ -1,0 +1,52 @@
+//! Any text as each kind of value, and any bytes as text.
+
+use ignite_seeded::Target;
+
+use crate::{duration, port, size, text, time};
+
+pub const VALUES: Target = Target { name: "values", seeds: value_seeds, run: read_value };
+pub const TEXT: Target = Target { name: "text", seeds: text_seeds, run: read_text };
+
+fn value_seeds() -> Vec<Vec<u8>> {
+    let seeds = [
+        "1.5 GiB",
+        "-1",
+        "1w2h3.5s4µs",
+        "1hour 5min",
+        "2025-01-02T05:30:00.25+05:30",
+        "[::1]:8-9:80/udp",
+    ];
+    seeds.map(Vec::from).into()
+}
+
+fn read_value(input: &[u8]) -> bool {
+    let text = &String::from_utf8_lossy(input);
+    let (size, duration) = (size::compose(text), duration::compose(text));
+    assert!(size.is_some() || size::flag(text).is_err(), "only a flag takes the size {text:?}");
+    if let Some(shown) = duration.filter(|it| *it <= duration::MAX).map(duration::show) {
+        assert!(duration::compose(&shown).is_some(), "{text:?} is shown as {shown:?}");
+    }
+    let short = port::Short::split(text);
+    let is_port = port::address(short.address).and(port::range(short.target)).is_some();
+    let (is_duration, is_time) = (duration::flag(text).is_ok(), time::flag(text, 0).is_ok());
+    size.is_some() || duration.is_some() || is_duration || is_time || is_port
+}
+
+fn text_seeds() -> Vec<Vec<u8>> {
+    let text = "\u{feff}café 🔥\r\n\u{1a}";
+    let utf16 = |unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
+    vec![text.into(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)]
+}
+
+fn read_text(input: &[u8]) -> bool {
+    let Ok(text) = text::decode_file(input) else { return false };
+    let saved_again = format!("\u{feff}{text}");
+    assert_eq!(text::decode_file(saved_again.as_bytes()), Ok(text));
+    true
+}
+
+#[test]
+fn no_value_or_text_panics() {
+    VALUES.check(20_000);
+    TEXT.check(2000);
+}
