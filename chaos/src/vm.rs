@@ -2,15 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
-use ignite_proto::api::migrate_vm_event::Event;
-use ignite_proto::api::vm_service_client::VmServiceClient;
-use ignite_proto::api::{
-    DeleteVmRequest, GetVmRequest, LogOptions, MigrateResult, MigrateVmRequest, StreamLogsRequest,
-    VmInfo, VmState,
+use anyhow::{Context, Result, ensure};
+use ignite_client::Client;
+use ignite_client::api::{
+    DeleteVmRequest, LogOptions, MigrateResult, MigrateVmRequest, StreamLogsRequest, VmInfo,
+    VmState,
 };
 use tokio::time::timeout;
-use tonic::transport::Channel;
 
 use crate::host::patience;
 use crate::process::last_lines;
@@ -22,16 +20,15 @@ pub struct Vm {
     /// As it was when found. It is known by id, so a replacement cannot pass for it.
     pub info: VmInfo,
     /// The node that runs it.
-    client: VmServiceClient<Channel>,
+    client: Client,
 }
 
 impl Vm {
     pub async fn find(nodes: &[Node], name: &str) -> Result<Self> {
-        let mut any = nodes[0].vms();
-        let info = any.get_vm(GetVmRequest { vm: name.into(), stale: false }).await?.into_inner();
+        let info = nodes[0].client.get_vm(name).await?;
         let node = nodes.iter().find(|node| node.name == info.node);
         let node = node.with_context(|| format!("{name} is on no node: {}", info.reason))?;
-        Ok(Self { info, client: node.vms() })
+        Ok(Self { info, client: node.client.clone() })
     }
 
     /// Moves it as `how` says, which must set a timeout, and returns once it runs on `to`.
@@ -40,17 +37,12 @@ impl Vm {
         let request = MigrateVmRequest { vm: self.info.id.clone(), to: to.name.clone(), ..how };
         let start = Instant::now();
         let moving = async {
-            let mut events = self.client.migrate_vm(request).await?.into_inner();
-            while let Some(message) = events.message().await? {
-                if let Some(Event::Done(result)) = message.event {
-                    return Ok(Moved { elapsed: start.elapsed(), result });
-                }
-            }
-            bail!("the node gave no result")
+            let result = self.client.migrate_vm(request).await?.finish().await?;
+            anyhow::Ok(Moved { elapsed: start.elapsed(), result })
         };
         let moved = timeout(limit + patience(), moving).await.context("the node fell silent");
         let moved = moved.flatten().with_context(|| format!("cannot teleport to {}", to.name))?;
-        self.client = to.vms();
+        self.client = to.client.clone();
         let now = self.get().await?;
         ensure!(now.node == to.name, "the VM is on {} and not on {}", now.node, to.name);
         Ok(moved)
@@ -61,7 +53,7 @@ impl Vm {
         let now = self.get().await?;
         let options = Some(LogOptions { tail: Some(LOG_LINES), ..Default::default() });
         let request = StreamLogsRequest { vm: now.id.clone(), options };
-        let mut entries = self.client.stream_logs(request).await?.into_inner();
+        let mut entries = self.client.stream_logs(request).await?;
         let mut bytes = Vec::new();
         while let Some(entry) = timeout(patience(), entries.message()).await?? {
             bytes.extend_from_slice(&entry.data);
@@ -72,15 +64,14 @@ impl Vm {
         Ok(text)
     }
 
-    pub async fn remove(mut self) -> Result<()> {
+    pub async fn remove(self) -> Result<()> {
         let request = DeleteVmRequest { vm: self.info.id, force: true, no_wait: false };
         self.client.delete_vm(request).await?;
         Ok(())
     }
 
-    async fn get(&mut self) -> Result<VmInfo> {
-        let request = GetVmRequest { vm: self.info.id.clone(), stale: false };
-        Ok(self.client.get_vm(request).await?.into_inner())
+    async fn get(&self) -> Result<VmInfo> {
+        Ok(self.client.get_vm(&self.info.id).await?)
     }
 }
 

@@ -1,4 +1,4 @@
-//! Writing the answer stream of a call to a file, or to standard output.
+//! Writing a download to a file, or to standard output.
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, IsTerminal, Write};
@@ -6,8 +6,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use ignite_proto::api::Chunk;
-use tonic::Streaming;
+use bytes::Bytes;
+use ignite_client::Streaming;
 
 use crate::output::{self, Stream, progress};
 use crate::signals;
@@ -16,7 +16,7 @@ use crate::signals;
 pub async fn save(
     path: Option<PathBuf>,
     mode: u32,
-    call: impl AsyncFnOnce() -> Result<Streaming<Chunk>>,
+    call: impl AsyncFnOnce() -> Result<Streaming<Bytes>>,
 ) -> Result<()> {
     let Some(path) = path.filter(|path| path != Path::new("-")) else {
         ensure!(
@@ -53,13 +53,13 @@ pub async fn save(
 }
 
 async fn copy(
-    mut chunks: Streaming<Chunk>,
+    mut chunks: Streaming<Bytes>,
     mut write: impl FnMut(&[u8]) -> Result<()>,
 ) -> Result<()> {
     let bar = progress::transfer("Saving", None, false);
     while let Some(chunk) = chunks.message().await? {
-        write(&chunk.data)?;
-        bar.inc(chunk.data.len() as u64);
+        write(&chunk)?;
+        bar.inc(chunk.len() as u64);
     }
     Ok(())
 }

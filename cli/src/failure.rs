@@ -1,8 +1,6 @@
 //! How a command's error becomes a message and an exit code.
 
-use std::error::Error;
-
-use tonic::{Code, Status};
+use ignite_client::ErrorKind;
 
 use crate::output;
 
@@ -45,47 +43,40 @@ pub fn report_as(error: &anyhow::Error, code: u8) -> u8 {
 
 /// The error and its causes, each once.
 pub fn describe(error: &anyhow::Error) -> String {
-    let mut text = String::new();
+    let (mut text, kind) = (String::new(), of_call(error).map(ignite_client::Error::kind));
     for cause in error.chain() {
-        let status = cause.downcast_ref::<Status>();
-        let part = status.map_or_else(|| cause.to_string(), describe_status);
+        let part = cause.to_string();
         if !text.contains(&part) {
             text += if text.is_empty() { "" } else { ": " };
             text += &part;
         }
-        if status.is_some() {
+        // What the transport has to say adds nothing.
+        if cause.is::<ignite_client::Error>() && kind == Some(ErrorKind::ConnectionLost) {
             break;
         }
     }
-    text
+    text + kind.map_or("", mend)
 }
 
-fn describe_status(status: &Status) -> String {
-    if is_broken_connection(status) {
-        "lost the connection to the daemon, which has stopped or is frozen; \
-         the request may or may not have been carried out"
-            .to_owned()
-    } else if !status.message().is_empty() {
-        status.message().to_owned()
-    } else if status.code() == Code::Unimplemented {
-        "the daemon does not know this request; upgrade it to this client's version".to_owned()
-    } else {
-        status.code().description().to_owned()
+fn mend(kind: ErrorKind) -> &'static str {
+    match kind {
+        ErrorKind::NoDaemon => {
+            "; start one with `ignite daemon`, start a local swarm with `ignite dev up`, or name \
+             another socket with -H"
+        }
+        ErrorKind::Unresponsive => {
+            "; restart it, use another node with -H, or raise --connect-timeout"
+        }
+        ErrorKind::NoCredentials => {
+            "; run `ignite swarm client-cert` on a node, and name its folder with --cert-path"
+        }
+        _ => "",
     }
 }
 
-/// Whether our own transport made this status. One that the daemon sent has no source.
-pub fn is_broken_connection(status: &Status) -> bool {
-    status.source().is_some()
-}
-
-/// The daemon's answer, if that is what the error is.
-pub fn status_of(error: &anyhow::Error) -> Option<&Status> {
+/// The failed call, if that is what the error is.
+pub fn of_call(error: &anyhow::Error) -> Option<&ignite_client::Error> {
     error.downcast_ref()
-}
-
-pub fn is_not_found(error: &anyhow::Error) -> bool {
-    status_of(error).is_some_and(|status| status.code() == Code::NotFound)
 }
 
 #[cfg(test)]
@@ -93,10 +84,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_status_reads_as_its_message() {
-        let error = anyhow::Error::new(Status::not_found("no such VM: db")).context("cannot stop");
-        assert_eq!(describe(&error), "cannot stop: no such VM: db");
-        assert!(is_not_found(&error));
+    fn a_failed_call_reads_as_its_message() {
+        let failed = ignite_client::Host::parse_list("db").unwrap_err();
+        let error = anyhow::Error::new(failed).context("cannot stop");
+        let message = r#"invalid host "db": write it as unix://PATH or tcp://HOST:PORT"#;
+        assert_eq!(describe(&error), format!("cannot stop: {message}"));
+        assert_eq!(of_call(&error).unwrap().kind(), ErrorKind::InvalidInput);
     }
 
     #[test]

@@ -1,10 +1,8 @@
 //! The `ignite` command: node and client in one binary.
 //!
-//! Every client command goes through the public `ignite.v1` API and nothing else.
+//! Every client command goes through the SDK, `ignite-client`, and nothing else.
 
-mod client;
 mod commands;
-mod dev;
 mod download;
 mod failure;
 mod mounts;
@@ -12,6 +10,7 @@ mod output;
 mod ports;
 mod session;
 mod signals;
+mod target;
 mod units;
 mod upload;
 

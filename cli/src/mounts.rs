@@ -1,7 +1,7 @@
 //! Volumes, folders in memory, secrets and configs, in Docker's spellings.
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use ignite_proto::api::{FileGrant, Mount};
+use ignite_client::api::{FileGrant, Mount};
 
 use crate::units;
 

@@ -3,8 +3,8 @@
 use std::ops::RangeInclusive;
 
 use anyhow::{Context, Result, bail, ensure};
+use ignite_client::api::PortMapping;
 use ignite_parse::port::{self, Short};
-use ignite_proto::api::PortMapping;
 
 /// What one `-p` asks for, which is several ports if it gives a range.
 #[derive(Clone, Debug)]

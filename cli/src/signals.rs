@@ -19,11 +19,22 @@ pub fn catch(signals: &[Signal]) -> Result<BoxStream<'static, Signal>> {
     Ok(stream::select_all(streams).boxed())
 }
 
+/// Gives the error with which to end, once one of the [`ENDING`] signals has come.
+pub fn interruption() -> Result<impl Future<Output = anyhow::Error>> {
+    let mut ending = catch(&ENDING)?;
+    Ok(async move {
+        match ending.next().await {
+            Some(signal) => Exit::signal(signal.as_raw()).into(),
+            None => std::future::pending().await,
+        }
+    })
+}
+
 /// Runs `work`, or drops it at a signal, so that its destructors run.
 pub async fn interruptible<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
-    let mut ending = catch(&ENDING)?;
+    let interruption = interruption()?;
     tokio::select! {
         result = work => result,
-        Some(signal) = ending.next() => Err(Exit::signal(signal.as_raw()).into()),
+        error = interruption => Err(error),
     }
 }

@@ -1,5 +1,6 @@
-//! Sending a file, or standard input, as the request stream of a call.
+//! Files and standard input, as the sources of uploads.
 
+use std::error::Error as _;
 use std::fs::{File, Metadata};
 use std::io::{self, ErrorKind, IsTerminal, Read};
 use std::os::fd::AsFd;
@@ -8,12 +9,12 @@ use std::thread;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use bytes::Bytes;
-use futures_util::stream::{BoxStream, StreamExt};
+use futures_util::stream::{BoxStream, StreamExt, TryStreamExt};
 use indicatif::ProgressBar;
 use rustix::event::{PollFd, PollFlags, poll};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Response, Status};
+use tokio_util::io::StreamReader;
 
 const CHUNK_BYTES: usize = 256 << 10;
 
@@ -70,30 +71,21 @@ pub fn read_chunks(mut file: File, chunk_bytes: usize) -> ReceiverStream<io::Res
     ReceiverStream::new(receiver)
 }
 
-/// Makes `call` with the contents of `file`. A failed read cancels the call, so that the daemon
-/// never takes part of a file for the whole.
+pub type Source = StreamReader<BoxStream<'static, io::Result<Bytes>>, Bytes>;
+
+/// Makes `call` with the contents of `file`, and shows its progress.
 pub async fn send<T>(
     file: File,
     name: &str,
     bar: ProgressBar,
-    call: impl AsyncFnOnce(BoxStream<'static, Bytes>) -> Result<Response<T>, Status>,
+    call: impl AsyncFnOnce(Source) -> ignite_client::Result<T>,
 ) -> Result<T> {
-    let (failed, mut failure) = mpsc::unbounded_channel();
     let counter = bar.clone();
-    let chunks = read_chunks(file, CHUNK_BYTES).then(move |chunk| {
-        let chunk = chunk.map_err(|error| failed.send(error)).ok();
-        counter.inc(chunk.as_ref().map_or(0, |chunk| chunk.len() as u64));
-        async move {
-            match chunk {
-                Some(chunk) => chunk,
-                None => std::future::pending().await,
-            }
-        }
-    });
-    let result = tokio::select! {
-        answer = call(chunks.boxed()) => answer.map(Response::into_inner).map_err(Into::into),
-        Some(error) = failure.recv() => Err(anyhow!("cannot read {name}: {error}")),
-    };
+    let count = move |chunk: &Bytes| counter.inc(chunk.len() as u64);
+    let result = call(Source::new(read_chunks(file, CHUNK_BYTES).inspect_ok(count).boxed())).await;
     bar.finish_and_clear();
-    result
+    result.map_err(|error| match (error.kind(), error.source()) {
+        (ignite_client::ErrorKind::Io, Some(cause)) => anyhow!("cannot read {name}: {cause}"),
+        _ => error.into(),
+    })
 }

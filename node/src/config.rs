@@ -8,7 +8,7 @@ use ignite_proto::store::Settings;
 use ignite_vmm::EngineKind;
 
 /// TCP for Raft and the APIs, and UDP for teleports. WireGuard takes the next UDP port.
-pub const DEFAULT_PORT: u16 = 7420;
+pub use ignite_proto::limits::DEFAULT_PORT;
 
 pub(crate) const DEFAULT_SNAPSHOT_EVERY: u64 = 10_000;
 

@@ -1,8 +1,11 @@
-//! The daemon's one error type: a gRPC code, and a message that names the cause.
+//! The daemon's one error type: a gRPC code, a message that names the cause, and details for
+//! programs. All three survive being passed from node to node.
 
 use std::error::Error as _;
 use std::fmt::{self, Display};
 
+use ignite_proto::api::{ErrorReason, ObjectKind};
+use ignite_proto::details::Details;
 use ignite_swarm::Reject;
 use ignite_vmm::agent::AgentError;
 use tonic::{Code, Status};
@@ -16,16 +19,49 @@ pub struct Error {
     /// Raft had no quorum for the request, which is in no log and never will be.
     pub changed_nothing: bool,
     message: String,
+    details: Box<Details>,
 }
 
 impl Error {
     pub fn new(code: Code, message: impl Display) -> Self {
-        Self { code, changed_nothing: false, message: message.to_string() }
+        Self { code, changed_nothing: false, message: message.to_string(), details: Box::default() }
     }
 
     /// Puts what was being done in front of the cause.
     pub fn after(self, doing: impl Display) -> Self {
-        Self::new(self.code, format!("{doing}: {self}"))
+        let message = format!("{doing}: {self}");
+        self.reworded(message)
+    }
+
+    /// The same failure, told in other words.
+    pub fn reworded(self, message: impl Display) -> Self {
+        Self { details: self.details, ..Self::new(self.code, message) }
+    }
+
+    pub fn because(mut self, reason: ErrorReason) -> Self {
+        self.details.reason = reason;
+        self
+    }
+
+    /// Says which service of a stack the failure is about.
+    pub fn in_service(mut self, name: &str) -> Self {
+        self.details.service = Some((name.to_owned(), self.message.clone()));
+        self.after(format!("service {name}"))
+    }
+
+    pub fn no_such(kind: ObjectKind, name: &str, message: impl Display) -> Self {
+        Self::new(Code::NotFound, message).because(ErrorReason::NoSuchObject).about(kind, name)
+    }
+
+    /// The object of this kind and name is in the way.
+    pub fn taken(kind: ObjectKind, name: &str, message: impl Display) -> Self {
+        Self::new(Code::AlreadyExists, message).because(ErrorReason::Taken).about(kind, name)
+    }
+
+    /// Names the object that the reason is about.
+    pub fn about(mut self, kind: ObjectKind, name: &str) -> Self {
+        self.details.object = Some((kind, name.to_owned()));
+        self
     }
 
     pub fn invalid(message: impl Display) -> Self {
@@ -89,7 +125,7 @@ impl Display for RootCause<'_> {
 
 impl From<Error> for Status {
     fn from(error: Error) -> Self {
-        Self::new(error.code, error.message)
+        error.details.into_status(error.code, error.message)
     }
 }
 
@@ -99,28 +135,38 @@ impl From<Status> for Error {
         match status.source() {
             Some(cause) => {
                 Self::unavailable(format!("the connection failed: {}", RootCause(cause)))
+                    .because(ErrorReason::NodeUnreachable)
             }
-            None => Self::new(status.code(), status.message()),
+            None => Self {
+                details: Details::of(&status).into(),
+                ..Self::new(status.code(), status.message())
+            },
         }
     }
 }
 
 impl From<tonic::transport::Error> for Error {
     fn from(error: tonic::transport::Error) -> Self {
-        Self::unavailable(RootCause(&error))
+        Self::unavailable(RootCause(&error)).because(ErrorReason::NodeUnreachable)
     }
 }
 
 impl From<Reject> for Error {
     fn from(reject: Reject) -> Self {
-        let code = match reject {
+        let code = match &reject {
+            Reject::NoSuch(kind, name) => return Self::no_such(*kind, name, &reject),
+            Reject::Taken { holder: (kind, name), message } => {
+                return Self::taken(*kind, name, message);
+            }
+            Reject::Stale(message) => {
+                return Self::aborted(message).because(ErrorReason::VersionChanged);
+            }
             Reject::NotFound(_) => Code::NotFound,
             Reject::AlreadyExists(_) => Code::AlreadyExists,
             Reject::Invalid(_) => Code::InvalidArgument,
             Reject::Conflict(_) => Code::FailedPrecondition,
             Reject::NoRoom(_) => Code::ResourceExhausted,
             Reject::Denied(_) => Code::PermissionDenied,
-            Reject::Stale(_) => Code::Aborted,
         };
         Self::new(code, reject)
     }
@@ -131,7 +177,9 @@ impl From<ignite_image::Error> for Error {
         use ignite_image::ErrorKind;
         let code = match error.kind() {
             ErrorKind::NotFound => Code::NotFound,
-            ErrorKind::Unauthorized => Code::PermissionDenied,
+            ErrorKind::Unauthorized => {
+                return Self::denied(error).because(ErrorReason::CredentialsNeeded);
+            }
             ErrorKind::Invalid => Code::InvalidArgument,
             ErrorKind::Unavailable => Code::Unavailable,
             _ => Code::Internal,
@@ -162,6 +210,10 @@ impl From<ignite_raft::Error> for Error {
             ignite_raft::Error::TooLarge { .. } => Self::invalid(error),
             ignite_raft::Error::NoQuorum { .. } => {
                 Self { changed_nothing: true, ..Self::unavailable(error) }
+                    .because(ErrorReason::NoQuorum)
+            }
+            ignite_raft::Error::OutcomeUnknown { .. } => {
+                Self::unavailable(error).because(ErrorReason::OutcomeUnknown)
             }
             _ => Self::unavailable(error),
         }
@@ -200,4 +252,36 @@ with_code! {
     prost::DecodeError => DataLoss,
     rcgen::Error => Internal,
     rustls::Error => Internal,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn forwarded(error: Error) -> Error {
+        Status::from(error).into()
+    }
+
+    #[test]
+    fn details_survive_context_and_forwarding() {
+        let missing = Error::from(Reject::NoSuch(ObjectKind::Image, "redis".into()));
+        let status = Status::from(forwarded(missing.in_service("db")).after("on node2"));
+        assert_eq!(status.code(), Code::NotFound);
+        assert_eq!(status.message(), "on node2: service db: no such image: redis");
+        let expected = Details {
+            reason: ErrorReason::NoSuchObject,
+            object: Some((ObjectKind::Image, "redis".into())),
+            service: Some(("db".into(), "no such image: redis".into())),
+        };
+        assert_eq!(Details::of(&status), expected);
+    }
+
+    #[test]
+    fn a_write_that_may_take_effect_is_told_from_one_that_will_not() {
+        let reason = |error: ignite_raft::Error| forwarded(error.into()).details.reason;
+        let cause = String::new;
+        assert_eq!(reason(ignite_raft::Error::NoQuorum { cause: cause() }), ErrorReason::NoQuorum);
+        let unknown = ignite_raft::Error::OutcomeUnknown { cause: cause() };
+        assert_eq!(reason(unknown), ErrorReason::OutcomeUnknown);
+    }
 }

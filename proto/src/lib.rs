@@ -3,6 +3,8 @@
 //! Each package carries its version in its name. Within a version, fields are added and never
 //! renumbered, reused or given a new meaning.
 
+#[cfg(feature = "grpc")]
+pub mod details;
 pub mod limits;
 
 #[allow(clippy::large_enum_variant, clippy::doc_lazy_continuation, reason = "generated code")]

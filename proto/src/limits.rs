@@ -6,3 +6,9 @@ pub const MAX_SECRET_BYTES: usize = 500 << 10;
 pub const MAX_VCPUS: u32 = 32;
 /// For a VM that asks for no size.
 pub const DEFAULT_MEMORY_MIB: u64 = 256;
+/// A node's TCP and UDP port, where an address gives none.
+pub const DEFAULT_PORT: u16 = 7420;
+/// The name for which every node's certificate is valid.
+pub const SERVER_NAME: &str = "node.ignite";
+/// The `grpc.health.v1` service that is serving while the node is in a swarm with a quorum.
+pub const READINESS: &str = "readiness";

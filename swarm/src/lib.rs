@@ -27,6 +27,6 @@ pub mod workload;
 pub use index::Load;
 pub use lookup::NamedImage;
 pub use record::{Change, FORMAT_VERSION, FormatError};
-pub use reject::Reject;
+pub use reject::{Reject, noun};
 pub use state::{NetworkId, NodeId, State, format_node_id};
 pub use vm::VmView;

@@ -3,10 +3,12 @@
 use std::borrow::Borrow;
 use std::ops::Bound;
 
+use ignite_proto::api::ObjectKind;
 use ignite_proto::store::{Client, Image, Network, Node, Secret, Service, Volume};
 use imbl::OrdMap;
 
-use crate::secret::kind_of;
+use crate::reject::noun;
+use crate::secret::object_kind;
 use crate::{Reject, State, VmView, format_node_id};
 
 /// A shorter word, such as `db`, is far more likely a missing name than the start of an id.
@@ -32,7 +34,11 @@ impl State {
         if let Some(node) = self.nodes().find(|node| node.name == name) {
             return Ok(node);
         }
-        unique("node", name, self.nodes().filter(|node| format_node_id(node.id).starts_with(name)))
+        unique(
+            ObjectKind::Node,
+            name,
+            self.nodes().filter(|node| format_node_id(node.id).starts_with(name)),
+        )
     }
 
     pub fn find_network(&self, name: &str) -> Result<&Network, Reject> {
@@ -40,19 +46,19 @@ impl State {
             return Ok(network);
         }
         let has_prefix = |network: &&Network| format!("{:016x}", network.id).starts_with(name);
-        unique("network", name, self.networks().filter(has_prefix))
+        unique(ObjectKind::Network, name, self.networks().filter(has_prefix))
     }
 
     pub fn find_secret(&self, name: &str, config: bool) -> Result<&Secret, Reject> {
         let all = || self.secrets().filter(|secret| secret.config == config);
         match all().find(|secret| secret.name == name) {
             Some(secret) => Ok(secret),
-            None => unique(kind_of(config), name, all().filter(|it| it.id.starts_with(name))),
+            None => unique(object_kind(config), name, all().filter(|it| it.id.starts_with(name))),
         }
     }
 
     pub fn find_volume(&self, name: &str) -> Result<&Volume, Reject> {
-        self.volume(name).ok_or_else(|| Reject::no_such("volume", name))
+        self.volume(name).ok_or_else(|| Reject::no_such(ObjectKind::Volume, name))
     }
 
     pub fn service_named(&self, name: &str) -> Option<&Service> {
@@ -62,7 +68,11 @@ impl State {
     pub fn find_service(&self, name: &str) -> Result<&Service, Reject> {
         match self.service_named(name) {
             Some(service) => Ok(service),
-            None => unique("service", name, with_prefix(&self.services, name).map(AsRef::as_ref)),
+            None => unique(
+                ObjectKind::Service,
+                name,
+                with_prefix(&self.services, name).map(AsRef::as_ref),
+            ),
         }
     }
 
@@ -71,7 +81,11 @@ impl State {
         let standalone = self.index.vm_names.get(name).and_then(|id| self.vm(id));
         match standalone.or_else(|| self.replica_named(name)) {
             Some(view) => Ok(view),
-            None => unique("VM", name, with_prefix(&self.vms, name).filter(|vm| !vm.is_removed())),
+            None => unique(
+                ObjectKind::Vm,
+                name,
+                with_prefix(&self.vms, name).filter(|vm| !vm.is_removed()),
+            ),
         }
     }
 
@@ -95,7 +109,7 @@ impl State {
         let prefix = format!("sha256:{digits}");
         let matches = with_prefix(&self.images, &prefix)
             .filter(|image| digits.len() >= MIN_PREFIX && image.oci.is_some() && !image.discarded);
-        Ok(NamedImage { image: unique("image", name, matches)?, tag: None })
+        Ok(NamedImage { image: unique(ObjectKind::Image, name, matches)?, tag: None })
     }
 }
 
@@ -115,15 +129,20 @@ fn with_prefix<'a, K: Ord + Clone + Borrow<str>, V>(
         .map(|(_, value)| value)
 }
 
-fn unique<T>(kind: &str, name: &str, mut matches: impl Iterator<Item = T>) -> Result<T, Reject> {
+fn unique<T>(
+    kind: ObjectKind,
+    name: &str,
+    mut matches: impl Iterator<Item = T>,
+) -> Result<T, Reject> {
+    let noun = noun(kind);
     if name.is_empty() {
-        return Err(Reject::Invalid(format!("no {kind} was named")));
+        return Err(Reject::Invalid(format!("no {noun} was named")));
     }
     match (matches.next().filter(|_| name.len() >= MIN_PREFIX), matches.next()) {
         (Some(only), None) => Ok(only),
         (None, _) => Err(Reject::no_such(kind, name)),
         (Some(_), Some(_)) => Err(Reject::Invalid(format!(
-            "more than one {kind} has an id that starts with {name}; give more of it"
+            "more than one {noun} has an id that starts with {name}; give more of it"
         ))),
     }
 }

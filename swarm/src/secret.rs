@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use ignite_proto::api::ObjectKind;
 use ignite_proto::store::{Secret, Service, VmSpec};
 
 use crate::State;
@@ -18,6 +19,10 @@ pub fn key_of(secret: &Secret) -> String {
 
 pub fn kind_of(config: bool) -> &'static str {
     if config { "config" } else { "secret" }
+}
+
+pub fn object_kind(config: bool) -> ObjectKind {
+    if config { ObjectKind::Config } else { ObjectKind::Secret }
 }
 
 fn is_value_of(key: &str, secret_id: &str) -> bool {

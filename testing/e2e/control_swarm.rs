@@ -2,7 +2,7 @@
 
 pub mod harness;
 
-mod control {
+pub mod control {
     mod access;
     mod bad_input;
     mod client;
@@ -15,6 +15,7 @@ mod control {
     mod recovery;
     mod remote;
     mod restarts;
+    pub mod sdk;
     mod services;
     mod stacks;
     mod watching;

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use ignite_proto::api::DeleteServiceRequest;
+use ignite_client::api::DeleteServiceRequest;
 use serde_json::{Value, json};
 use tokio::time::{interval, sleep, timeout};
 
@@ -158,7 +158,7 @@ async fn to_replicas(swarm: &Swarm) -> Result<f64> {
         };
         timeout(patience(), polls).await.context("the replicas never all ran")
     };
-    survivor.services().create_service(witnessed_service("web", HOSTS as u32, PLAIN_TAG)).await?;
+    survivor.client.create_service(witnessed_service("web", HOSTS as u32, PLAIN_TAG)).await?;
     await_replicas("").await?;
     let start = Instant::now();
     leader.kill();
@@ -166,7 +166,7 @@ async fn to_replicas(swarm: &Swarm) -> Result<f64> {
     let ms = millis_since(start);
     swarm.start(leader).await?;
     let remove = DeleteServiceRequest { service: "web".into(), no_wait: false };
-    survivor.services().delete_service(remove).await?;
+    survivor.client.delete_service(remove).await?;
     eventually("the VMs to end", async || Ok(survivor.check_empty())).await.map(|()| ms)
 }
 

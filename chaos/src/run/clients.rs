@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use ignite_proto::api::{GetNodeRequest, MigrateVmRequest, VmInfo};
+use ignite_client::api::{MigrateVmRequest, VmInfo};
 use tokio::time::timeout;
 
 use super::journal::{Op, Outcome};
@@ -19,9 +19,8 @@ pub fn call_limit() -> Duration {
 
 /// The registers are labels of the first nodes, which are never removed. Returns the version.
 pub async fn read(run: &Run<'_>, through: &Node, register: usize) -> Result<u64, Outcome> {
-    let request = GetNodeRequest { node: run.swarm.nodes[register].name.clone(), stale: false };
     let reading = async {
-        let mut node = through.nodes().get_node(request).await?.into_inner();
+        let mut node = through.client.get_node(&run.swarm.nodes[register].name).await?;
         Ok((node.version, node.labels.remove("value").unwrap_or_default()))
     };
     let op = |seen: Option<&(u64, String)>| Op::Read { register, seen: seen.cloned() };
@@ -65,8 +64,8 @@ pub async fn move_vm(run: &Run<'_>, through: &Node, vm: &VmInfo, to: &Node) -> R
         ..Default::default()
     };
     let moving = async {
-        let mut events = through.vms().migrate_vm(request).await?.into_inner();
-        while events.message().await?.is_some() {
+        let mut teleport = through.client.migrate_vm(request).await?;
+        while teleport.progress().await?.is_some() {
             run.teleporting.set(true);
         }
         Ok(())

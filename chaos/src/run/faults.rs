@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 use futures_util::future::{join_all, try_join_all};
-use ignite_proto::api::{DeleteNodeRequest, UpdateNodeRequest};
+use ignite_client::api::{DeleteNodeRequest, UpdateNodeRequest};
 use rustix::process::Signal;
 use serde::Serialize;
 use tokio::sync::{Mutex, MutexGuard};
@@ -266,14 +266,14 @@ impl<'a> Nemesis<'a> {
         let writes = async {
             while victim.check_alive().is_ok() {
                 disk::fill(victim)?;
-                let _ = writer.nodes().update_node(add.clone()).await;
+                let _ = writer.client.update_node(add.clone()).await;
                 sleep(Duration::from_millis(50)).await;
             }
             anyhow::Ok(())
         };
         disk::fill(victim)?;
         timeout(hold.max(call_limit()), writes).await.unwrap_or(Ok(()))?;
-        let _ = timeout(call_limit(), writer.nodes().update_node(remove)).await;
+        let _ = timeout(call_limit(), writer.client.update_node(remove)).await;
         disk::free(victim)?;
         if let Err(last_words) = victim.check_alive() {
             let last_words = format!("{last_words:#}");
@@ -294,7 +294,7 @@ impl<'a> Nemesis<'a> {
         if remove_first {
             let remove = async || {
                 let request = DeleteNodeRequest { node: victim.name.clone(), force: true };
-                let _ = others[0].nodes().delete_node(request).await;
+                let _ = others[0].client.delete_node(request).await;
                 ensure!(
                     others[0].members().await?.iter().all(|node| node.name != victim.name),
                     "it is there"

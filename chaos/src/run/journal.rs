@@ -4,8 +4,9 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use ignite_client::api::ErrorReason;
+use ignite_client::{Code, Error};
 use serde::Serialize;
-use tonic::Code;
 
 use super::faults::Fault;
 use crate::report::note;
@@ -54,6 +55,16 @@ pub enum Outcome {
     Refused,
     /// It may take effect at any later time.
     Unknown,
+}
+
+impl Outcome {
+    fn of_failure(error: &Error, op: &Op) -> Self {
+        match (error.reason(), error.code(), op) {
+            (ErrorReason::NoQuorum, ..) => Self::Refused,
+            (_, Some(Code::Aborted), Op::Write { .. }) => Self::Stale,
+            _ => Self::Unknown,
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -121,22 +132,20 @@ impl Journal {
         &self,
         through: &Node,
         limit: Duration,
-        request: impl Future<Output = tonic::Result<T>>,
+        request: impl Future<Output = Result<T, Error>>,
         op: impl FnOnce(Option<&T>) -> Op,
     ) -> Result<T, Outcome> {
         let began = self.now();
-        let answer = tokio::time::timeout(limit, request).await;
-        let answer = answer.unwrap_or_else(|_| Err(tonic::Status::cancelled("no answer in time")));
-        let (op, error) = (op(answer.as_ref().ok()), answer.as_ref().err());
-        let outcome = match error {
-            None => Outcome::Ok,
-            Some(error) if error.message().contains("nothing was changed") => Outcome::Refused,
-            Some(error) if error.code() == Code::Aborted && matches!(op, Op::Write { .. }) => {
-                Outcome::Stale
-            }
-            Some(_) => Outcome::Unknown,
+        let answer = match tokio::time::timeout(limit, request).await {
+            Ok(answer) => answer.map_err(Some),
+            Err(_) => Err(None),
         };
-        let error = error.map(|error| error.message().to_owned()).unwrap_or_default();
+        let op = op(answer.as_ref().ok());
+        let (outcome, error) = match &answer {
+            Ok(_) => (Outcome::Ok, String::new()),
+            Err(Some(error)) => (Outcome::of_failure(error, &op), error.to_string()),
+            Err(None) => (Outcome::Unknown, "no answer in time".into()),
+        };
         let kind = format!("{op:?}").split(' ').next().unwrap_or_default().to_owned();
         self.tally(format!("{kind} {outcome:?}").to_lowercase());
         let call = Call { began, ended: self.now(), through: through.index, op, outcome, error };

@@ -116,7 +116,7 @@ impl Options {
         swarm.load_busybox().await?;
         let (build, witness) = (swarm.describe_build().await?, Witness::listen(&swarm.nodes)?);
         for (name, tag) in STANDING {
-            swarm.nodes[0].services().create_service(witnessed_service(name, 1, tag)).await?;
+            swarm.nodes[0].client.create_service(witnessed_service(name, 1, tag)).await?;
         }
         let (ledger, is_over, teleporting) = Default::default();
         let run = Run { swarm, journal: Journal::new(), witness, ledger, is_over, teleporting };

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use futures_util::future::join_all;
-use ignite_proto::api::{HashStateRequest, StateHash};
+use ignite_client::api::{HashStateRequest, StateHash};
 use tokio::time::{sleep, timeout};
 
 use super::Run;
@@ -42,8 +42,7 @@ pub async fn term_led_by(node: &Node) -> Option<u64> {
 
 /// Returns the node's newest index.
 pub async fn compare_hashes(run: &Run<'_>, node: &Node) -> Result<u64> {
-    let answer =
-        timeout(call_limit(), node.swarm().hash_state(HashStateRequest {})).await??.into_inner();
+    let answer = timeout(call_limit(), node.client.hash_state(HashStateRequest {})).await??;
     for StateHash { index, sha256 } in answer.newest.iter().chain(&answer.checkpoint) {
         let mut hashes = run.journal.hashes.borrow_mut();
         let (first, from) = hashes.entry(*index).or_insert((sha256.clone(), node.index));

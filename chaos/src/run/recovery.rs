@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use ignite_proto::api::{
+use ignite_client::api::{
     DeleteServiceRequest, ListNetworksRequest, ListServicesRequest, ListVmsRequest, VmInfo,
 };
 use tokio::time::timeout;
@@ -56,11 +56,8 @@ pub async fn check(run: &Run<'_>, limit: Duration) {
 pub async fn await_replicas(run: &Run<'_>, limit: Duration) -> Result<Vec<VmInfo>> {
     let any = &run.swarm.nodes[0];
     let check = async || {
-        let listed = any
-            .services()
-            .list_services(ListServicesRequest { stale: false, ..Default::default() })
-            .await?;
-        for service in listed.into_inner().services {
+        let listed = any.client.list_services(ListServicesRequest::default()).await?;
+        for service in listed {
             ensure!(service.running == service.replicas, "{} is short of replicas", service.name);
         }
         let (vms, beats) = (any.running().await?, run.witness.since(witness::now() - EARSHOT));
@@ -89,27 +86,18 @@ async fn prove_working(run: &Run<'_>, limit: Duration) -> Result<()> {
 async fn empty_out(run: &Run<'_>, limit: Duration) -> Result<()> {
     let any = &run.swarm.nodes[0];
     let check = async || {
-        let listed = any
-            .services()
-            .list_services(ListServicesRequest { stale: false, ..Default::default() })
-            .await?;
-        for service in listed.into_inner().services {
-            any.services()
+        let listed = any.client.list_services(ListServicesRequest::default()).await?;
+        for service in listed {
+            any.client
                 .delete_service(DeleteServiceRequest { service: service.id, no_wait: true })
                 .await?;
         }
-        let vms = any.vms().list_vms(ListVmsRequest { all: true, ..Default::default() }).await?;
-        ensure!(vms.get_ref().vms.is_empty(), "{} VMs are still recorded", vms.get_ref().vms.len());
+        let vms = any.client.list_vms(ListVmsRequest { all: true, ..Default::default() }).await?;
+        ensure!(vms.is_empty(), "{} VMs are still recorded", vms.len());
         for node in any.members().await? {
             ensure!(node.reserved_memory_mb == 0, "{} still has memory reserved", node.name);
         }
-        for network in any
-            .networks()
-            .list_networks(ListNetworksRequest::default())
-            .await?
-            .into_inner()
-            .networks
-        {
+        for network in any.client.list_networks(ListNetworksRequest::default()).await? {
             ensure!(network.addresses_used == 0, "{} still has addresses in use", network.name);
         }
         run.swarm.nodes.iter().try_for_each(|node| node.check_empty())

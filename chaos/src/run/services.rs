@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
 use fastrand::Rng;
-use ignite_proto::api::{DeleteServiceRequest, ListServicesRequest, ScaleServiceRequest};
+use ignite_client::api::{DeleteServiceRequest, ListServicesRequest, ScaleServiceRequest};
 use tokio::time::timeout;
 
 use super::clients::call_limit;
@@ -31,12 +31,8 @@ impl Ledger {
 
 /// Compares the ledger with the swarm. Returns the services that should be removed.
 pub async fn audit(run: &Run<'_>, through: &Node) -> Result<Vec<String>> {
-    let mut client = through.services();
-    let listing = timeout(
-        call_limit(),
-        client.list_services(ListServicesRequest { stale: false, ..Default::default() }),
-    );
-    let services = listing.await??.into_inner().services;
+    let listing = through.client.list_services(ListServicesRequest::default());
+    let services = timeout(call_limit(), listing).await??;
     let ledger = run.ledger.0.borrow();
     let compared = ledger.iter().try_for_each(|(name, promised)| {
         let found = services.iter().find(|service| service.name == *name).map(|it| it.replicas);
@@ -61,7 +57,7 @@ pub async fn churn(run: &Run<'_>, mut rng: Rng) {
         let through = run.any_node(&mut rng);
         let Ok(existing) = audit(run, through).await else { continue };
         // Most stay empty, since every boot takes a core for a second.
-        let (mut client, replicas) = (through.services(), u32::from(rng.u8(..4) == 0));
+        let (client, replicas) = (&through.client, u32::from(rng.u8(..4) == 0));
         let chosen = rng.choice(&existing).filter(|_| existing.len() >= 2).cloned();
         let service = chosen.clone().unwrap_or(format!("churn-{number}"));
         let is_known = run.ledger.0.borrow().contains_key(&service);

@@ -5,7 +5,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use ignite_proto::api::MigrateVmRequest;
+use ignite_client::api::MigrateVmRequest;
 use serde_json::json;
 
 use crate::host::{self, patience};
@@ -41,8 +41,8 @@ impl Options {
         let any = &swarm.nodes[0];
         swarm.load_busybox().await?;
         // A node that is marked down, however briefly, has its replicas replaced.
-        any.services().create_service(witnessed_service("still", NODES as u32, PLAIN_TAG)).await?;
-        any.services().create_service(witnessed_service("moving", 1, PLAIN_TAG)).await?;
+        any.client.create_service(witnessed_service("still", NODES as u32, PLAIN_TAG)).await?;
+        any.client.create_service(witnessed_service("moving", 1, PLAIN_TAG)).await?;
         let standing = async || {
             let ids: BTreeSet<_> = any.running().await?.into_iter().map(|vm| vm.id).collect();
             ensure!(ids.len() == NODES + 1, "{} VMs run", ids.len());

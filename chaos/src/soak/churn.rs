@@ -6,9 +6,9 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
-use ignite_proto::api::{
+use ignite_client::api::{
     CreateNetworkRequest, CreateServiceRequest, CreateSnapshotRequest, CreateVmRequest,
-    DeleteNetworkRequest, DeleteServiceRequest, DeleteVmRequest, PortMapping, VmSpec, VmState,
+    DeleteServiceRequest, DeleteVmRequest, PortMapping, VmSpec, VmState,
 };
 use serde_json::{Value, json};
 use walkdir::WalkDir;
@@ -125,7 +125,7 @@ async fn cycle(swarm: &Swarm, spec: &VmSpec, number: u32) -> Result<()> {
     let [through, home] = [0, 1].map(|step| &swarm.nodes[(number as usize + step) % NODES]);
     let name = format!("churn{number}");
     let network = CreateNetworkRequest { name: name.clone(), ..Default::default() };
-    through.networks().create_network(network).await?;
+    through.client.create_network(network).await?;
     let (mut spec, mut ports) = (spec.clone(), Vec::new());
     if !spec.no_agent {
         spec.networks.push(name.clone());
@@ -137,19 +137,19 @@ async fn cycle(swarm: &Swarm, spec: &VmSpec, number: u32) -> Result<()> {
         spec: Some(VmSpec { ports, ..spec.clone() }),
         ..Default::default()
     };
-    let vm = through.vms().create_vm(vm).await?.into_inner();
+    let vm = through.client.create_vm(vm).await?;
     ensure!(vm.status() == VmState::Running, "the VM does not run: {}", vm.reason);
     let service =
         CreateServiceRequest { name: name.clone(), spec: Some(spec), ..Default::default() };
-    through.services().create_service(service).await?;
+    through.client.create_service(service).await?;
     if number.is_multiple_of(SNAPSHOT_EVERY) {
         let snapshot = CreateSnapshotRequest { vm: vm.id.clone(), label: String::new() };
-        through.vms().create_snapshot(snapshot).await?;
+        through.client.create_snapshot(snapshot).await?;
     }
-    through.vms().delete_vm(DeleteVmRequest { vm: vm.id, force: true, no_wait: false }).await?;
+    through.client.delete_vm(DeleteVmRequest { vm: vm.id, force: true, no_wait: false }).await?;
     let service = DeleteServiceRequest { service: name.clone(), no_wait: false };
-    through.services().delete_service(service).await?;
-    through.networks().delete_network(DeleteNetworkRequest { network: name }).await?;
+    through.client.delete_service(service).await?;
+    through.client.delete_network(&name).await?;
     Ok(())
 }
 

@@ -6,10 +6,8 @@
 use std::fs;
 
 use anyhow::{Context, Result, ensure};
-use ignite_proto::api::migrate_vm_event::Event;
-use ignite_proto::api::{
-    CreateVmRequest, DeleteVmRequest, GetVmRequest, MigrateVmRequest, NodeRole, NodeStatus, VmInfo,
-    VmState,
+use ignite_client::api::{
+    CreateVmRequest, DeleteVmRequest, MigrateVmRequest, NodeRole, NodeStatus, VmInfo, VmState,
 };
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -152,7 +150,7 @@ impl Trial<'_> {
         let has_died = self.fault == Fault::Kill && vm.node == victim.name;
         if has_died {
             let remove = DeleteVmRequest { vm: NAME.into(), force: true, no_wait: false };
-            victim.vms().delete_vm(remove).await?;
+            victim.client.delete_vm(remove).await?;
         } else {
             self.await_beats(&vm).await.context("after the fault")?;
         }
@@ -183,7 +181,7 @@ impl Trial<'_> {
             let spec = witnessed_service(NAME, 1, PLAIN_TAG).spec;
             let (name, node) = (NAME.into(), followers[0].name.clone());
             let create = CreateVmRequest { name, node, spec, no_pull: true, ..Default::default() };
-            any.vms().create_vm(create).await?;
+            any.client.create_vm(create).await?;
         }
         if get(any).await?.node == leader.name {
             let how = MigrateVmRequest {
@@ -218,11 +216,10 @@ impl Trial<'_> {
             max_blackout_ms: 300,
             ..Default::default()
         };
-        let mut events = source.vms().migrate_vm(request).await?.into_inner();
+        let mut teleport = source.client.migrate_vm(request).await?;
         let reached = breakpoint.map(|file| file.with_extension("reached"));
         let arrival = async {
-            while let Some(Event::Progress(now)) = events.message().await?.and_then(|one| one.event)
-            {
+            while let Some(now) = teleport.progress().await? {
                 if reached.is_none() && now.bytes_sent > 1 << 20 {
                     return Ok(());
                 }
@@ -241,7 +238,7 @@ impl Trial<'_> {
             Fault::Cut => self.swarm.lan.isolate(Some(victim.index)).await?,
         }
         // Hanging up would cancel the move.
-        tokio::spawn(async move { while let Ok(Some(_)) = events.message().await {} });
+        tokio::spawn(teleport.finish());
         Ok(reached.iter().try_for_each(fs::remove_file)?)
     }
 
@@ -268,5 +265,5 @@ impl Trial<'_> {
 }
 
 async fn get(through: &Node) -> Result<VmInfo> {
-    Ok(through.vms().get_vm(GetVmRequest { vm: NAME.into(), stale: false }).await?.into_inner())
+    Ok(through.client.get_vm(NAME).await?)
 }

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use ignite_proto::api::MigrateVmRequest;
+use ignite_client::api::MigrateVmRequest;
 use serde_json::{Value, json};
 
 use super::echo::Echo;

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::{env, fmt, fs};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use ignite_proto::api::{
+use ignite_client::api::{
     CreateServiceRequest, GetJoinTokenRequest, InitSwarmRequest, JoinSwarmRequest, NodeInfo,
     NodeRole, NodeStatus, VmSpec,
 };
@@ -74,7 +74,7 @@ impl Swarm {
         members.iter().try_for_each(|node| self.spawn(node))?;
         first.await_api().await?;
         let advertise_addr = first.address.to_string();
-        first.swarm().init_swarm(InitSwarmRequest { advertise_addr, ..Default::default() }).await?;
+        first.client.init_swarm(InitSwarmRequest { advertise_addr, ..Default::default() }).await?;
         for node in &members[1..] {
             node.await_api().await?;
             self.join(node, first).await?;
@@ -98,11 +98,10 @@ impl Swarm {
     }
 
     pub async fn join(&self, node: &Node, through: &Node) -> Result<()> {
-        let join =
-            through.swarm().get_join_token(GetJoinTokenRequest::default()).await?.into_inner();
+        let join = through.client.get_join_token(GetJoinTokenRequest::default()).await?;
         let advertise_addr = node.address.to_string();
         let request = JoinSwarmRequest { token: join.token, address: join.address, advertise_addr };
-        node.swarm()
+        node.client
             .join_swarm(request)
             .await
             .with_context(|| format!("{} cannot join", node.name))?;

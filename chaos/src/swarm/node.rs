@@ -4,20 +4,15 @@ use std::cell::RefCell;
 use std::fs;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
-use ignite_proto::api::network_service_client::NetworkServiceClient;
-use ignite_proto::api::node_service_client::NodeServiceClient;
-use ignite_proto::api::service_service_client::ServiceServiceClient;
-use ignite_proto::api::swarm_service_client::SwarmServiceClient;
-use ignite_proto::api::vm_service_client::VmServiceClient;
-use ignite_proto::api::{
-    GetInfoRequest, GetNodeRequest, Info, ListNodesRequest, ListVmsRequest, NodeInfo,
-    UpdateNodeRequest, VmInfo, VmState,
+use ignite_client::api::{
+    Info, ListNodesRequest, ListVmsRequest, NodeInfo, UpdateNodeRequest, VmInfo, VmState,
 };
+use ignite_client::{Client, Host};
 use rustix::process::Signal;
 use tokio::net::{TcpSocket, TcpStream};
-use tonic::transport::{Channel, Endpoint};
 
 use crate::host::patience;
 use crate::lan::{self, Lan};
@@ -30,8 +25,8 @@ pub struct Node {
     pub address: Ipv4Addr,
     pub netns: PathBuf,
     dir: PathBuf,
-    /// It connects when it is used, and again after a failure.
-    channel: Channel,
+    /// It connects when it is used, and again after a failure. It never sends a call twice.
+    pub client: Client,
     daemon: RefCell<Option<Process>>,
 }
 
@@ -42,10 +37,14 @@ impl Node {
         for folder in ["data", "breakpoints"] {
             fs::create_dir_all(dir.join(folder))?;
         }
-        let host = format!("unix://{}", dir.join("socket").display());
-        let channel = Endpoint::from_shared(host)?.timeout(patience()).connect_lazy();
+        let client = Client::builder()
+            .hosts([Host::Socket(dir.join("socket"))])
+            .connect_timeout(patience())
+            .call_timeout(patience())
+            .retry_for(Duration::ZERO)
+            .connect_lazily();
         let (address, netns) = (Lan::address(index), lan.netns(index));
-        Ok(Self { name, index, address, netns, dir, channel, daemon: RefCell::default() })
+        Ok(Self { name, index, address, netns, dir, client, daemon: RefCell::default() })
     }
 
     /// `data`, `breakpoints`, `socket`, `log`, or a name of the caller's own.
@@ -90,42 +89,17 @@ impl Node {
         self.daemon.take();
     }
 
-    pub fn swarm(&self) -> SwarmServiceClient<Channel> {
-        SwarmServiceClient::new(self.channel.clone())
-    }
-
-    pub fn nodes(&self) -> NodeServiceClient<Channel> {
-        NodeServiceClient::new(self.channel.clone())
-    }
-
-    pub fn services(&self) -> ServiceServiceClient<Channel> {
-        ServiceServiceClient::new(self.channel.clone())
-    }
-
-    pub fn networks(&self) -> NetworkServiceClient<Channel> {
-        NetworkServiceClient::new(self.channel.clone())
-    }
-
-    pub fn vms(&self) -> VmServiceClient<Channel> {
-        VmServiceClient::new(self.channel.clone())
-    }
-
     pub async fn info(&self) -> Result<Info> {
-        Ok(self.swarm().get_info(GetInfoRequest {}).await?.into_inner())
+        Ok(self.client.get_info().await?)
     }
 
     pub async fn members(&self) -> Result<Vec<NodeInfo>> {
-        Ok(self
-            .nodes()
-            .list_nodes(ListNodesRequest { stale: false, ..Default::default() })
-            .await?
-            .into_inner()
-            .nodes)
+        Ok(self.client.list_nodes(ListNodesRequest::default()).await?)
     }
 
     /// The swarm's VMs that run and are meant to.
     pub async fn running(&self) -> Result<Vec<VmInfo>> {
-        let mut vms = self.vms().list_vms(ListVmsRequest::default()).await?.into_inner().vms;
+        let mut vms = self.client.list_vms(ListVmsRequest::default()).await?;
         vms.retain(|vm| vm.wanted && vm.status() == VmState::Running);
         Ok(vms)
     }
@@ -136,15 +110,14 @@ impl Node {
         node: &str,
         value: String,
         if_version: Option<u64>,
-    ) -> tonic::Result<()> {
+    ) -> ignite_client::Result<()> {
         let (node, add_labels) = (node.into(), [("value".into(), value)].into());
         let request = UpdateNodeRequest { node, add_labels, if_version, ..Default::default() };
-        self.nodes().update_node(request).await.map(drop)
+        self.client.update_node(request).await.map(drop)
     }
 
     pub async fn overlay_address(&self) -> Result<Ipv4Addr> {
-        let request = GetNodeRequest { node: self.name.clone(), stale: false };
-        let address = self.nodes().get_node(request).await?.get_ref().overlay_ip.parse();
+        let address = self.client.get_node(&self.name).await?.overlay_ip.parse();
         address.with_context(|| format!("{} has no overlay address", self.name))
     }
 

@@ -6,13 +6,11 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use ignite_proto::api::{
-    ClientCertInfo, CreateClientCertRequest, ListClientCertsRequest, RevokeClientCertRequest,
-};
+use ignite_client::Credentials;
+use ignite_client::api::{ClientCertInfo, CreateClientCertRequest, ListClientCertsRequest};
 use serde_json::{Value, json};
 
 use super::{Globals, change_each};
-use crate::client::CERT_FILES;
 use crate::output::table::{Listed, Listing};
 use crate::output::{escape, human};
 use crate::units;
@@ -63,12 +61,12 @@ impl ClientCert {
             Command::Create(create) => create.run(globals).await,
             Command::Ls(listing) => {
                 let request = ListClientCertsRequest { stale: listing.stale, ..Default::default() };
-                let listed = globals.connect().await?.swarm().list_client_certs(request).await?;
-                listing.print(globals.format, &listed.into_inner().certs)
+                let listed = globals.connect().await?.list_client_certs(request).await?;
+                listing.print(globals.format, &listed)
             }
             Command::Revoke { names } => {
                 change_each(globals, "Revoking", &names, async |client, cert| {
-                    client.swarm().revoke_client_cert(RevokeClientCertRequest { cert }).await?;
+                    client.revoke_client_cert(&cert).await?;
                     Ok(())
                 })
                 .await
@@ -81,23 +79,24 @@ impl Create {
     async fn run(self, globals: &Globals) -> Result<()> {
         ensure!(self.expiry != Some(0), "a client certificate lasts from 1 s to 10 years");
         let client = globals.connect().await?;
+        let address = client.get_info().await?.swarm.unwrap_or_default().address;
         let request = CreateClientCertRequest {
             name: self.name.unwrap_or_default(),
             read_only: self.read_only,
             expiry_ms: self.expiry.unwrap_or(0),
         };
-        let made = client.swarm().create_client_cert(request).await?.into_inner();
+        let made = client.create_client_cert(request).await?;
         let info = made.info.unwrap_or_default();
         let own_name = || Path::new(&info.name).file_name().unwrap_or_default().into();
         let folder = self.output.unwrap_or_else(own_name);
         if let Err(error) = write(&folder, [made.ca, made.certificate, made.key]) {
             // Nobody has its key, and its name should be free for the next try.
-            client.swarm().revoke_client_cert(RevokeClientCertRequest { cert: info.id }).await?;
+            client.revoke_client_cert(&info.id).await?;
             return Err(error).context(format!("cannot write to {}", folder.display()));
         }
         let (folder, mut document) = (folder.to_string_lossy(), info.json());
         document["path"] = folder.as_ref().into();
-        let (folder, address) = (escape(&folder), client.info.swarm.unwrap_or_default().address);
+        let folder = escape(&folder);
         let text = format!(
             "Wrote the {} certificate {} to {folder}. Copy that folder to the client, and run:\n\n    \
              ignite -H tcp://{address} --cert-path FOLDER node ls\n",
@@ -111,9 +110,9 @@ impl Create {
 /// Never replaces a key.
 fn write(folder: &Path, contents: [String; 3]) -> Result<()> {
     fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-    let taken = CERT_FILES.iter().find(|name| folder.join(name).exists());
+    let taken = Credentials::FILES.iter().find(|name| folder.join(name).exists());
     ensure!(taken.is_none(), "it holds a certificate already; give another --output");
-    for (name, text) in CERT_FILES.iter().zip(contents) {
+    for (name, text) in Credentials::FILES.iter().zip(contents) {
         let file = File::options().write(true).create_new(true).mode(0o600).open(folder.join(name));
         file?.write_all(text.as_bytes())?;
     }

@@ -3,15 +3,14 @@
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::os::fd::OwnedFd;
-use std::{mem, thread};
+use std::thread;
 
 use anyhow::{Context, Result, anyhow, bail};
-use futures_util::StreamExt;
+use ignite_client::Client;
+use ignite_client::api::{CopyFromVmRequest, CopyToVmRequest};
 use ignite_copy::{CONTENT, pack, root_of, unpack};
-use ignite_proto::api::{CopyFromVmRequest, CopyToVmRequest};
 
 use super::Globals;
-use crate::client::Client;
 use crate::output::progress;
 use crate::{download, upload};
 
@@ -55,7 +54,7 @@ impl Cp {
     async fn fetch(self, client: &Client, vm: String, path: String) -> Result<()> {
         let root = root_of(&path).to_owned();
         let request = CopyFromVmRequest { vm, path, follow_link: self.follow_link };
-        let mut chunks = client.vms().copy_from_vm(request).await?.into_inner();
+        let mut chunks = client.copy_from_vm(request).await?;
         if self.destination == "-" {
             return download::save(None, 0, async || Ok(chunks)).await;
         }
@@ -64,10 +63,10 @@ impl Cp {
             thread::spawn(move || unpack(reader, &root, &self.destination, self.archive));
         let bar = progress::transfer("Copying", None, self.quiet);
         while let Some(chunk) = chunks.message().await? {
-            if writer.write_all(&chunk.data).is_err() {
+            if writer.write_all(&chunk).is_err() {
                 break;
             }
-            bar.inc(chunk.data.len() as u64);
+            bar.inc(chunk.len() as u64);
         }
         drop(writer);
         join(unpacking).context("cannot write the copy")
@@ -82,18 +81,11 @@ impl Cp {
                 thread::spawn(move || pack(&source, self.follow_link, BufWriter::new(writer)));
             (File::from(OwnedFd::from(reader)), root_of(&self.source).to_owned(), Some(packing))
         };
-        let mut first =
+        let request =
             CopyToVmRequest { vm, path, root, keep_owners: self.archive, data: Default::default() };
         let bar = progress::transfer("Copying", None, self.quiet);
-        let sent = upload::send(file, &self.source, bar, async |chunks| {
-            client
-                .vms()
-                .copy_to_vm(
-                    chunks.map(move |data| CopyToVmRequest { data, ..mem::take(&mut first) }),
-                )
-                .await
-        });
-        let sent = sent.await;
+        let copy = async |tar| client.copy_to_vm(request, tar).await;
+        let sent = upload::send(file, &self.source, bar, copy).await;
         // A failure here cuts the archive short, so it explains whatever the guest said.
         match packing.filter(|packing| sent.is_ok() || packing.is_finished()).map(join) {
             Some(Err(error)) if !is_broken_pipe(&error) => {

@@ -1,22 +1,27 @@
 //! `ignite dev`: the command line of the local swarm.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::io::ErrorKind;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, anyhow, bail};
 use clap::ValueEnum;
+use ignite_client::defaults::{self, DEV_DIR, DEV_DIR_VARIABLE};
+use ignite_dev::{self as dev, DevSwarm, Node, Progress};
 use serde_json::{Value, json};
 
 use super::Globals;
 use super::daemon::Engine;
-use crate::client::host_of;
-use crate::dev::{self, DevSwarm, Node};
+use crate::failure::{self, Exit};
+use crate::output::progress::{Spinner, during};
 use crate::output::{self, Format, table};
+use crate::signals;
 
 #[derive(clap::Args)]
 pub struct Dev {
     /// Where the swarm keeps its files; each folder holds a swarm of its own
-    #[arg(long, env = dev::DIR_VARIABLE, global = true, default_value = dev::DEFAULT_DIR)]
+    #[arg(long, env = DEV_DIR_VARIABLE, global = true, default_value = DEV_DIR)]
     dir: PathBuf,
     #[command(subcommand)]
     command: Command,
@@ -67,8 +72,7 @@ impl Dev {
         let (dir, format) = (std::path::absolute(&self.dir)?, globals.format);
         match self.command {
             Command::Up { nodes, engine, quiet } => {
-                let engine = engine.to_possible_value().unwrap_or_default();
-                let swarm = DevSwarm::up(&dir, nodes, engine.get_name(), &globals.target).await?;
+                let swarm = up(&dir, nodes, engine, globals).await?;
                 if quiet {
                     return Ok(());
                 }
@@ -84,10 +88,11 @@ impl Dev {
                 format.print(json!(nodes), &nodes.join("\n"))
             }
             Command::Start { nodes } => {
-                DevSwarm::open(&dir)?.start(&nodes, &globals.target).await?;
+                let mut swarm = DevSwarm::open(&dir)?;
+                during("Starting", swarm.start(&nodes, &globals.target.builder())).await?;
                 format.print(json!(nodes), &nodes.join("\n"))
             }
-            Command::Exec { words } => dev::exec(&dir, &words),
+            Command::Exec { words } => exec(&dir, &words),
             Command::Down => {
                 let names = dev::down(&dir)?;
                 if names.is_empty() {
@@ -99,14 +104,44 @@ impl Dev {
     }
 }
 
-fn advice(dir: &std::path::Path) -> String {
+async fn up(dir: &Path, nodes: u8, engine: Engine, globals: &Globals) -> Result<DevSwarm> {
+    let (engine, client) =
+        (engine.to_possible_value().unwrap_or_default(), globals.target.builder());
+    let mut spinner = Some(Spinner::new("Starting the nodes", false));
+    let tell = |progress| match progress {
+        Progress::Forming => spinner.iter().for_each(|spinner| spinner.say("Forming the swarm")),
+        Progress::Formed(info) => {
+            spinner.take();
+            output::note(&format!("Engine: {} ({})", info.engine, info.engine_reason));
+            if info.kernel.is_empty() {
+                output::note("There is no guest kernel yet; run `ignite kernel build` to run VMs.");
+            }
+        }
+        Progress::CleanupFailed(error) => {
+            spinner.take();
+            output::note(&format!("Cleaning up failed: {}", failure::describe(&error)));
+        }
+    };
+    DevSwarm::up(dir, nodes, engine.get_name(), &client, signals::interruption()?, tell).await
+}
+
+/// Replaces this process with a program in a node's namespace.
+fn exec(dir: &Path, words: &[OsString]) -> Result<()> {
+    let [node, program, arguments @ ..] = words else { bail!("give a node and a command") };
+    let error = dev::enter(dir, &node.to_string_lossy(), program)?.args(arguments).exec();
+    let code = if error.kind() == ErrorKind::NotFound { 127 } else { 126 };
+    let error = anyhow!("cannot run {}: {error}", program.display());
+    Err(Exit(failure::report_as(&error, code)).into())
+}
+
+fn advice(dir: &Path) -> String {
     let mut text =
         "\nThe swarm is up. Set IGNITE_HOST to talk to one node. Without it, commands go \
                     to a live one\nunless this machine runs a daemon of its own:\n\n"
             .to_owned();
-    if dir != dev::current_dir() {
+    if dir != defaults::dev_dir() {
         let quoted = dir.display().to_string().replace('\'', r"'\''");
-        text += &format!("    export {}='{quoted}'\n", dev::DIR_VARIABLE);
+        text += &format!("    export {}='{quoted}'\n", DEV_DIR_VARIABLE);
     }
     text + "    ignite node ls\n    ignite dev exec node1 curl localhost:PORT\n    ignite dev down"
 }
@@ -119,7 +154,7 @@ fn list(format: Format, nodes: &[Node]) -> Result<()> {
     let row = |node: &Node| {
         let pid = node.pid.map(|pid| pid.to_string()).unwrap_or_default();
         let address = node.address().to_string();
-        vec![node.name(), state(node).to_owned(), address, pid, host_of(&node.socket())]
+        vec![node.name(), state(node).to_owned(), address, pid, node.host().to_string()]
     };
     let headings = ["NAME", "STATE", "ADDRESS", "PID", "IGNITE_HOST"];
     format.print(nodes.iter().map(view).collect(), &table::render(&headings, nodes.iter().map(row)))
@@ -129,7 +164,7 @@ fn view(node: &Node) -> Value {
     json!({
         "name": node.name(),
         "state": state(node),
-        "host": host_of(&node.socket()),
+        "host": node.host().to_string(),
         "address": node.address().to_string(),
         "pid": node.pid,
         "netns": node.netns().to_string_lossy(),

@@ -5,14 +5,15 @@ use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 use anyhow::{Result, ensure};
+use ignite_client::api::Info;
 use ignite_node::{EngineKind, choose_engine, kernel};
 use rustix::thread::{CapabilitySet, capabilities};
 use serde_json::json;
 
 use super::Globals;
-use crate::client::Client;
 use crate::failure;
 use crate::output::{escape, human, progress::Spinner};
+use crate::target::host_of;
 
 /// What a teleport's socket asks for.
 const UDP_BUFFER_BYTES: u64 = 8 << 20;
@@ -73,8 +74,12 @@ pub async fn run(globals: &Globals) -> Result<()> {
         let named = matches!(error, kernel::KernelError::BadOverride(_));
         format!("{error}{}", if named { "; unset it and run `ignite kernel build`" } else { "" })
     });
-    let client = globals.connect().await.map_err(|error| failure::describe(&error));
-    let is_running = client.is_ok();
+    let ask = async {
+        let client = globals.connect().await?;
+        anyhow::Ok((client.get_info().await?, host_of(&client)))
+    };
+    let answer = ask.await.map_err(|error| failure::describe(&error));
+    let is_running = answer.is_ok();
     let mut checks = vec![
         Check::new("kvm", no_engine, kvm),
         Check::new("qemu", no_engine, qemu),
@@ -84,7 +89,7 @@ pub async fn run(globals: &Globals) -> Result<()> {
         Check::new("tun", Status::Warning, tun().map_err(for_network)),
         Check::new("admin", Status::Warning, net_admin().map_err(for_network)),
         Check::new("udp", Status::Warning, udp_buffers()),
-        Check::new("daemon", Status::Warning, client.and_then(|client| daemon(&client))),
+        Check::new("daemon", Status::Warning, answer.and_then(|(info, host)| daemon(&info, &host))),
     ];
     if is_running && net_admin().is_err() {
         // These are of the user's own rights, and the daemon is someone else's.
@@ -156,8 +161,7 @@ fn udp_buffers() -> Result<String, String> {
     }
 }
 
-fn daemon(client: &Client) -> Result<String, String> {
-    let (info, host) = (&client.info, &client.host);
+fn daemon(info: &Info, host: &str) -> Result<String, String> {
     let found = format!("{} answers at {host}, with the {} engine", info.name, info.engine);
     match &info.swarm {
         _ if info.kernel.is_empty() => {

@@ -1,21 +1,15 @@
 //! `ignite events`.
 
-use std::time::{Duration, Instant};
-
 use anyhow::Result;
-use ignite_proto::api::{Event, WatchEventsRequest};
+use ignite_client::api::{Event, WatchEventsRequest};
 use serde_json::{Value, json};
-use tonic::Code;
 
 use super::Globals;
-use crate::client::Client;
-use crate::failure::{is_broken_connection, status_of};
 use crate::output::filter::{self, Filter};
 use crate::output::{self, Format, human};
+use crate::target::host_of;
 use crate::units;
 
-const RETRY_PAUSE: Duration = Duration::from_millis(200);
-const GIVE_UP_AFTER: Duration = Duration::from_secs(20);
 const FILTERS: [(&str, &str); 8] = [
     ("type", "/type"),
     ("event", "/action"),
@@ -44,51 +38,30 @@ impl Events {
     /// The stream has no end to wait for, so its JSON is one object a line, as Docker's is.
     pub async fn run(self, globals: &Globals) -> Result<()> {
         let filter = Filter::new(&self.filter, &FILTERS)?;
-        let mut request = WatchEventsRequest {
+        let request = WatchEventsRequest {
             after: None,
             since: self.since.or(self.until.map(|_| 0)),
             until: self.until,
         };
-        let mut client = globals.connect().await?;
+        let client = globals.connect().await?;
+        let mut events = client.watch_events(request).await?;
         loop {
-            let following = async {
-                let mut events = client.events().watch_events(request).await?;
-                let start = events.metadata().get("cursor").and_then(|it| it.to_str().ok());
-                request.after = start.and_then(|cursor| cursor.parse().ok());
-                while let Some(event) = events.get_mut().message().await? {
-                    request.after = Some(event.cursor);
-                    match globals.format {
-                        _ if !filter.accepts(|| document(&event)) => {}
-                        Format::Json => output::json_line(&document(&event))?,
-                        Format::Table => output::lines(&output::escape(&line(&event)))?,
-                    }
+            match events.message().await {
+                Ok(Some(event)) => match globals.format {
+                    _ if !filter.accepts(|| document(&event)) => {}
+                    Format::Json => output::json_line(&document(&event))?,
+                    Format::Table => output::lines(&output::escape(&line(&event)))?,
+                },
+                Ok(None) => return Ok(()),
+                Err(error) if globals.target.has_several_hosts() && error.is_transient() => {
+                    let lost = host_of(&client);
+                    output::note(&format!("Lost {lost}; going on through another host"));
+                    events.resume().await?;
                 }
-                Ok(())
-            };
-            match following.await {
-                Err(error) if globals.target.has_several_hosts() && has_lost_node(&error) => {
-                    output::note(&format!("Lost {}; going on through another host", client.host));
-                    client = reconnect(globals).await?;
-                }
-                outcome => return outcome,
+                Err(error) => return Err(error.into()),
             }
         }
     }
-}
-
-async fn reconnect(globals: &Globals) -> Result<Client> {
-    let began = Instant::now();
-    loop {
-        tokio::time::sleep(RETRY_PAUSE).await;
-        match globals.connect().await {
-            Err(_) if began.elapsed() < GIVE_UP_AFTER => {}
-            outcome => return outcome,
-        }
-    }
-}
-
-fn has_lost_node(error: &anyhow::Error) -> bool {
-    status_of(error).is_some_and(|it| is_broken_connection(it) || it.code() == Code::Unavailable)
 }
 
 fn document(event: &Event) -> Value {

@@ -1,7 +1,7 @@
 //! `exec` and `attach`, which exit with the code of the process in the guest.
 
 use anyhow::{Result, ensure};
-use ignite_proto::api::{AttachStart, ExecStart, GetVmRequest, VmInfo, VmState};
+use ignite_client::api::{AttachStart, ExecStart, VmInfo, VmState};
 
 use super::Globals;
 use super::spec::Process;
@@ -60,8 +60,7 @@ pub struct Attach {
 impl Attach {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         let client = globals.connect().await?;
-        let vm =
-            client.vms().get_vm(GetVmRequest { vm: self.vm, stale: false }).await?.into_inner();
+        let vm = client.get_vm(&self.vm).await?;
         ensure!(
             matches!(vm.status(), VmState::Starting | VmState::Running),
             "cannot attach to {}, whose state is {}; start it first",

@@ -1,11 +1,9 @@
 //! `ignite image`, and the same commands at the top level.
 
-use std::mem;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use futures_util::StreamExt;
-use ignite_proto::api::{
+use ignite_client::api::{
     DeleteImageRequest, ListImagesRequest, LoadImagesRequest, PruneImagesRequest,
     SaveImagesRequest, TagImageRequest,
 };
@@ -69,12 +67,7 @@ impl Command {
                 if all && !force {
                     confirm("Remove every image that no service or VM uses?")?;
                 }
-                let images = client
-                    .images()
-                    .prune_images(PruneImagesRequest { all })
-                    .await?
-                    .into_inner()
-                    .images;
+                let images = client.prune_images(PruneImagesRequest { all }).await?.images;
                 let text: String =
                     images.iter().map(|image| format!("Deleted: {}\n", image.id)).collect();
                 globals.format.print(images.iter().map(Listed::json).collect(), &text)
@@ -91,7 +84,7 @@ impl Shortcut {
             Self::Pull(pull) => pull.run(globals).await,
             Self::Tag { image, tag } => {
                 let document = json!({ "image": image, "tag": tag });
-                globals.connect().await?.images().tag_image(TagImageRequest { image, tag }).await?;
+                globals.connect().await?.tag_image(TagImageRequest { image, tag }).await?;
                 globals.format.print(document, "")
             }
             Self::Load(load) => load.run(globals).await,
@@ -114,8 +107,7 @@ pub struct List {
 impl List {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         let request = ListImagesRequest { stale: self.listing.stale, ..Default::default() };
-        let answer = globals.connect().await?.images().list_images(request).await?;
-        let mut images = answer.into_inner().images;
+        let mut images = globals.connect().await?.list_images(request).await?;
         if let Some(only) = &self.only {
             images.retain_mut(|image| {
                 image.tags.retain(|tag| tag == only || repository_and_tag(tag).0 == only);
@@ -142,14 +134,14 @@ impl Remove {
         // One at a time, since the last tag of an image takes the image with it.
         for image in self.images {
             let request = DeleteImageRequest { image, force: self.force };
-            match client.images().delete_image(request).await.map(tonic::Response::into_inner) {
+            match client.delete_image(request).await {
                 Ok(gone) => {
                     text.extend(gone.untagged.iter().map(|tag| format!("Untagged: {tag}\n")));
                     let deleted = Some(gone.deleted).filter(|id| !id.is_empty());
                     text.extend(deleted.iter().map(|id| format!("Deleted: {id}\n")));
                     removed.push(json!({ "untagged": gone.untagged, "deleted": deleted }));
                 }
-                Err(status) => outcome = Err(Exit(failure::report(&status.into())).into()),
+                Err(error) => outcome = Err(Exit(failure::report(&error.into())).into()),
             }
         }
         globals.format.print(removed.into(), &text)?;
@@ -175,13 +167,9 @@ impl Load {
         let (file, name, size) = upload::open_archive(self.input)?;
         let client = globals.connect().await?;
         let bar = progress::transfer("Loading", size, self.quiet);
-        let mut tag = self.tag.unwrap_or_default();
-        let loaded = upload::send(file, &name, bar, async |chunks| {
-            let requests =
-                chunks.map(move |data| LoadImagesRequest { data, tag: mem::take(&mut tag) });
-            client.images().load_images(requests).await
-        });
-        let images = loaded.await?.images;
+        let request = LoadImagesRequest { tag: self.tag.unwrap_or_default(), ..Default::default() };
+        let load = async |archive| client.load_images(request, archive).await;
+        let images = upload::send(file, &name, bar, load).await?.images;
         let mut text = String::new();
         for image in &images {
             text.extend(image.tags.iter().map(|tag| format!("Loaded image: {tag}\n")));
@@ -206,7 +194,7 @@ impl Save {
     async fn run(self, globals: &Globals) -> Result<()> {
         download::save(self.output, 0o666, async || {
             let request = SaveImagesRequest { images: self.images };
-            Ok(globals.connect().await?.images().save_images(request).await?.into_inner())
+            Ok(globals.connect().await?.save_images(request).await?)
         })
         .await
     }

@@ -1,14 +1,14 @@
 //! `inspect`, for every kind of object. As in Docker it prints an array, even of one or none.
 
 use anyhow::{Result, bail};
-use ignite_proto::api::{
+use ignite_client::api::{
     GetImageRequest, GetNetworkRequest, GetNodeRequest, GetSecretRequest, GetServiceRequest,
     GetVmRequest, GetVolumeRequest,
 };
+use ignite_client::{Client, Error};
 use serde_json::Value;
 
 use super::{Globals, try_each};
-use crate::client::Client;
 use crate::output::table::Listed;
 use crate::{failure, output};
 
@@ -57,7 +57,7 @@ impl Inspect {
         for kind in [Kind::Vm, Kind::Service, Kind::Node, Kind::Network, Kind::Volume, Kind::Image]
         {
             match self.get(client, kind, name).await {
-                Err(error) if failure::is_not_found(&error) => {}
+                Err(error) if failure::of_call(&error).is_some_and(Error::is_not_found) => {}
                 result => return result,
             }
         }
@@ -67,32 +67,30 @@ impl Inspect {
     async fn get(&self, client: &Client, kind: Kind, name: &str) -> Result<Value> {
         let (name, stale) = (name.to_owned(), self.stale);
         Ok(match kind {
-            Kind::Vm => {
-                client.vms().get_vm(GetVmRequest { vm: name, stale }).await?.get_ref().json()
-            }
+            Kind::Vm => client.get_vm(GetVmRequest { vm: name, stale }).await?.json(),
             Kind::Image => {
                 let request = GetImageRequest { image: name, stale };
-                client.images().get_image(request).await?.get_ref().json()
+                client.get_image(request).await?.json()
             }
             Kind::Service => {
                 let request = GetServiceRequest { service: name, stale };
-                client.services().get_service(request).await?.get_ref().json()
+                client.get_service(request).await?.json()
             }
             Kind::Network => {
                 let request = GetNetworkRequest { network: name, stale };
-                client.networks().get_network(request).await?.get_ref().json()
+                client.get_network(request).await?.json()
             }
             Kind::Volume => {
                 let request = GetVolumeRequest { volume: name, stale };
-                client.volumes().get_volume(request).await?.get_ref().json()
+                client.get_volume(request).await?.json()
             }
             Kind::Secret { config } => {
                 let request = GetSecretRequest { secret: name, config, stale };
-                client.secrets().get_secret(request).await?.get_ref().json()
+                client.get_secret(request).await?.json()
             }
             Kind::Node => {
                 let request = GetNodeRequest { node: name, stale };
-                client.nodes().get_node(request).await?.get_ref().json()
+                client.get_node(request).await?.json()
             }
         })
     }

@@ -6,12 +6,11 @@ use std::mem;
 
 use anyhow::Result;
 use futures_util::{TryStreamExt, stream};
-use ignite_proto::api::{LogEntry, LogOptions, StreamLogsRequest, StreamServiceLogsRequest};
+use ignite_client::Client;
+use ignite_client::api::{LogEntry, LogOptions, StreamLogsRequest, StreamServiceLogsRequest};
 use serde_json::json;
-use tonic::Status;
 
 use super::Globals;
-use crate::client::Client;
 use crate::output::{self, Format, Stream, human};
 use crate::units;
 
@@ -63,7 +62,7 @@ pub struct Logs {
 impl Logs {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         let request = StreamLogsRequest { vm: self.vm, options: self.options.request() };
-        let entries = globals.connect().await?.vms().stream_logs(request).await?.into_inner();
+        let entries = globals.connect().await?.stream_logs(request).await?;
         let lines = Lines { timestamps: self.options.timestamps, ..Lines::default() };
         print(entries, lines, globals.format).await
     }
@@ -84,7 +83,7 @@ impl ServiceLogs {
         let Self { options, raw, service } = self;
         let request = StreamServiceLogsRequest { service, options: options.request() };
         let client = globals.connect().await?;
-        let entries = client.services().stream_service_logs(request).await?.into_inner();
+        let entries = client.stream_service_logs(request).await?;
         let timestamps = options.timestamps;
         let lines = Lines { timestamps, names: !raw, whole: true, ..Lines::default() };
         print(entries, lines, globals.format).await
@@ -96,13 +95,8 @@ pub async fn follow_all(client: &Client, services: Vec<String>, format: Format) 
     let mut streams = Vec::new();
     for service in services {
         let options = Some(LogOptions { follow: true, tail: None, since: 0 });
-        streams.push(
-            client
-                .services()
-                .stream_service_logs(StreamServiceLogsRequest { service, options })
-                .await?
-                .into_inner(),
-        );
+        streams
+            .push(client.stream_service_logs(StreamServiceLogsRequest { service, options }).await?);
     }
     print(
         stream::select_all(streams),
@@ -112,9 +106,9 @@ pub async fn follow_all(client: &Client, services: Vec<String>, format: Format) 
     .await
 }
 
-trait Entries: futures_util::Stream<Item = Result<LogEntry, Status>> + Unpin {}
+trait Entries: futures_util::Stream<Item = ignite_client::Result<LogEntry>> + Unpin {}
 
-impl<S: futures_util::Stream<Item = Result<LogEntry, Status>> + Unpin> Entries for S {}
+impl<S: futures_util::Stream<Item = ignite_client::Result<LogEntry>> + Unpin> Entries for S {}
 
 async fn print(mut entries: impl Entries, mut lines: Lines, format: Format) -> Result<()> {
     if format == Format::Json {

@@ -35,11 +35,12 @@ use std::io::{self, IsTerminal};
 
 use anyhow::{Result, ensure};
 use futures_util::stream::{self, StreamExt};
+use ignite_client::Client;
 
-use crate::client::{Client, Target};
 use crate::failure::{self, Exit};
 use crate::output::progress::during;
 use crate::output::{self, Format};
+use crate::target::Target;
 
 /// How many of the names on one command line are worked on at once.
 const PARALLEL_CALLS: usize = 32;

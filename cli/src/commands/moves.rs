@@ -1,9 +1,9 @@
 //! What a drain or a rebalance did with each VM.
 
 use anyhow::{Result, bail};
-use ignite_proto::api::VmMove;
+use ignite_client::Streaming;
+use ignite_client::api::VmMove;
 use serde_json::json;
-use tonic::Streaming;
 
 use crate::output::progress::Spinner;
 use crate::output::{self, Format, table};

@@ -1,7 +1,7 @@
 //! `ignite network`: which VMs can reach which.
 
 use anyhow::Result;
-use ignite_proto::api::{CreateNetworkRequest, DeleteNetworkRequest, ListNetworksRequest};
+use ignite_client::api::{CreateNetworkRequest, ListNetworksRequest};
 
 use super::inspect::{Inspect, Kind};
 use super::{Globals, change_each};
@@ -51,19 +51,18 @@ impl Command {
                     internal,
                     labels: label.into_iter().collect(),
                 };
-                let made =
-                    globals.connect().await?.networks().create_network(request).await?.into_inner();
+                let made = globals.connect().await?.create_network(request).await?;
                 globals.format.print(made.json(), &made.id)
             }
             Self::Ls(listing) => {
                 let request = ListNetworksRequest { stale: listing.stale, ..Default::default() };
-                let listed = globals.connect().await?.networks().list_networks(request).await?;
-                listing.print(globals.format, &listed.into_inner().networks)
+                let listed = globals.connect().await?.list_networks(request).await?;
+                listing.print(globals.format, &listed)
             }
             Self::Inspect(inspect) => inspect.only(Kind::Network, globals).await,
             Self::Rm { networks } => {
                 change_each(globals, "Removing", &networks, async |client, network| {
-                    client.networks().delete_network(DeleteNetworkRequest { network }).await?;
+                    client.delete_network(&network).await?;
                     Ok(())
                 })
                 .await

@@ -1,14 +1,14 @@
 //! `ignite node`: the swarm's members.
 
 use anyhow::Result;
-use ignite_proto::api::{
-    DeleteNodeRequest, DrainNodeRequest, GetNodeRequest, ListNodesRequest, ListVmsRequest,
-    NodeAvailability, UpdateNodeRequest,
+use ignite_client::Client;
+use ignite_client::api::{
+    DeleteNodeRequest, GetNodeRequest, ListNodesRequest, ListVmsRequest, NodeAvailability,
+    UpdateNodeRequest,
 };
 
 use super::inspect::{Inspect, Kind};
 use super::{Globals, change_each, moves};
-use crate::client::Client;
 use crate::output::Format;
 use crate::output::table::{Listed, Listing};
 
@@ -95,12 +95,11 @@ impl Update {
             if_version: self.if_version,
         };
         let client = globals.connect().await?;
-        let node = client.nodes().update_node(request).await?.into_inner();
+        let node = client.update_node(request).await?;
         let mut outcome = Ok(());
         if self.availability == Some(Availability::Drain) && !self.detach {
-            let events =
-                client.nodes().drain_node(DrainNodeRequest { node: node.id.clone() }).await?;
-            outcome = moves::check(&moves::collect("Draining", events.into_inner()).await?);
+            let events = client.drain_node(&node.id).await?;
+            outcome = moves::check(&moves::collect("Draining", events).await?);
         }
         globals.format.print(node.json(), &self.node).and(outcome)
     }
@@ -113,30 +112,24 @@ impl Command {
             Self::Inspect(inspect) => inspect.only(Kind::Node, globals).await,
             Self::Ps { listing, node } => {
                 let (client, stale) = (globals.connect().await?, listing.stale);
-                let id =
-                    client.nodes().get_node(GetNodeRequest { node, stale }).await?.into_inner().id;
-                let mut vms = client
-                    .vms()
-                    .list_vms(ListVmsRequest { stale, ..Default::default() })
-                    .await?
-                    .into_inner()
-                    .vms;
+                let id = client.get_node(GetNodeRequest { node, stale }).await?.id;
+                let mut vms =
+                    client.list_vms(ListVmsRequest { stale, ..Default::default() }).await?;
                 vms.retain(|vm| vm.node_id == id);
                 listing.print(globals.format, &vms)
             }
             Self::Update(update) => update.run(globals).await,
             Self::Drain { detach, node } => {
-                let mut nodes = globals.connect().await?.nodes();
-                let events = nodes.drain_node(DrainNodeRequest { node: node.clone() }).await?;
+                let events = globals.connect().await?.drain_node(&node).await?;
                 if detach {
                     return globals.format.print(serde_json::json!([]), &node);
                 }
-                let moved = moves::collect("Draining", events.into_inner()).await?;
+                let moved = moves::collect("Draining", events).await?;
                 moves::print(globals.format, &moved, "moved", "The node has no VMs.")
             }
             Self::Rm { force, nodes } => {
                 change_each(globals, "Removing", &nodes, async |client, node| {
-                    client.nodes().delete_node(DeleteNodeRequest { node, force }).await?;
+                    client.delete_node(DeleteNodeRequest { node, force }).await?;
                     Ok(())
                 })
                 .await
@@ -147,6 +140,6 @@ impl Command {
 
 pub async fn list(client: &Client, format: Format, listing: &Listing) -> Result<()> {
     let request = ListNodesRequest { stale: listing.stale, ..Default::default() };
-    let nodes = client.nodes().list_nodes(request).await?.into_inner().nodes;
+    let nodes = client.list_nodes(request).await?;
     listing.print(format, &nodes)
 }

@@ -3,15 +3,15 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
+use ignite_client::Client;
+use ignite_client::api::{
+    ObjectKind, PullImageRequest, PullProgress, PullResult, RegistryCredentials,
+};
 use ignite_node::registry::{Reference, docker_config};
-use ignite_proto::api::pull_image_event::Event;
-use ignite_proto::api::{PullImageRequest, PullProgress, PullResult, RegistryCredentials};
 use indicatif::{MultiProgress, ProgressBar};
-use tonic::{Code, Response, Status};
 
 use super::Globals;
-use crate::client::Client;
 use crate::output::table::Listed;
 use crate::output::{self, progress};
 
@@ -38,23 +38,28 @@ impl Pull {
 
 /// Makes a call, and makes it again after `fetch` if the swarm lacks its image.
 pub async fn if_needed<T>(
-    call: impl AsyncFn() -> Result<Response<T>, Status>,
+    call: impl AsyncFn() -> ignite_client::Result<T>,
     fetch: impl Future<Output = Result<()>>,
 ) -> Result<T> {
     let answer = match call().await {
-        Err(status)
-            if status.code() == Code::NotFound && status.message().starts_with("no such image") =>
+        // An older node does not say what is missing.
+        Err(error)
+            if error.is_missing(ObjectKind::Image)
+                || error.is_not_found() && error.object().is_none() =>
         {
             fetch.await?;
             call().await
         }
         answer => answer,
     };
-    Ok(answer?.into_inner())
+    Ok(answer?)
 }
 
-/// Pulls an image that the swarm turned out not to have.
+/// Pulls an image, unless the swarm has it.
 pub async fn missing(client: &Client, image: &str, quiet: bool) -> Result<()> {
+    if !client.get_image(image).await.is_err_and(|error| error.is_not_found()) {
+        return Ok(());
+    }
     let reference = image.parse().map_err(|error| anyhow::anyhow!("no such image: {error}"))?;
     if !quiet {
         output::note(&format!("The swarm has no image {reference}; pulling it."));
@@ -81,16 +86,12 @@ async fn pull(client: &Client, reference: &Reference, quiet: bool) -> Result<Pul
             identity_token: found.identity_token,
         }),
     };
-    let mut events = client.images().pull_image(request).await?.into_inner();
+    let mut pull = client.pull_image(request).await?;
     let mut display = Display::default();
-    while let Some(event) = events.message().await? {
-        match event.event {
-            Some(Event::Progress(progress)) if !quiet => display.show(progress),
-            Some(Event::Done(result)) => return Ok(result),
-            _ => {}
-        }
+    while !quiet && let Some(progress) = pull.progress().await? {
+        display.show(progress);
     }
-    bail!("the daemon did not say how the pull ended")
+    Ok(pull.finish().await?)
 }
 
 /// A bar for each layer on a terminal, and elsewhere a line for each change of phase.

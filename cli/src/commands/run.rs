@@ -2,13 +2,13 @@
 //! be run, and 125 for a failure of Ignite's.
 
 use anyhow::{Result, anyhow};
-use ignite_proto::api::{
+use ignite_client::api::{
     AttachStart, CreateVmRequest, DeleteVmRequest, GetVmRequest, VmInfo, VmState,
 };
+use ignite_client::{Client, ErrorKind};
 
 use super::spec::Spec;
 use super::{Globals, pull};
-use crate::client::Client;
 use crate::failure::{self, Exit};
 use crate::output::progress::during;
 use crate::output::table::Listed;
@@ -63,7 +63,7 @@ impl Run {
             no_pull: true,
             no_wait: false,
         };
-        let create = async || during("Starting", client.vms().create_vm(request.clone())).await;
+        let create = async || during("Starting", client.create_vm(request.clone())).await;
         let fetch = pull::missing(&client, &image, self.quiet);
 
         if self.detach {
@@ -77,13 +77,17 @@ impl Run {
         let end = follow(&client, &vm, Session { tty, stdin, close_stdin: !tty, signals }).await;
         // One whose node is restarting will be back.
         let is_away = async || {
-            let now = client.vms().get_vm(GetVmRequest { vm: vm.id.clone(), stale: true }).await;
-            now.is_ok_and(|now| now.get_ref().status() == VmState::Lost)
+            let failed = end.as_ref().err().and_then(failure::of_call);
+            if failed.is_some_and(|error| error.kind() == ErrorKind::ConnectionLost) {
+                return true;
+            }
+            let now = client.get_vm(GetVmRequest { vm: vm.id.clone(), stale: true }).await;
+            now.is_ok_and(|now| now.status() == VmState::Lost)
         };
         if self.rm && !matches!(end, Ok(End::Detached)) && (end.is_ok() || !is_away().await) {
             // If this fails, the swarm removes the VM by itself a little after it ends.
             let request = DeleteVmRequest { vm: vm.id, force: true, no_wait: false };
-            let _ = client.vms().delete_vm(request).await;
+            let _ = client.delete_vm(request).await;
         }
         end?.into_result()
     }

@@ -4,9 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use futures_util::future::try_join_all;
-use ignite_proto::api::{
-    DeleteSecretRequest, GetServiceRequest, ListSecretsRequest, PutSecretRequest,
-};
+use ignite_client::api::{DeleteSecretRequest, ListSecretsRequest, PutSecretRequest};
 use ignite_proto::limits::MAX_SECRET_BYTES;
 
 use super::inspect::{Inspect, Kind};
@@ -68,35 +66,27 @@ impl Command {
         match self {
             Self::Create(value) => {
                 let request = value.request(config)?;
-                let made =
-                    globals.connect().await?.secrets().create_secret(request).await?.into_inner();
+                let made = globals.connect().await?.create_secret(request).await?;
                 globals.format.print(made.json(), &made.id)
             }
             Self::Update { value, waiting } => {
                 let (request, client) = (value.request(config)?, globals.connect().await?);
-                let secret = client.secrets().update_secret(request).await?.into_inner();
-                let services =
-                    secret.services.iter().filter(|_| !waiting.detach).map(async |name| {
-                        let request = GetServiceRequest { service: name.clone(), stale: false };
-                        client
-                            .services()
-                            .get_service(request)
-                            .await
-                            .map(tonic::Response::into_inner)
-                    });
+                let secret = client.update_secret(request).await?;
+                let waited_for = secret.services.iter().filter(|_| !waiting.detach);
+                let services = waited_for.map(|name| client.get_service(name));
                 converge(&client, &try_join_all(services).await?, waiting.quiet).await?;
                 globals.format.print(secret.json(), &secret.id)
             }
             Self::Ls(listing) => {
                 let request =
                     ListSecretsRequest { config, stale: listing.stale, ..Default::default() };
-                let listed = globals.connect().await?.secrets().list_secrets(request).await?;
-                listing.print(globals.format, &listed.into_inner().secrets)
+                let listed = globals.connect().await?.list_secrets(request).await?;
+                listing.print(globals.format, &listed)
             }
             Self::Inspect(inspect) => inspect.only(Kind::Secret { config }, globals).await,
             Self::Rm { names } => {
                 change_each(globals, "Removing", &names, async |client, secret| {
-                    client.secrets().delete_secret(DeleteSecretRequest { secret, config }).await?;
+                    client.delete_secret(DeleteSecretRequest { secret, config }).await?;
                     Ok(())
                 })
                 .await

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use ignite_proto::api::SwarmSettings;
+use ignite_client::api::SwarmSettings;
 use serde_json::{Value, json};
 
 use crate::output::Format;

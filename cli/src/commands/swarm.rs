@@ -1,11 +1,10 @@
 //! `ignite swarm`: this node's membership.
 
-use std::mem;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use futures_util::StreamExt;
-use ignite_proto::api::{
+use ignite_client::Host;
+use ignite_client::api::{
     BackupSwarmRequest, GetJoinTokenRequest, InitSwarmRequest, InitSwarmResponse, JoinSwarmRequest,
     JoinToken, LeaveSwarmRequest, RebalanceSwarmRequest, RestoreSwarmRequest,
 };
@@ -114,10 +113,10 @@ impl Command {
         );
         let client = globals.connect().await?;
         ensure!(
-            !matches!(self, Self::Leave { .. }) || client.host.starts_with("unix:"),
+            !matches!(self, Self::Leave { .. }) || matches!(client.host(), Some(Host::Socket(_))),
             "a node that has left cannot answer; run this on the node, or use `ignite node rm`"
         );
-        let (mut swarm, name, format) = (client.swarm(), &client.info.name, globals.format);
+        let (name, format) = (&client.get_info().await?.name, globals.format);
         match self {
             Self::Init { advertise_addr, default_addr_pool, force_new_cluster } => {
                 let request = InitSwarmRequest {
@@ -125,38 +124,29 @@ impl Command {
                     address_pool: default_addr_pool.unwrap_or_default(),
                     force_new_cluster,
                 };
-                print_founded(
-                    format,
-                    "initialized",
-                    name,
-                    swarm.init_swarm(request).await?.into_inner(),
-                )
+                print_founded(format, "initialized", name, client.init_swarm(request).await?)
             }
             Self::Backup { output, file, stale } => {
-                let call = async || {
-                    Ok(swarm.backup_swarm(BackupSwarmRequest { stale }).await?.into_inner())
-                };
+                let call = async || Ok(client.backup_swarm(BackupSwarmRequest { stale }).await?);
                 // It holds the services' environments.
                 download::save(output.or(file), 0o600, call).await
             }
             Self::Restore { input, file, secrets_key, advertise_addr } => {
                 let key = secrets_key.map(|path| upload::read_small(&path, 1024)).transpose()?;
-                let mut key = key.unwrap_or_default();
+
                 let (file, source, size) = upload::open_archive(input.or(file))?;
                 let bar = progress::transfer("Restoring", size, false);
-                let mut address = advertise_addr.unwrap_or_default();
-                let request = move |data| RestoreSwarmRequest {
-                    data,
-                    advertise_addr: mem::take(&mut address),
-                    secrets_key: mem::take(&mut key),
+                let request = RestoreSwarmRequest {
+                    advertise_addr: advertise_addr.unwrap_or_default(),
+                    secrets_key: key.unwrap_or_default(),
+                    ..Default::default()
                 };
-                let made = upload::send(file, &source, bar, async |chunks| {
-                    swarm.restore_swarm(chunks.map(request)).await
-                });
-                print_founded(format, "restored", name, made.await?)
+                let restore = async |backup| client.restore_swarm(request, backup).await;
+                let made = upload::send(file, &source, bar, restore).await?;
+                print_founded(format, "restored", name, made)
             }
             Self::JoinToken { quiet, rotate, .. } => {
-                let join = swarm.get_join_token(GetJoinTokenRequest { rotate }).await?.into_inner();
+                let join = client.get_join_token(GetJoinTokenRequest { rotate }).await?;
                 let text = if quiet { join.token.clone() } else { how(&join) };
                 format.print(json!({ "token": join.token, "address": join.address }), &text)
             }
@@ -167,19 +157,19 @@ impl Command {
                     address,
                     advertise_addr: advertise_addr.unwrap_or_default(),
                 };
-                let id = during("Joining", swarm.join_swarm(request)).await?.into_inner().node_id;
+                let id = during("Joining", client.join_swarm(request)).await?.node_id;
                 format.print(json!({ "node_id": id }), &format!("{name} ({id}) joined the swarm."))
             }
             Self::Leave { force } => {
-                during("Leaving", swarm.leave_swarm(LeaveSwarmRequest { force })).await?;
+                during("Leaving", client.leave_swarm(LeaveSwarmRequest { force })).await?;
                 format.print(json!({ "name": name }), &format!("{name} left the swarm."))
             }
             Self::Update(update) => {
-                settings::print(format, swarm.update_swarm(update.asked()).await?.get_ref())
+                settings::print(format, &client.update_swarm(update.asked()).await?)
             }
             Self::Rebalance { dry_run } => {
-                let events = swarm.rebalance_swarm(RebalanceSwarmRequest { dry_run }).await?;
-                let moved = moves::collect("Rebalancing", events.into_inner()).await?;
+                let events = client.rebalance_swarm(RebalanceSwarmRequest { dry_run }).await?;
+                let moved = moves::collect("Rebalancing", events).await?;
                 let success = if dry_run { "planned" } else { "moved" };
                 moves::print(format, &moved, success, "The load is as even as it can be.")
             }

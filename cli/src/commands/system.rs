@@ -2,13 +2,13 @@
 
 use anyhow::Result;
 use clap::CommandFactory;
-use ignite_proto::api::Info;
+use ignite_client::api::Info;
 use serde_json::{Value, json};
 
 use super::{Cli, Globals, settings};
-use crate::client::Client;
 use crate::failure;
 use crate::output::{self, Stream, human};
+use crate::target::host_of;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
@@ -31,11 +31,13 @@ impl Command {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         match self {
             Self::Info => {
-                let Client { info, host, .. } = &globals.connect().await?;
+                let client = globals.connect().await?;
+                let (info, host) = (&client.get_info().await?, &host_of(&client));
                 globals.format.print(info_json(info, host), &info_text(info, host))
             }
             Self::Version => {
-                let server = globals.connect().await.map(|client| client.info.version);
+                let server =
+                    async { anyhow::Ok(globals.connect().await?.get_info().await?.version) }.await;
                 let shown = server.as_ref().map_or_else(failure::describe, Clone::clone);
                 globals.format.print(
                     json!({ "client": VERSION, "server": server.ok() }),

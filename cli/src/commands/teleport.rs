@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, bail};
-use ignite_proto::api::migrate_vm_event::Event;
-use ignite_proto::api::{MigrateProgress, MigrateResult, MigrateVmRequest};
+use anyhow::Result;
+use ignite_client::api::{MigrateProgress, MigrateResult, MigrateVmRequest};
 use serde_json::json;
 
 use super::Globals;
@@ -80,23 +79,15 @@ impl Teleport {
 async fn migrate(globals: &Globals, request: MigrateVmRequest) -> Result<MigrateResult> {
     let client = globals.connect().await?;
     let spinner = Spinner::new("Preparing the target", false);
-    let mut events = client.vms().migrate_vm(request).await?.into_inner();
-    while let Some(event) = events.message().await? {
-        match event.event {
-            Some(Event::Progress(progress)) => {
-                let MigrateProgress { round, bytes_sent, bytes_left, bytes_per_second, .. } =
-                    progress;
-                let [sent, rate, left] = [bytes_sent, bytes_per_second, bytes_left].map(size);
-                let slowed = match progress.throttle_percent {
-                    0 => String::new(),
-                    percent => format!(", guest slowed by {percent}%"),
-                };
-                spinner
-                    .say(&format!("Round {round}: {sent} sent at {rate}/s, {left} left{slowed}"));
-            }
-            Some(Event::Done(result)) => return Ok(result),
-            None => {}
-        }
+    let mut teleport = client.migrate_vm(request).await?;
+    while let Some(progress) = teleport.progress().await? {
+        let MigrateProgress { round, bytes_sent, bytes_left, bytes_per_second, .. } = progress;
+        let [sent, rate, left] = [bytes_sent, bytes_per_second, bytes_left].map(size);
+        let slowed = match progress.throttle_percent {
+            0 => String::new(),
+            percent => format!(", guest slowed by {percent}%"),
+        };
+        spinner.say(&format!("Round {round}: {sent} sent at {rate}/s, {left} left{slowed}"));
     }
-    bail!("the daemon did not say how the teleport ended; `ignite ps` shows where the VM is")
+    Ok(teleport.finish().await?)
 }

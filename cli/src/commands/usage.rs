@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use anyhow::Result;
 use futures_util::stream::{self, StreamExt};
-use ignite_proto::api::{GetVmRequest, GuestProcess, ListVmsRequest, VmInfo, VmState, VmStats};
+use ignite_client::Client;
+use ignite_client::api::{GuestProcess, ListVmsRequest, VmInfo, VmState, VmStats};
 use serde_json::{Value, json};
 
 use super::{Globals, PARALLEL_CALLS};
-use crate::client::Client;
 use crate::output::{self, Format, Stream, human, table};
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -56,16 +56,10 @@ impl Stats {
     async fn sample(&self, client: &Client, before: &[Row]) -> Result<Vec<Row>> {
         let mut vms = Vec::new();
         for name in &self.vms {
-            vms.push(
-                client
-                    .vms()
-                    .get_vm(GetVmRequest { vm: name.clone(), stale: false })
-                    .await?
-                    .into_inner(),
-            );
+            vms.push(client.get_vm(name).await?);
         }
         if self.vms.is_empty() {
-            vms = client.vms().list_vms(ListVmsRequest::default()).await?.into_inner().vms;
+            vms = client.list_vms(ListVmsRequest::default()).await?;
             vms.retain(|vm| {
                 vm.status() == VmState::Running && vm.spec.as_ref().is_some_and(|it| !it.no_agent)
             });
@@ -73,11 +67,7 @@ impl Stats {
         let before: BTreeMap<&String, &VmStats> =
             before.iter().map(|row| (&row.vm.id, &row.stats)).collect();
         let row = async |vm: VmInfo| {
-            let stats = client
-                .vms()
-                .get_vm_stats(GetVmRequest { vm: vm.id.clone(), stale: false })
-                .await?
-                .into_inner();
+            let stats = client.get_vm_stats(&vm.id).await?;
             let earlier = before.get(&vm.id).map_or(VmStats::default(), |stats| **stats);
             let elapsed = stats.uptime_ms.saturating_sub(earlier.uptime_ms).max(1);
             let cpu_percent =
@@ -123,9 +113,7 @@ impl Row {
 }
 
 pub async fn top(globals: &Globals, vm: String) -> Result<()> {
-    let answer =
-        globals.connect().await?.vms().list_processes(GetVmRequest { vm, stale: false }).await?;
-    let processes = answer.into_inner().processes;
+    let processes = globals.connect().await?.list_processes(&vm).await?.processes;
     let cells = |it: &GuestProcess| {
         let seconds = it.cpu_ms / 1000;
         let time = format!("{}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60);

@@ -3,10 +3,7 @@
 use std::cmp::Reverse;
 
 use anyhow::{Result, ensure};
-use ignite_proto::api::{
-    DeleteVmRequest, GetVmRequest, ListVmsRequest, StartVmRequest, StopVmRequest,
-};
-use tonic::Code;
+use ignite_client::api::{DeleteVmRequest, ListVmsRequest, StartVmRequest, StopVmRequest};
 
 use super::{Globals, change_each, exec, run};
 use crate::output::table::Listing;
@@ -83,13 +80,13 @@ impl Command {
                     all || listing.filters_on(&["state", "status", "exited", "desired-state"]);
                 let request = ListVmsRequest { all, stale: listing.stale, ..Default::default() };
                 let client = globals.connect().await?;
-                let mut vms = client.vms().list_vms(request).await?.into_inner().vms;
+                let mut vms = client.list_vms(request).await?;
                 vms.sort_by_key(|vm| (Reverse(vm.created_at), vm.slot));
                 listing.print(globals.format, &vms)
             }
             Self::Stop(stop) => {
                 change_each(globals, "Stopping", &stop.targets.vms, async |client, vm| {
-                    client.vms().stop_vm(stop.request(vm)).await?;
+                    client.stop_vm(stop.request(vm)).await?;
                     Ok(())
                 })
                 .await
@@ -100,26 +97,26 @@ impl Command {
             Self::Start { targets, .. } => {
                 change_each(globals, "Starting", &targets.vms, async |client, vm| {
                     let request = StartVmRequest { vm, no_wait: targets.detach };
-                    run::check_started(client.vms().start_vm(request).await?.get_ref())
+                    run::check_started(&client.start_vm(request).await?)
                 })
                 .await
             }
             Self::Restart(stop) => {
                 change_each(globals, "Restarting", &stop.targets.vms, async |client, vm| {
-                    run::check_started(client.vms().restart_vm(stop.request(vm)).await?.get_ref())
+                    run::check_started(&client.restart_vm(stop.request(vm)).await?)
                 })
                 .await
             }
             Self::Pause(targets) => {
                 change_each(globals, "Pausing", &targets.vms, async |client, vm| {
-                    client.vms().pause_vm(StartVmRequest { vm, no_wait: targets.detach }).await?;
+                    client.pause_vm(StartVmRequest { vm, no_wait: targets.detach }).await?;
                     Ok(())
                 })
                 .await
             }
             Self::Unpause(targets) => {
                 change_each(globals, "Unpausing", &targets.vms, async |client, vm| {
-                    client.vms().unpause_vm(StartVmRequest { vm, no_wait: targets.detach }).await?;
+                    client.unpause_vm(StartVmRequest { vm, no_wait: targets.detach }).await?;
                     Ok(())
                 })
                 .await
@@ -127,8 +124,8 @@ impl Command {
             Self::Rm { force, targets } => {
                 change_each(globals, "Removing", &targets.vms, async |client, vm| {
                     let request = DeleteVmRequest { vm, force, no_wait: targets.detach };
-                    match client.vms().delete_vm(request).await {
-                        Err(status) if !force || status.code() != Code::NotFound => Err(status)?,
+                    match client.delete_vm(request).await {
+                        Err(error) if !force || !error.is_not_found() => Err(error)?,
                         _ => Ok(()),
                     }
                 })
@@ -138,16 +135,15 @@ impl Command {
     }
 }
 
-async fn start_attached(globals: &Globals, mut names: Vec<String>, stdin: bool) -> Result<()> {
+async fn start_attached(globals: &Globals, names: Vec<String>, stdin: bool) -> Result<()> {
     ensure!(
         names.len() == 1,
         "cannot attach to more than one VM; name one, or leave out -a and -i"
     );
     let client = globals.connect().await?;
-    let request = GetVmRequest { vm: names.remove(0), stale: false };
-    let vm = client.vms().get_vm(request).await?.into_inner();
+    let vm = client.get_vm(&names[0]).await?;
     let mut session = exec::session_for(&vm, stdin, true)?;
     session.close_stdin = !session.tty;
-    let started = client.vms().start_vm(StartVmRequest { vm: vm.id, no_wait: false }).await?;
-    run::follow(&client, started.get_ref(), session).await?.into_result()
+    let started = client.start_vm(&vm.id).await?;
+    run::follow(&client, &started, session).await?.into_result()
 }

@@ -1,10 +1,9 @@
 //! `ignite volume`: disks that outlive their VMs.
 
 use anyhow::Result;
-use ignite_proto::api::{
+use ignite_client::api::{
     CreateVolumeRequest, DeleteVolumeRequest, ListVolumesRequest, MoveVolumeRequest,
 };
-use tonic::Code;
 
 use super::inspect::{Inspect, Kind};
 use super::{Globals, change_each};
@@ -57,31 +56,25 @@ impl Command {
                 let (name, size_mb) = (name.unwrap_or_default(), size.unwrap_or(0));
                 let request =
                     CreateVolumeRequest { name, size_mb, labels: label.into_iter().collect() };
-                let made =
-                    globals.connect().await?.volumes().create_volume(request).await?.into_inner();
+                let made = globals.connect().await?.create_volume(request).await?;
                 globals.format.print(made.json(), &made.name)
             }
             Self::Ls(listing) => {
                 let request = ListVolumesRequest { stale: listing.stale, ..Default::default() };
-                let listed = globals.connect().await?.volumes().list_volumes(request).await?;
-                listing.print(globals.format, &listed.into_inner().volumes)
+                let listed = globals.connect().await?.list_volumes(request).await?;
+                listing.print(globals.format, &listed)
             }
             Self::Inspect(inspect) => inspect.only(Kind::Volume, globals).await,
             Self::Move { to, volume } => {
-                let mut volumes = globals.connect().await?.volumes();
+                let client = globals.connect().await?;
                 let moved =
-                    during("Copying", volumes.move_volume(MoveVolumeRequest { volume, to }))
-                        .await?;
-                globals.format.print(moved.get_ref().json(), &moved.get_ref().name)
+                    during("Copying", client.move_volume(MoveVolumeRequest { volume, to })).await?;
+                globals.format.print(moved.json(), &moved.name)
             }
             Self::Rm { force, volumes } => {
                 change_each(globals, "Removing", &volumes, async |client, volume| {
-                    match client
-                        .volumes()
-                        .delete_volume(DeleteVolumeRequest { volume, force })
-                        .await
-                    {
-                        Err(status) if !force || status.code() != Code::NotFound => Err(status)?,
+                    match client.delete_volume(DeleteVolumeRequest { volume, force }).await {
+                        Err(error) if !force || !error.is_not_found() => Err(error)?,
                         _ => Ok(()),
                     }
                 })

@@ -4,20 +4,14 @@ pub mod terminal;
 
 use std::{future, process};
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt};
-use ignite_proto::api::process_input::Input;
-use ignite_proto::api::process_output::Output;
-use ignite_proto::api::{
-    AttachRequest, AttachStart, ExecRequest, ExecStart, ProcessInput, ProcessOutput,
-    attach_request, exec_request,
-};
+use ignite_client::api::{AttachStart, ExecStart};
+use ignite_client::{Client, Input, Output, Process};
 use rustix::process::Signal;
 use tokio::sync::mpsc;
-use tonic::Streaming;
 
-use crate::client::Client;
 use crate::failure::Exit;
 use crate::output::{self, Stream};
 use crate::{signals, upload};
@@ -99,23 +93,16 @@ impl End {
 
 impl Session {
     pub async fn exec(self, client: &Client, start: ExecStart) -> Result<End> {
-        use exec_request::Request;
         let _mode = self.raw_mode()?;
         // A command does not outlive its call, so there is nothing to detach from.
-        let requests = stream::iter([Request::Start(start)])
-            .chain(self.input(None)?.map(Request::Input))
-            .map(|request| ExecRequest { request: Some(request) });
-        print(client.vms().exec_command(requests).await?.into_inner()).await
+        print(client.exec_command(start, self.input(None)?).await?).await
     }
 
     pub async fn attach(self, client: &Client, start: AttachStart) -> Result<End> {
-        use attach_request::Request;
         let mode = self.raw_mode()?;
         let (detach, mut detached) = mpsc::channel(1);
-        let requests = stream::iter([Request::Start(start)])
-            .chain(self.input(mode.is_some().then_some(detach))?.map(Request::Input))
-            .map(|request| AttachRequest { request: Some(request) });
-        let attached = async { print(client.vms().attach_vm(requests).await?.into_inner()).await };
+        let input = self.input(mode.is_some().then_some(detach))?;
+        let attached = async { print(client.attach_vm(start, input).await?).await };
         tokio::select! {
             end = attached => end,
             Some(()) = detached.recv() => Ok(End::Detached),
@@ -127,7 +114,7 @@ impl Session {
     }
 
     /// All that there is to send. It never ends, since signals may follow the last of the input.
-    fn input(self, detach: Option<mpsc::Sender<()>>) -> Result<BoxStream<'static, ProcessInput>> {
+    fn input(self, detach: Option<mpsc::Sender<()>>) -> Result<BoxStream<'static, Input>> {
         let Self { tty, stdin, close_stdin, mut signals } = self;
         let resize = move || terminal::size().filter(|_| tty).map(Input::Resize);
         let signals =
@@ -153,21 +140,18 @@ impl Session {
                 .chain(stream::iter(close_stdin.then_some(Input::CloseStdin(true))))
                 .boxed();
         }
-        let input = stream::iter(resize()).chain(stream::select(signals, typed));
-        Ok(input.map(|input| ProcessInput { input: Some(input) }).boxed())
+        Ok(stream::iter(resize()).chain(stream::select(signals, typed)).boxed())
     }
 }
 
-async fn print(mut answers: Streaming<ProcessOutput>) -> Result<End> {
-    while let Some(answer) = answers.message().await? {
-        match answer.output {
-            Some(Output::Stdout(data)) => output::raw(Stream::Stdout, &data)?,
-            Some(Output::Stderr(data)) => output::raw(Stream::Stderr, &data)?,
-            Some(Output::ExitCode(code)) => return Ok(End::Exited(code)),
-            None => {}
+async fn print(mut process: Process) -> Result<End> {
+    loop {
+        match process.output().await? {
+            Output::Stdout(data) => output::raw(Stream::Stdout, &data)?,
+            Output::Stderr(data) => output::raw(Stream::Stderr, &data)?,
+            Output::ExitCode(code) => return Ok(End::Exited(code)),
         }
     }
-    bail!("the daemon ended the stream before the process ended")
 }
 
 /// Watches typed input for Ctrl-P Ctrl-Q.

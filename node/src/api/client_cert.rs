@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ignite_proto::api::{
     ClientCertInfo, CreateClientCertRequest, CreateClientCertResponse, ListClientCertsRequest,
-    ListClientCertsResponse,
+    ListClientCertsResponse, ObjectKind,
 };
 use ignite_proto::store::{Client, RemoveClient, request::Command};
 use ignite_swarm::spec::check_name;
@@ -65,7 +65,13 @@ pub async fn revoke(cluster: &Cluster, name: &str) -> Result<ClientCertInfo> {
     let by_id =
         || state.clients().iter().find(|it| name.len() >= SHORT_ID && it.id.starts_with(name));
     let client = state.clients().iter().find(|it| it.name == name).or_else(by_id);
-    let missing = || Error::new(Code::NotFound, format!("no such client certificate: {name:.80}"));
+    let missing = || {
+        Error::no_such(
+            ObjectKind::ClientCert,
+            name,
+            format!("no such client certificate: {name:.80}"),
+        )
+    };
     let client = client.ok_or_else(missing)?;
     cluster.propose(Command::RemoveClient(RemoveClient { id: client.id.clone() })).await?;
     Ok(describe(client))

@@ -7,6 +7,7 @@ use std::time::Instant;
 use futures_util::future::BoxFuture;
 use hyper::header::HeaderValue;
 use hyper::{Request, Response};
+use ignite_proto::api::ErrorReason;
 use tonic::body::Body;
 use tonic::{Code, Status};
 use tower::{Service, ServiceExt};
@@ -139,7 +140,8 @@ async fn authorize(api: &Api, visitor: Option<Visitor>, path: &str) -> Result<()
     let client = cluster.find_client(&key).await?;
     Span::current().record("client", &client.name);
     if client.read_only && !is_read(path) {
-        return Err(Error::denied(format!("the certificate {} is read-only", client.name)));
+        let message = format!("the certificate {} is read-only", client.name);
+        return Err(Error::denied(message).because(ErrorReason::ReadOnly));
     }
     Ok(())
 }

@@ -12,7 +12,7 @@ use crate::stream::{Answers, answers};
 
 /// The name to ask for in order to learn whether the node is in a swarm that has a quorum. The
 /// empty name, and those of the services, are serving for as long as the daemon is.
-pub const READINESS: &str = "readiness";
+pub use ignite_proto::limits::READINESS;
 
 const SERVICES: [&str; 10] =
     ["Event", "Image", "Network", "Node", "Secret", "Service", "Stack", "Swarm", "Vm", "Volume"];

@@ -6,8 +6,8 @@ use futures_util::TryStreamExt;
 use futures_util::future::join_all;
 use ignite_proto::api::{
     Branch, Chunk, DiffSnapshotsRequest, FileChange, ImportVmRequest, ListSnapshotsRequest,
-    ListSnapshotsResponse, RestoreSnapshotRequest, SnapshotInfo, SnapshotRequest, StopVmRequest,
-    TimeTravelResponse, VmInfo, VmState,
+    ListSnapshotsResponse, ObjectKind, RestoreSnapshotRequest, SnapshotInfo, SnapshotRequest,
+    StopVmRequest, TimeTravelResponse, VmInfo, VmState,
 };
 use ignite_proto::peer::{
     Errand, ErrandResult, FoundSnapshot, errand::Kind, peer_client::PeerClient,
@@ -205,8 +205,9 @@ async fn check_branch(cluster: &Cluster, branch: Option<Branch>) -> Result<Branc
         check_name("VM", &branch.name)?;
         if cluster.read().await?.find_vm(&branch.name).is_ok_and(|view| view.vm.name == branch.name)
         {
-            return Err(Error::new(
-                Code::AlreadyExists,
+            return Err(Error::taken(
+                ObjectKind::Vm,
+                &branch.name,
                 format!("the name {} is in use by a VM", branch.name),
             ));
         }

@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use ignite_proto::api::ObjectKind;
 use ignite_proto::{api, store};
 use ignite_swarm::State;
 use ignite_swarm::spec::{resolve, resolve_machine, resolve_networks};
@@ -43,7 +44,11 @@ pub fn pin_in(state: &State, asked: &api::VmSpec, image_id: Option<&str>) -> Res
     if !asked.kernel.is_empty()
         && state.image(&asked.kernel).is_none_or(|found| found.oci.is_some())
     {
-        return Err(Error::new(Code::NotFound, "no such kernel; upload it again"));
+        return Err(Error::no_such(
+            ObjectKind::Kernel,
+            &asked.kernel,
+            "no such kernel; upload it again",
+        ));
     }
     if machine.no_agent {
         return pin_surroundings(state, asked, resolve(asked, None)?);

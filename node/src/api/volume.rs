@@ -3,7 +3,7 @@
 use ignite_proto::api::volume_service_server::VolumeService;
 use ignite_proto::api::{
     CreateVolumeRequest, DeleteVolumeRequest, DeleteVolumeResponse, GetVolumeRequest,
-    ListVolumesRequest, ListVolumesResponse, MoveVolumeRequest, VolumeInfo,
+    ListVolumesRequest, ListVolumesResponse, MoveVolumeRequest, ObjectKind, VolumeInfo,
 };
 use ignite_proto::store::{BeginVolumeMove, RemoveVolume, Volume, VolumeMove, request::Command};
 use ignite_swarm::State;
@@ -70,8 +70,9 @@ pub fn check_size(volume: &Volume, size_mb: u64) -> Result<()> {
         return Ok(());
     }
     let (name, size) = (&volume.name, volume.size_mib);
-    Err(Error::new(
-        Code::AlreadyExists,
+    Err(Error::taken(
+        ObjectKind::Volume,
+        name,
         format!("the volume {name} exists with {size} MiB, and cannot be resized"),
     ))
 }

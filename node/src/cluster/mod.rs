@@ -10,12 +10,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use ignite_proto::api::ErrorReason;
 use ignite_proto::store::{Batch, Client, ForceNewCluster, Outcome, Request, request::Command};
 use ignite_raft::{Applied, Raft};
 use ignite_swarm::{FORMAT_VERSION, NodeId, Reject, State};
 use prost::Message;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
+use tonic::Code;
 
 pub use self::dial::{ALPN_PEER, ALPN_RAFT, CONNECT_TIMEOUT, Peers, connect};
 pub use self::events::Events;
@@ -66,7 +68,7 @@ impl Cluster {
             Some(client) => Ok(client),
             None => find(self.read().await?).ok_or_else(|| {
                 Error::new(
-                    tonic::Code::Unauthenticated,
+                    Code::Unauthenticated,
                     "the client certificate has been revoked or has expired; get another with \
                      `ignite swarm client-cert`",
                 )
@@ -78,7 +80,9 @@ impl Cluster {
     pub async fn propose(&self, command: Command) -> Result<Arc<State>> {
         let _timer = METRICS.raft_write.start_timer();
         let id = Bytes::copy_from_slice(&random::<16>());
-        self.finish(self.raft.propose(encode(id, command)).await?).await
+        let request = encode(id, command);
+        let applied = self.raft.propose(request.clone()).await?;
+        self.finish(applied).await.map_err(|error| self.with_object(error, request))
     }
 
     /// Commits a command that is harmless to repeat, and only while this node leads.
@@ -117,6 +121,18 @@ impl Cluster {
         }
     }
 
+    /// A stored outcome does not say which object was missing or in the way. Trying the command
+    /// again, on a copy of the state, does.
+    fn with_object(&self, error: Error, request: Bytes) -> Error {
+        if !matches!(error.code, Code::NotFound | Code::AlreadyExists) {
+            return error;
+        }
+        let again = Request::decode(request).ok().and_then(|request| {
+            State::clone(&self.state()).rehearse(request.time, request.command?).err()
+        });
+        again.filter(|again| again.to_string() == error.to_string()).map_or(error, Error::from)
+    }
+
     async fn finish(&self, applied: Applied) -> Result<Arc<State>> {
         if let Some(rejection) = Outcome::decode(applied.response)?.rejection {
             return Err(Reject::from(rejection).into());
@@ -124,7 +140,8 @@ impl Cluster {
         if self.raft.applied() < applied.index {
             return Err(Error::unavailable(
                 "the change is committed, but this node has not caught up with it yet",
-            ));
+            )
+            .because(ErrorReason::Committed));
         }
         Ok(self.state())
     }

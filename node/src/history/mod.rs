@@ -10,6 +10,7 @@ use std::fs;
 use std::path::PathBuf;
 use std::time::UNIX_EPOCH;
 
+use ignite_proto::api::ObjectKind;
 use ignite_proto::api::SnapshotInfo;
 use ignite_proto::peer::FoundSnapshot;
 use ignite_proto::store::{Origin, SnapshotNote};
@@ -17,7 +18,6 @@ use ignite_snapshot::Error::Damaged;
 use ignite_snapshot::{History, Snapshot};
 use ignite_swarm::NodeId;
 use prost::Message;
-use tonic::Code;
 
 use crate::error::{Error, Result};
 
@@ -111,8 +111,9 @@ impl Histories {
 }
 
 pub fn no_such(reference: &str) -> Error {
-    Error::new(
-        Code::NotFound,
+    Error::no_such(
+        ObjectKind::Snapshot,
+        reference,
         format!("no such snapshot: {:.80}", reference.escape_debug().to_string()),
     )
 }

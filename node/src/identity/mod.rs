@@ -29,7 +29,7 @@ use crate::files::write_atomically;
 pub const IDENTITY_VERSION: u32 = 1;
 
 /// In every node's certificate. Which node it is, is settled by its key.
-pub const SERVER_NAME: &str = "node.ignite";
+pub use ignite_proto::limits::SERVER_NAME;
 
 /// The holder of a certificate from this swarm's authority.
 #[derive(Clone, Debug, PartialEq)]

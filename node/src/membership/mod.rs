@@ -9,6 +9,7 @@ mod removal;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ignite_proto::api::ErrorReason;
 use ignite_proto::store::{Identity, NodeProcess, RemoveNode, request::Command};
 use tokio::sync::{Mutex, MutexGuard, watch};
 
@@ -88,10 +89,12 @@ impl Membership {
             Standing::Member(member) => Ok(member.clone()),
             Standing::Alone => Err(Error::conflict(
                 "this node is not in a swarm; run `ignite swarm init` or `ignite swarm join`",
-            )),
+            )
+            .because(ErrorReason::NotInSwarm)),
             Standing::Removed => Err(Error::conflict(
                 "this node was removed from its swarm; `ignite swarm leave` deletes its data",
-            )),
+            )
+            .because(ErrorReason::NotInSwarm)),
         }
     }
 

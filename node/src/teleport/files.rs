@@ -70,7 +70,8 @@ pub async fn send(
     match (packed, put.map_err(Error::from)) {
         (Ok(bytes), Ok(_)) => Ok(bytes),
         (Err(ours), Err(theirs)) => {
-            Err(Error::new(theirs.code, format!("{theirs} (here: {ours})")))
+            let message = format!("{theirs} (here: {ours})");
+            Err(theirs.reworded(message))
         }
         (Err(error), _) | (_, Err(error)) => Err(error),
     }

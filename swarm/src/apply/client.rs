@@ -1,5 +1,6 @@
 //! The remote clients that the swarm admits.
 
+use ignite_proto::api::ObjectKind;
 use ignite_proto::store::{Client, RemoveClient};
 
 use super::Txn;
@@ -10,10 +11,14 @@ impl Txn<'_> {
     pub(super) fn apply_add_client(&mut self, new: Client) -> Result<(), Reject> {
         let now = self.now;
         if self.clients().iter().any(|old| old.name == new.name && old.expires_at > now) {
-            return Err(Reject::AlreadyExists(format!(
-                "a client certificate named {} exists; revoke it, or choose another name",
-                new.name
-            )));
+            return Err(Reject::taken(
+                ObjectKind::ClientCert,
+                &new.name,
+                format!(
+                    "a client certificate named {} exists; revoke it, or choose another name",
+                    new.name
+                ),
+            ));
         }
         self.edit_cluster(|cluster| {
             cluster.clients.retain(|old| old.expires_at > now);

@@ -1,5 +1,6 @@
 //! Images, their tags, and which nodes hold them.
 
+use ignite_proto::api::ObjectKind;
 use ignite_proto::store::{
     AddImages, HoldImage, Image, PruneImage, RemoveImage, Tag, record::Kind,
 };
@@ -50,7 +51,7 @@ impl Txn<'_> {
         let shown = if command.tag.is_empty() { &image.id } else { &command.tag };
         if !command.tag.is_empty() {
             if !tags.contains(&command.tag) {
-                return Err(Reject::no_such("image", &command.tag));
+                return Err(Reject::no_such(ObjectKind::Image, &command.tag));
             }
             if names.iter().any(|name| **name != command.tag) {
                 self.delete(Key::Tag(&command.tag));
@@ -108,7 +109,7 @@ impl Txn<'_> {
 
     fn existing_image(&self, id: &str) -> Result<Image, Reject> {
         let image = self.image(id).filter(|image| !image.discarded);
-        image.cloned().ok_or_else(|| Reject::no_such("image", id))
+        image.cloned().ok_or_else(|| Reject::no_such(ObjectKind::Image, id))
     }
 
     fn user_of(&self, id: &str) -> Option<String> {

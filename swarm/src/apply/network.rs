@@ -2,6 +2,7 @@
 //!
 //! An address is a field of the record that holds it and of nothing else, so none can leak.
 
+use ignite_proto::api::ObjectKind;
 use ignite_proto::store::{Network, Node, RemoveNetwork, VmSpec, record::Kind};
 use ipnet::Ipv4Net;
 
@@ -27,7 +28,11 @@ impl Txn<'_> {
     pub(super) fn apply_create_network(&mut self, network: Network) -> Result<(), Reject> {
         if self.networks().any(|other| other.name == network.name || other.id == network.id) {
             let name = network.name;
-            return Err(Reject::AlreadyExists(format!("the name {name} is in use by a network")));
+            return Err(Reject::taken(
+                ObjectKind::Network,
+                &name,
+                format!("the name {name} is in use by a network"),
+            ));
         }
         let subnet = match network.subnet {
             Some(_) => self.check_subnet(subnet_of(&network))?,
@@ -75,7 +80,9 @@ impl Txn<'_> {
     }
 
     pub(super) fn existing_network(&self, id: NetworkId) -> Result<Network, Reject> {
-        self.network(id).cloned().ok_or_else(|| Reject::no_such("network", &format!("{id:016x}")))
+        self.network(id)
+            .cloned()
+            .ok_or_else(|| Reject::no_such(ObjectKind::Network, &format!("{id:016x}")))
     }
 
     /// A free address in the first network, or 0 if there is no network. It writes, so it must be a

@@ -1,5 +1,6 @@
 //! The cluster and its members.
 
+use ignite_proto::api::ObjectKind;
 use ignite_proto::store::{
     AddNode, Desired, ExcuseNode, ForgetNode, InitCluster, Node, Phase, RemoveNode, RemovedNode,
     RotateJoinSecret, SetNodeDown, StartNode, Vm, record::Kind,
@@ -50,11 +51,15 @@ impl Txn<'_> {
             } else {
                 continue;
             };
-            return Err(Reject::AlreadyExists(format!(
-                "{clash} is in use by node {}; choose another, or run `ignite node rm {}` first",
-                format_node_id(node.id),
-                node.name
-            )));
+            return Err(Reject::taken(
+                ObjectKind::Node,
+                &node.name,
+                format!(
+                    "{clash} is in use by node {}; choose another, or run `ignite node rm {}` first",
+                    format_node_id(node.id),
+                    node.name
+                ),
+            ));
         }
         let (joined_at, overlay_address) = (self.now, self.plan_node_address(&new)?);
         if let Some(old) = replaced {
@@ -175,7 +180,7 @@ impl Txn<'_> {
     }
 
     pub(super) fn existing_node(&self, id: NodeId) -> Result<Node, Reject> {
-        self.node(id).cloned().ok_or_else(|| Reject::no_such("node", &format_node_id(id)))
+        self.node(id).cloned().ok_or_else(|| Reject::no_such(ObjectKind::Node, &format_node_id(id)))
     }
 
     /// Ends all that waits on a node that can no longer answer, and returns the VMs that it owns.

@@ -1,11 +1,12 @@
 //! Secrets and configs.
 
+use ignite_proto::api::ObjectKind;
 use ignite_proto::store::{RemoveSecret, Secret, record::Kind};
 
 use super::Txn;
 use crate::Reject;
 use crate::record::Key;
-use crate::secret::{kind_of, names_secret};
+use crate::secret::{kind_of, names_secret, object_kind};
 
 impl Txn<'_> {
     /// Version 1 makes a secret. A later one must follow the newest.
@@ -15,9 +16,13 @@ impl Txn<'_> {
         let created_at = match old {
             None if new.version == 1 => self.now,
             Some(_) if new.version == 1 => {
-                return Err(Reject::AlreadyExists(format!(
-                    "the {kind} {name} exists; `ignite {kind} update` gives it a new value"
-                )));
+                return Err(Reject::taken(
+                    object_kind(new.config),
+                    name,
+                    format!(
+                        "the {kind} {name} exists; `ignite {kind} update` gives it a new value"
+                    ),
+                ));
             }
             Some(old) if old.id == new.id && old.version + 1 == new.version => {
                 self.put(Kind::Secret(Secret { superseded: true, ..old.clone() }));
@@ -35,8 +40,10 @@ impl Txn<'_> {
 
     pub(super) fn apply_remove_secret(&mut self, command: RemoveSecret) -> Result<(), Reject> {
         let id = &command.secret_id;
-        let secret =
-            self.secrets().find(|it| it.id == *id).ok_or_else(|| Reject::no_such("secret", id))?;
+        let secret = self
+            .secrets()
+            .find(|it| it.id == *id)
+            .ok_or_else(|| Reject::no_such(ObjectKind::Secret, id))?;
         let vms = self.vms().filter(|view| {
             let may_start = view.is_wanted() || view.vm.replica.is_none() && !view.is_removed();
             may_start && names_secret(view.spec(), id)

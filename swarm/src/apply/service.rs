@@ -1,5 +1,6 @@
 //! Services: created, changed, rolled back and removed.
 
+use ignite_proto::api::ObjectKind;
 use ignite_proto::api::RolloutState;
 use ignite_proto::store::{
     AdvanceRollout, Definition, Desired, RemoveService, RollBackService, Rollout, ScaleService,
@@ -25,18 +26,24 @@ impl Txn<'_> {
     pub(super) fn apply_create_service(&mut self, service: Service) -> Result<(), Reject> {
         let name = &service.name;
         if self.service(&service.id).is_some() || self.index.service_names.contains_key(name) {
-            return Err(Reject::AlreadyExists(format!(
-                "the name {name} is in use by a service; choose another, or run \
+            return Err(Reject::taken(
+                ObjectKind::Service,
+                name,
+                format!(
+                    "the name {name} is in use by a service; choose another, or run \
                  `ignite service rm {name}` first"
-            )));
+                ),
+            ));
         }
         let mut similar = self.index.vm_names.range(name.clone()..format!("{name}/"));
         if let Some((vm, _)) = similar.find(|(vm, _)| {
             *vm == name || split_replica_name(vm).is_some_and(|(service, _)| service == name)
         }) {
-            return Err(Reject::AlreadyExists(format!(
-                "the name {name} is in use by the VM {vm}; choose another"
-            )));
+            return Err(Reject::taken(
+                ObjectKind::Vm,
+                vm,
+                format!("the name {name} is in use by the VM {vm}; choose another"),
+            ));
         }
         let is_namesake = |view: &&VmView| {
             view.may_hold_lease()
@@ -84,7 +91,7 @@ impl Txn<'_> {
     }
 
     fn existing_service(&self, id: &str) -> Result<Service, Reject> {
-        self.service(id).cloned().ok_or_else(|| Reject::no_such("service", id))
+        self.service(id).cloned().ok_or_else(|| Reject::no_such(ObjectKind::Service, id))
     }
 
     fn remove_slots_above(&mut self, service_id: &str, last_slot: u32) {

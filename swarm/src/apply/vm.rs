@@ -1,5 +1,6 @@
 //! A VM's life: created, started and stopped, reported on by its node, and removed.
 
+use ignite_proto::api::ObjectKind;
 use ignite_proto::store::{
     ControlVm, CreateVm, Desired, Phase, ReportVms, Vm, VmSpec, VmStatus, control_vm::Action,
     record::Kind,
@@ -9,7 +10,7 @@ use super::Txn;
 use crate::lookup::split_replica_name;
 use crate::plan::{check_admits, check_continues, check_room, plan_placement};
 use crate::record::Key;
-use crate::secret::kind_of;
+use crate::secret::object_kind;
 use crate::vm::images_of;
 use crate::{Reject, VmView};
 
@@ -17,17 +18,23 @@ impl Txn<'_> {
     pub(super) fn apply_create_vm(&mut self, command: CreateVm) -> Result<(), Reject> {
         let name = command.name;
         if self.vm(&command.id).is_some() || self.index.vm_names.contains_key(&name) {
-            return Err(Reject::AlreadyExists(format!(
-                "the name {name} is in use by a VM; choose another, or run `ignite rm {name}` first"
-            )));
+            return Err(Reject::taken(
+                ObjectKind::Vm,
+                &name,
+                format!(
+                    "the name {name} is in use by a VM; choose another, or run `ignite rm {name}` first"
+                ),
+            ));
         }
         let replica_of = split_replica_name(&name).map_or(name.as_str(), |(service, _)| service);
         if let Some(service) =
             [&name, replica_of].into_iter().find(|n| self.index.service_names.contains_key(*n))
         {
-            return Err(Reject::AlreadyExists(format!(
-                "the name {name} is in use by the service {service}; choose another"
-            )));
+            return Err(Reject::taken(
+                ObjectKind::Service,
+                service,
+                format!("the name {name} is in use by the service {service}; choose another"),
+            ));
         }
         let mut spec = command.spec.unwrap_or_default();
         self.check_spec(&spec)?;
@@ -180,17 +187,20 @@ impl Txn<'_> {
     }
 
     pub(super) fn existing_vm(&self, id: &str) -> Result<VmView, Reject> {
-        self.vm(id).filter(|vm| !vm.is_removed()).cloned().ok_or_else(|| Reject::no_such("VM", id))
+        self.vm(id)
+            .filter(|vm| !vm.is_removed())
+            .cloned()
+            .ok_or_else(|| Reject::no_such(ObjectKind::Vm, id))
     }
 
     /// Fails if something that it names has gone since it was resolved.
     pub(super) fn check_spec(&self, spec: &VmSpec) -> Result<(), Reject> {
         if let Some(id) = images_of(spec).find(|id| self.image(id).is_none()) {
-            return Err(Reject::no_such("image", id));
+            return Err(Reject::no_such(ObjectKind::Image, id));
         }
         spec.networks.iter().try_for_each(|id| self.existing_network(*id).map(drop))?;
         match spec.files.iter().find(|file| self.secret_value(&file.value).is_none()) {
-            Some(file) => Err(Reject::no_such(kind_of(file.config), &file.name)),
+            Some(file) => Err(Reject::no_such(object_kind(file.config), &file.name)),
             None => Ok(()),
         }
     }

@@ -3,6 +3,7 @@
 //! A volume changes node in one entry: the handover of its VM, or the end of a copy during which no
 //! VM may take it. Until then its old node keeps the data.
 
+use ignite_proto::api::ObjectKind;
 use ignite_proto::store::{
     BeginVolumeMove, EndVolumeMove, MarkVolumeMade, RemoveVolume, Vm, VmSpec, Volume, record::Kind,
 };
@@ -17,7 +18,11 @@ use crate::{NodeId, Reject};
 impl Txn<'_> {
     pub(super) fn apply_create_volume(&mut self, volume: Volume) -> Result<(), Reject> {
         if self.volume(&volume.name).is_some() {
-            return Err(Reject::AlreadyExists(format!("the volume {} exists", volume.name)));
+            return Err(Reject::taken(
+                ObjectKind::Volume,
+                &volume.name,
+                format!("the volume {} exists", volume.name),
+            ));
         }
         self.put(Kind::Volume(Volume { created_at: self.now, ..volume }));
         Ok(())
@@ -37,7 +42,7 @@ impl Txn<'_> {
 
     pub(super) fn apply_mark_volume_made(&mut self, command: MarkVolumeMade) -> Result<(), Reject> {
         let volume = self.volume(&command.name).filter(|it| it.id == command.volume_id).cloned();
-        let volume = volume.ok_or_else(|| Reject::no_such("volume", &command.name))?;
+        let volume = volume.ok_or_else(|| Reject::no_such(ObjectKind::Volume, &command.name))?;
         self.put(Kind::Volume(Volume { made: true, ..volume }));
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! Whether a VM may be on a node, and if not, why. Planning and applying ask the same questions.
 
 use ignite_cpu::Features;
+use ignite_proto::api::ObjectKind;
 use ignite_proto::store::{Node, Replica, VmSpec};
 use ignite_proto::vmm::CpuModel;
 
@@ -34,7 +35,8 @@ fn no_room(state: &State, memory_mib: u64) -> Reject {
 }
 
 pub(crate) fn check_room(state: &State, id: NodeId, memory_mib: u64) -> Result<(), Reject> {
-    let node = state.node(id).ok_or_else(|| Reject::no_such("node", &format_node_id(id)))?;
+    let node =
+        state.node(id).ok_or_else(|| Reject::no_such(ObjectKind::Node, &format_node_id(id)))?;
     if !state.is_ready(id) {
         return Err(Reject::Conflict(format!("the node {} is down", node.name)));
     }
@@ -90,7 +92,8 @@ pub(super) fn check_belongs(
     id: NodeId,
     more: u64,
 ) -> Result<(), Reject> {
-    let node = state.node(id).ok_or_else(|| Reject::no_such("node", &format_node_id(id)))?;
+    let node =
+        state.node(id).ok_or_else(|| Reject::no_such(ObjectKind::Node, &format_node_id(id)))?;
     check_matches(spec, node)?;
     let Some((max, replica)) = max_per_node(spec).zip(replica) else { return Ok(()) };
     let siblings = state.vms_at(id).filter(|view| view.is_wanted()).map(|view| view.replica());

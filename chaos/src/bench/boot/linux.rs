@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, ensure};
-use ignite_proto::api::{CreateVmRequest, LogOptions, StreamLogsRequest, VmSpec};
+use ignite_client::api::{CreateVmRequest, LogOptions, StreamLogsRequest, VmSpec};
 use tokio::io::{self, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
@@ -42,7 +42,7 @@ async fn run(bench: &Bench<'_>, script: &str) -> Result<()> {
         no_pull: true,
         ..Default::default()
     };
-    bench.node.vms().create_vm(request).await?;
+    bench.node.client.create_vm(request).await?;
     Ok(())
 }
 
@@ -71,10 +71,10 @@ pub async fn start(bench: &mut Bench<'_>) -> Result<()> {
             let options = Some(LogOptions { follow: true, ..Default::default() });
             let mut log = bench
                 .node
-                .vms()
+                .client
                 .stream_logs(StreamLogsRequest { vm: NAME.into(), options })
                 .await?;
-            let first = timeout(patience(), log.get_mut().message()).await??;
+            let first = timeout(patience(), log.message()).await??;
             Vm::find(&bench.swarm.nodes, NAME).await?.remove().await?;
             first.context("the guest printed nothing")?.time as f64 - began
         };

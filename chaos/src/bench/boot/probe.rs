@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 
 use anyhow::Result;
-use ignite_proto::api::StartVmRequest;
+use ignite_client::api::StartVmRequest;
 use serde_json::json;
 
 use super::{Bench, IGNITE};
@@ -92,7 +92,7 @@ pub async fn density(bench: &mut Bench<'_>) -> Result<()> {
         let vm = Probe { memory_mib: 32, hot_mib: 1 }.run(bench, &format!("idle{number}")).await?;
         bench
             .node
-            .vms()
+            .client
             .pause_vm(StartVmRequest { vm: vm.info.id.clone(), no_wait: false })
             .await?;
         vms.push(vm);

@@ -1,7 +1,7 @@
 //! Storing the probe and bringing it back. Whatever comes back must pass its own checks.
 
 use anyhow::Result;
-use ignite_proto::api::{
+use ignite_client::api::{
     Branch, CreateSnapshotRequest, RestoreSnapshotRequest, SnapshotInfo, StartVmRequest,
 };
 
@@ -21,13 +21,13 @@ async fn check(vm: &mut Vm) -> Result<()> {
 
 async fn take(bench: &Bench<'_>, vm: &Vm) -> Result<SnapshotInfo> {
     let request = CreateSnapshotRequest { vm: vm.info.id.clone(), label: String::new() };
-    Ok(bench.node.vms().create_snapshot(request).await?.into_inner())
+    Ok(bench.node.client.create_snapshot(request).await?)
 }
 
 /// The milliseconds to hibernate, and to resume.
 async fn sleep_and_wake(bench: &Bench<'_>, vm: &mut Vm) -> Result<(f64, f64)> {
     let request = StartVmRequest { vm: vm.info.id.clone(), no_wait: false };
-    let mut client = bench.node.vms();
+    let client = &bench.node.client;
     let (down, _) = timed(async { Ok(client.hibernate_vm(request.clone()).await?) }).await?;
     let (up, _) = timed(async { Ok(client.resume_vm(request).await?) }).await?;
     check(vm).await?;
@@ -53,7 +53,7 @@ pub async fn restore(bench: &mut Bench<'_>) -> Result<()> {
         let snapshot = take(bench, &vm).await?.id;
         // So that it takes no processor from either side.
         let original = StartVmRequest { vm: vm.info.id.clone(), no_wait: false };
-        bench.node.vms().pause_vm(original).await?;
+        bench.node.client.pause_vm(original).await?;
         for side in bench.turns() {
             if side == PEER {
                 let took = restore_peer(bench, probe).await?;
@@ -65,7 +65,7 @@ pub async fn restore(bench: &mut Bench<'_>) -> Result<()> {
                 vm: vm.info.id.clone(),
                 branch: Some(Branch { name: "branch".into(), ..Default::default() }),
             };
-            let mut client = bench.node.vms();
+            let client = &bench.node.client;
             let (took, _) = timed(async { Ok(client.restore_snapshot(request).await?) }).await?;
             let mut copy = Vm::find(&bench.swarm.nodes, "branch").await?;
             check(&mut copy).await?;

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use anyhow::Result;
-use ignite_proto::api::MigrateVmRequest;
+use ignite_client::api::MigrateVmRequest;
 use serde::Serialize;
 
 use super::guest::Guest;

@@ -9,10 +9,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::builder::BoolishValueParser;
+use ignite_client::defaults;
 use ignite_node::{Config, EngineKind, MAX_TELEPORT_CONNECTIONS};
 use tracing::Level;
 
-use crate::client::DEFAULT_SOCKET;
 use crate::units;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -35,7 +35,7 @@ pub struct Daemon {
     #[arg(long, env = "IGNITE_DATA_DIR", value_name = "DIR", default_value = "/var/lib/ignite")]
     data_dir: PathBuf,
     /// The API's socket, which only its owner and group may use
-    #[arg(long, env = "IGNITE_SOCKET", value_name = "PATH", default_value = DEFAULT_SOCKET)]
+    #[arg(long, env = "IGNITE_SOCKET", value_name = "PATH", default_value = defaults::SOCKET)]
     socket: PathBuf,
     /// The node's name [default: the host's]
     #[arg(long, env = "IGNITE_NAME")]

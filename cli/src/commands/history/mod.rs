@@ -5,8 +5,7 @@ mod tree;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use futures_util::StreamExt;
-use ignite_proto::api::{
+use ignite_client::api::{
     Branch, CreateSnapshotRequest, DiffSnapshotsRequest, ImportVmRequest, ListSnapshotsRequest,
     RestoreSnapshotRequest, SnapshotRequest, StartVmRequest, VmInfo,
 };
@@ -145,27 +144,26 @@ impl NewVm {
 
 impl Command {
     pub async fn run(self, globals: &Globals) -> Result<()> {
-        let (vms, format) = (async || anyhow::Ok(globals.connect().await?.vms()), globals.format);
+        let format = globals.format;
         match self {
             Self::Snapshot { remove: Some(Remove::Rm { vm, snapshots }), .. } => {
                 remove(globals, vm, snapshots).await
             }
             Self::Snapshot { label, vm, .. } => {
                 let request = CreateSnapshotRequest { vm: vm.unwrap_or_default(), label };
-                let taken = during("Taking a snapshot", vms().await?.create_snapshot(request))
-                    .await?
-                    .into_inner();
+                let taken =
+                    during("Taking a snapshot", globals.connect().await?.create_snapshot(request))
+                        .await?;
                 let mut document = tree::json(&taken);
                 document["pause_ms"] = taken.pause_ms.into();
                 format.print(document, &taken.id)
             }
             Self::History { quiet, vm } => {
-                let all = vms()
+                let all = globals
+                    .connect()
                     .await?
                     .list_snapshots(ListSnapshotsRequest { vm, ..Default::default() })
-                    .await?
-                    .into_inner()
-                    .snapshots;
+                    .await?;
                 let ids: Vec<_> = all.iter().rev().map(|snapshot| snapshot.id.as_str()).collect();
                 if quiet {
                     return format.print(json!(ids), &ids.join("\n"));
@@ -180,7 +178,7 @@ impl Command {
             Self::TimeTravel { to, vm } => {
                 let request = SnapshotRequest { vm: vm.clone(), snapshot: to };
                 let travelled =
-                    during("Travelling", vms().await?.time_travel(request)).await?.into_inner();
+                    during("Travelling", globals.connect().await?.time_travel(request)).await?;
                 let [reached, left] =
                     [travelled.reached, travelled.left].map(Option::unwrap_or_default);
                 let text = format!(
@@ -203,7 +201,7 @@ impl Command {
                 };
                 started(
                     format,
-                    during("Starting", vms().await?.restore_snapshot(request)).await?.into_inner(),
+                    during("Starting", globals.connect().await?.restore_snapshot(request)).await?,
                 )
             }
             Self::Restore { new, snapshot } => {
@@ -211,45 +209,35 @@ impl Command {
                     RestoreSnapshotRequest { snapshot, vm: String::new(), branch: new.branch() };
                 started(
                     format,
-                    during("Starting", vms().await?.restore_snapshot(request)).await?.into_inner(),
+                    during("Starting", globals.connect().await?.restore_snapshot(request)).await?,
                 )
             }
             Self::Export { output, from, vm } => {
                 let request = SnapshotRequest { vm, snapshot: from.unwrap_or_default() };
                 // It holds the guest's secrets.
                 download::save(output, 0o600, async || {
-                    Ok(vms().await?.export_vm(request).await?.into_inner())
+                    Ok(globals.connect().await?.export_vm(request).await?)
                 })
                 .await
             }
             Self::Import { input, file, new } => {
-                let ((file, name, size), mut branch) =
-                    (upload::open_archive(input.or(file))?, new.branch());
-                let (mut vms, bar) = (vms().await?, progress::transfer("Importing", size, false));
-                let imported = upload::send(file, &name, bar, async |chunks| {
-                    vms.import_vm(
-                        chunks.map(move |data| ImportVmRequest { data, branch: branch.take() }),
-                    )
-                    .await
-                });
-                started(format, imported.await?)
+                let (file, name, size) = upload::open_archive(input.or(file))?;
+                let request = ImportVmRequest { branch: new.branch(), ..Default::default() };
+                let client = globals.connect().await?;
+                let bar = progress::transfer("Importing", size, false);
+                let import = async |export| client.import_vm(request, export).await;
+                started(format, upload::send(file, &name, bar, import).await?)
             }
             Self::Hibernate { vms } => {
                 change_each(globals, "Saving", &vms, async |client, vm| {
-                    client.vms().hibernate_vm(StartVmRequest { vm, no_wait: false }).await?;
+                    client.hibernate_vm(&vm).await?;
                     Ok(())
                 })
                 .await
             }
             Self::Resume { detach, vms } => {
                 change_each(globals, "Resuming", &vms, async |client, vm| {
-                    check_started(
-                        client
-                            .vms()
-                            .resume_vm(StartVmRequest { vm, no_wait: detach })
-                            .await?
-                            .get_ref(),
-                    )
+                    check_started(&client.resume_vm(StartVmRequest { vm, no_wait: detach }).await?)
                 })
                 .await
             }
@@ -264,13 +252,11 @@ fn started(format: Format, vm: VmInfo) -> Result<()> {
 
 /// Each `snap:N` means what it did before any was removed.
 async fn remove(globals: &Globals, vm: String, mut snapshots: Vec<String>) -> Result<()> {
-    let mut vms = globals.connect().await?.vms();
+    let client = globals.connect().await?;
     if snapshots.len() > 1 {
-        let all = vms
+        let all = client
             .list_snapshots(ListSnapshotsRequest { vm: vm.clone(), ..Default::default() })
-            .await?
-            .into_inner()
-            .snapshots;
+            .await?;
         for name in &mut snapshots {
             if let Some(index) = (0..all.len()).find(|index| tree::reference(&all, *index) == *name)
             {
@@ -280,18 +266,14 @@ async fn remove(globals: &Globals, vm: String, mut snapshots: Vec<String>) -> Re
     }
     let mut removed = Vec::new();
     for snapshot in snapshots {
-        removed.push(
-            vms.delete_snapshot(SnapshotRequest { vm: vm.clone(), snapshot })
-                .await?
-                .into_inner()
-                .id,
-        );
+        removed
+            .push(client.delete_snapshot(SnapshotRequest { vm: vm.clone(), snapshot }).await?.id);
     }
     globals.format.print(json!(removed), &removed.join("\n"))
 }
 
 async fn diff(globals: &Globals, request: DiffSnapshotsRequest) -> Result<()> {
-    let mut changes = globals.connect().await?.vms().diff_snapshots(request).await?.into_inner();
+    let mut changes = globals.connect().await?.diff_snapshots(request).await?;
     let (mut document, mut text) = (Vec::new(), String::new());
     while let Some(change) = changes.message().await? {
         let path = String::from_utf8_lossy(&change.path);

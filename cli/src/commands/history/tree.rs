@@ -1,6 +1,6 @@
 //! How snapshots look in a table and in JSON.
 
-use ignite_proto::api::SnapshotInfo;
+use ignite_client::api::SnapshotInfo;
 use serde_json::{Value, json};
 
 use crate::output::{human, table};

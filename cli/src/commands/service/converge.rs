@@ -5,13 +5,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use futures_util::future::try_join_all;
-use ignite_proto::api::{
-    GetServiceRequest, ListVmsRequest, RolloutInfo, RolloutState, ServiceInfo, VmInfo, VmState,
-};
-use tonic::{Code, Status};
+use ignite_client::api::{ListVmsRequest, RolloutInfo, RolloutState, ServiceInfo, VmInfo, VmState};
+use ignite_client::{Client, Code};
 
-use crate::client::Client;
-use crate::failure::is_broken_connection;
 use crate::output::progress::Spinner;
 use crate::output::{self, views};
 
@@ -72,10 +68,10 @@ async fn converge_one(
                     }
                 }
             }
-            Err(status) if status.code() != Code::Unavailable || is_broken_connection(&status) => {
+            Err(status) if status.code() != Some(Code::Unavailable) => {
                 return Err(status.into());
             }
-            Err(status) if answered.elapsed() > NO_QUORUM => break status.message().to_owned(),
+            Err(status) if answered.elapsed() > NO_QUORUM => break status.to_string(),
             Err(_) => spinner.say(&format!("{name}: waiting for a leader")),
         }
         // Listing a huge service is work for the node, so it is done less often.
@@ -126,13 +122,12 @@ fn cause(vm: &VmInfo) -> String {
     }
 }
 
-async fn observe(client: &Client, id: &str) -> Result<(ServiceInfo, Vec<VmInfo>), Status> {
-    let request = GetServiceRequest { service: id.to_owned(), stale: false };
-    let service = client.services().get_service(request).await?.into_inner();
+async fn observe(client: &Client, id: &str) -> ignite_client::Result<(ServiceInfo, Vec<VmInfo>)> {
+    let service = client.get_service(id).await?;
     // The read above has just brought this node up to date.
     let request =
         ListVmsRequest { all: true, service: id.to_owned(), stale: true, ..Default::default() };
-    Ok((service, client.vms().list_vms(request).await?.into_inner().vms))
+    Ok((service, client.list_vms(request).await?))
 }
 
 fn describe(service: &ServiceInfo) -> String {

@@ -7,7 +7,7 @@ mod update;
 use std::cmp::Reverse;
 
 use anyhow::Result;
-use ignite_proto::api::{
+use ignite_client::api::{
     CreateServiceRequest, DeleteServiceRequest, ListServicesRequest, ListVmsRequest,
     ScaleServiceRequest, ServiceMode, ServicePolicy,
 };
@@ -128,8 +128,7 @@ impl Command {
             Self::Create(create) => create.run(globals).await,
             Self::Ls(listing) => {
                 let request = ListServicesRequest { stale: listing.stale, ..Default::default() };
-                let answer = globals.connect().await?.services().list_services(request).await?;
-                let services = answer.into_inner().services;
+                let services = globals.connect().await?.list_services(request).await?;
                 listing.print(globals.format, &services)
             }
             Self::Ps { listing, services } => {
@@ -142,7 +141,7 @@ impl Command {
                         stale: listing.stale,
                         ..Default::default()
                     };
-                    let mut replicas = client.vms().list_vms(request).await?.into_inner().vms;
+                    let mut replicas = client.list_vms(request).await?;
                     replicas.sort_by_key(|vm| (vm.slot, Reverse(vm.created_at)));
                     vms.extend(replicas);
                 }
@@ -158,7 +157,7 @@ impl Command {
             Self::Rm { detach, services } => {
                 change_each(globals, "Removing", &services, async |client, service| {
                     let request = DeleteServiceRequest { service, no_wait: detach };
-                    client.services().delete_service(request).await?;
+                    client.delete_service(request).await?;
                     Ok(())
                 })
                 .await
@@ -191,7 +190,7 @@ impl Create {
             // With -d, replicas too big for every node wait for a bigger one.
             require_fit: !detach,
         };
-        let create = async || client.services().create_service(request.clone()).await;
+        let create = async || client.create_service(request.clone()).await;
         let mut service = pull::if_needed(create, pull::missing(&client, &image, quiet)).await?;
         if !detach {
             service = converge(&client, &[service], quiet).await?.remove(0);
@@ -202,9 +201,8 @@ impl Create {
 
 pub async fn scale(globals: &Globals, changes: &[ScaleServiceRequest], detach: bool) -> Result<()> {
     let client = &globals.connect().await?;
-    let change = |change| async move {
-        Ok(client.services().scale_service(ScaleServiceRequest::clone(change)).await?.into_inner())
-    };
+    let change =
+        |change| async move { Ok(client.scale_service(ScaleServiceRequest::clone(change)).await?) };
     let (changed, mut outcome) = try_each("Scaling", changes, change).await;
     let mut scaled = Vec::new();
     for service in changed {

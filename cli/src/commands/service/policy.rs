@@ -1,6 +1,6 @@
 //! The flags that only a service has, shared by `create` and `update`.
 
-use ignite_proto::api::{
+use ignite_client::api::{
     RolloutPolicy, ServicePolicy, VmSpec, restart_policy::Condition, rollout_policy::FailureAction,
 };
 

@@ -2,14 +2,11 @@
 
 use anyhow::{Result, ensure};
 use clap::Arg;
-use ignite_proto::api::{
-    GetServiceRequest, RollBackServiceRequest, ServiceInfo, ServicePolicy, UpdateServiceRequest,
-    VmSpec,
-};
+use ignite_client::Client;
+use ignite_client::api::{ServiceInfo, ServicePolicy, UpdateServiceRequest, VmSpec};
 
 use super::policy::{Policy, parse_preference};
 use super::{Waiting, as_unchanged, converge};
-use crate::client::Client;
 use crate::commands::spec::{Options, key_of, set, split};
 use crate::commands::{Globals, pull};
 use crate::output::table::Listed;
@@ -149,8 +146,7 @@ impl Update {
             return roll_back(globals, self.service, self.waiting).await;
         }
         let client = globals.connect().await?;
-        let request = GetServiceRequest { service: self.service, stale: false };
-        let before = client.services().get_service(request).await?.into_inner();
+        let before = client.get_service(&self.service).await?;
         ensure!(before.declared.is_some(), "the daemon cannot update services; upgrade it");
         let (mut spec, mut policy) =
             (before.declared.unwrap_or_default(), before.policy.unwrap_or_default());
@@ -179,7 +175,7 @@ impl Update {
             no_pull: true,
             if_version: Some(self.if_version.unwrap_or(before.version)),
         };
-        let update = async || client.services().update_service(request.clone()).await;
+        let update = async || client.update_service(request.clone()).await;
         let service =
             pull::if_needed(update, pull::missing(&client, &image, self.waiting.quiet)).await?;
         let has_changed = service.version != before.version;
@@ -195,8 +191,8 @@ impl Update {
 
 pub async fn roll_back(globals: &Globals, service: String, waiting: Waiting) -> Result<()> {
     let client = globals.connect().await?;
-    let service = client.services().roll_back_service(RollBackServiceRequest { service }).await?;
-    finish(globals, &client, service.into_inner(), waiting).await
+    let service = client.roll_back_service(&service).await?;
+    finish(globals, &client, service, waiting).await
 }
 
 async fn finish(

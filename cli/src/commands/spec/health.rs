@@ -1,6 +1,6 @@
 //! The flags of a health check.
 
-use ignite_proto::api::HealthCheck;
+use ignite_client::api::HealthCheck;
 
 use crate::units;
 

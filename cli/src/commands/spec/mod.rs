@@ -7,13 +7,12 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use futures_util::StreamExt;
-use ignite_proto::api::{Chunk, FileGrant, NetworkAlias, VmSpec, Words};
+use ignite_client::Client;
+use ignite_client::api::{FileGrant, NetworkAlias, VmSpec, Words};
 use ignite_proto::limits::DEFAULT_MEMORY_MIB;
 
 use self::health::Health;
 pub use self::process::{Process, variables};
-use crate::client::Client;
 use crate::output::progress;
 use crate::{mounts, ports, units, upload};
 
@@ -233,10 +232,7 @@ pub async fn upload_kernel(client: &Client, path: &Path) -> Result<String> {
     let name = path.display().to_string();
     let file = File::open(path).with_context(|| format!("cannot open the kernel {name}"))?;
     let bar = progress::transfer("Sending the kernel", Some(file.metadata()?.len()), false);
-    let stored = upload::send(file, &name, bar, async |chunks| {
-        client.images().upload_kernel(chunks.map(|data| Chunk { data })).await
-    });
-    Ok(stored.await?.id)
+    Ok(upload::send(file, &name, bar, async |kernel| client.upload_kernel(kernel).await).await?.id)
 }
 
 #[cfg(test)]

@@ -3,14 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result, anyhow};
+use ignite_client::Client;
+use ignite_client::api::{DeployStackRequest, ServiceInfo, StackChange};
 use ignite_compose::{Deployment, deployment};
-use ignite_proto::api::{DeployStackRequest, GetImageRequest, ServiceInfo, StackChange};
 use serde_json::json;
-use tonic::Code;
 
 use super::files::{Files, warn_unset};
 use super::services_of;
-use crate::client::Client;
 use crate::commands::service::as_unchanged;
 use crate::commands::spec::upload_kernel;
 use crate::commands::{Globals, pull};
@@ -67,15 +66,14 @@ impl Deploy {
         .await?;
 
         let name = request.name.clone();
-        let answer = client.stacks().deploy_stack(request).await.map_err(|status| {
-            let about =
-                status.message().strip_prefix("service ").and_then(|it| it.split_once(": "));
+        let answer = client.deploy_stack(request).await.map_err(|error| {
+            let about = error.stack_service();
             match about.and_then(|(service, cause)| Some((places.get(service)?, cause))) {
                 Some((place, cause)) => anyhow!("{place}: {cause}"),
-                None => status.into(),
+                None => error.into(),
             }
         });
-        let changes = answer?.into_inner().changes;
+        let changes = answer?.changes;
         print(globals.format, &changes, self.dry_run)?;
         let mut services = services_of(&client, &name, false).await?;
         services.retain(|service| !self.dry_run && places.contains_key(&service.name));
@@ -106,17 +104,11 @@ async fn fetch(
         if when == Pull::Never || !seen.insert(spec.image.clone()) {
             continue;
         }
-        let pulled = match client
-            .images()
-            .get_image(GetImageRequest { image: spec.image.clone(), stale: false })
-            .await
-        {
+        let pulled = match client.get_image(&spec.image).await {
             Ok(_) if when == Pull::Always => pull::again(client, &spec.image, quiet).await,
             Ok(_) => Ok(()),
-            Err(status) if status.code() == Code::NotFound => {
-                pull::missing(client, &spec.image, quiet).await
-            }
-            Err(status) => Err(status.into()),
+            Err(error) if error.is_not_found() => pull::missing(client, &spec.image, quiet).await,
+            Err(error) => Err(error.into()),
         };
         pulled.context(format!("{place}.image"))?;
     }

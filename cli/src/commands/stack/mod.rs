@@ -6,18 +6,17 @@ mod files;
 use std::cmp::Reverse;
 
 use anyhow::{Result, ensure};
-use ignite_compose::{load, to_yaml};
-use ignite_proto::api::{
+use ignite_client::Client;
+use ignite_client::api::{
     DeleteStackRequest, ListServicesRequest, ListStacksRequest, ListVmsRequest,
     ScaleServiceRequest, ServiceInfo,
 };
-use tonic::Code;
+use ignite_compose::{load, to_yaml};
 
 use self::deploy::Deploy;
 use self::files::{Files, warn_unset};
 use super::service::{self, Waiting, converge};
 use super::{Globals, logs};
-use crate::client::Client;
 use crate::output;
 use crate::output::progress::during;
 use crate::output::table::Listing;
@@ -121,8 +120,8 @@ impl Command {
             }
             Self::Ls(listing) => {
                 let request = ListStacksRequest { stale: listing.stale, ..Default::default() };
-                let listed = globals.connect().await?.stacks().list_stacks(request).await?;
-                listing.print(globals.format, &listed.into_inner().stacks)
+                let listed = globals.connect().await?.list_stacks(request).await?;
+                listing.print(globals.format, &listed)
             }
             Self::Services { listing, stack } => {
                 let services =
@@ -137,7 +136,7 @@ impl Command {
                     "no such stack: {stack}"
                 );
                 let request = ListVmsRequest { all: true, stale: true, ..Default::default() };
-                let mut vms = client.vms().list_vms(request).await?.into_inner().vms;
+                let mut vms = client.list_vms(request).await?;
                 vms.retain(|vm| vm.stack == stack);
                 vms.sort_by_key(|vm| (vm.service.clone(), vm.slot, Reverse(vm.created_at)));
                 listing.print(globals.format, &vms)
@@ -185,12 +184,8 @@ impl Shortcut {
 }
 
 async fn services_of(client: &Client, stack: &str, stale: bool) -> Result<Vec<ServiceInfo>> {
-    let services = client
-        .services()
-        .list_services(ListServicesRequest { stale, ..Default::default() })
-        .await?
-        .into_inner()
-        .services;
+    let services =
+        client.list_services(ListServicesRequest { stale, ..Default::default() }).await?;
     Ok(services.into_iter().filter(|service| !stack.is_empty() && service.stack == stack).collect())
 }
 
@@ -200,13 +195,12 @@ async fn remove(
     volumes: bool,
     may_be_gone: bool,
 ) -> Result<()> {
-    let (mut client, mut changes, mut outcome) =
-        (globals.connect().await?.stacks(), Vec::new(), Ok(()));
+    let (client, mut changes, mut outcome) = (globals.connect().await?, Vec::new(), Ok(()));
     for name in stacks {
         match during("Removing", client.delete_stack(DeleteStackRequest { name, volumes })).await {
-            Ok(removed) => changes.extend(removed.into_inner().changes),
-            Err(status) if may_be_gone && status.code() == Code::NotFound => {}
-            Err(status) => outcome = Err(status.into()),
+            Ok(removed) => changes.extend(removed.changes),
+            Err(error) if may_be_gone && error.is_not_found() => {}
+            Err(error) => outcome = Err(error.into()),
         }
     }
     if outcome.is_ok() || !changes.is_empty() {

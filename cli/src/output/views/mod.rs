@@ -5,7 +5,9 @@ mod service;
 mod spec;
 mod storage;
 
-use ignite_proto::api::{Health, ImageInfo, NetworkInfo, NetworkMember, NodeInfo, VmInfo, VmState};
+use ignite_client::api::{
+    Health, ImageInfo, NetworkInfo, NetworkMember, NodeInfo, VmInfo, VmState,
+};
 use serde_json::{Value, json};
 
 pub use self::service::is_job;

@@ -1,6 +1,6 @@
 //! Services and stacks.
 
-use ignite_proto::api::{Dependency, RolloutInfo, RolloutPolicy, ServiceInfo, StackInfo};
+use ignite_client::api::{Dependency, RolloutInfo, RolloutPolicy, ServiceInfo, StackInfo};
 use serde_json::{Value, json};
 
 use super::spec::{port, spec};

@@ -1,6 +1,6 @@
 //! A VM's description.
 
-use ignite_proto::api::{FileGrant, HealthCheck, Mount, PortMapping, VmSpec};
+use ignite_client::api::{FileGrant, HealthCheck, Mount, PortMapping, VmSpec};
 use serde_json::{Value, json};
 
 pub fn spec(spec: &VmSpec) -> Value {

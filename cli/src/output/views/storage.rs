@@ -1,6 +1,6 @@
 //! Volumes, secrets and configs.
 
-use ignite_proto::api::{SecretInfo, VolumeInfo};
+use ignite_client::api::{SecretInfo, VolumeInfo};
 use serde_json::{Value, json};
 
 use crate::output::human::{self, timestamp};

@@ -3,16 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use ignite_proto::api::{
-    CreateNetworkRequest, CreateVolumeRequest, DeployStackRequest, PutSecretRequest, StackChange,
-    StackMember, UpdateServiceRequest, dependency::Condition, restart_policy,
+    CreateNetworkRequest, CreateVolumeRequest, DeployStackRequest, ObjectKind, PutSecretRequest,
+    StackChange, StackMember, UpdateServiceRequest, dependency::Condition, restart_policy,
 };
 use ignite_proto::store::{Network, Secret, Service, Volume, request::Command};
-use ignite_swarm::State;
-use ignite_swarm::secret::kind_of;
+use ignite_swarm::secret::{kind_of, object_kind};
 use ignite_swarm::service::{ServiceExt, is_template, resolve_policy};
 use ignite_swarm::spec::{check_name, resolve_machine};
 use ignite_swarm::volume::volumes_of;
-use tonic::Code;
+use ignite_swarm::{State, noun};
 
 use super::Draft;
 use super::differences::differences;
@@ -34,7 +33,7 @@ pub async fn deploy(member: &Member, request: &DeployStackRequest) -> Result<Vec
     for StackMember { name, spec, .. } in services {
         let (asked, no_pull) =
             (spec.clone().unwrap_or_default(), request.no_pull || request.dry_run);
-        spec::prepare(member, &asked, no_pull).await.context(format!("service {name}"))?;
+        spec::prepare(member, &asked, no_pull).await.map_err(|error| error.in_service(name))?;
     }
     let mut draft = Draft::new(&member.cluster.state());
     let named: BTreeSet<&str> = services.iter().map(|service| service.name.as_str()).collect();
@@ -48,7 +47,7 @@ pub async fn deploy(member: &Member, request: &DeployStackRequest) -> Result<Vec
     }
     secrets.iter().try_for_each(|asked| draft.put_secret(member, stack, asked))?;
     for asked in services {
-        draft.put_service(request, asked).context(format!("service {}", asked.name))?;
+        draft.put_service(request, asked).map_err(|error| error.in_service(&asked.name))?;
     }
     let state = draft.state.clone();
     let (ours, left): (Vec<_>, Vec<_>) = state
@@ -67,8 +66,8 @@ pub async fn deploy(member: &Member, request: &DeployStackRequest) -> Result<Vec
     if request.dry_run { Ok(draft.changes) } else { draft.commit(&member.cluster).await }
 }
 
-fn foreign(kind: &str, name: &str) -> Error {
-    Error::new(Code::AlreadyExists, format!("the {kind} {name} exists, and is not this stack's"))
+fn foreign(kind: ObjectKind, name: &str) -> Error {
+    Error::taken(kind, name, format!("the {} {name} exists, and is not this stack's", noun(kind)))
 }
 
 impl Draft {
@@ -111,7 +110,9 @@ impl Draft {
             self.state.secrets().find(|it| it.name == *name && it.config == asked.config).cloned();
         let (action, details) = match &old {
             Some(old) if secret::has_value(member, old, &asked.data) => return Ok(()),
-            Some(old) if old.stack != stack => return Err(foreign(kind, name)),
+            Some(old) if old.stack != stack => {
+                return Err(foreign(object_kind(asked.config), name));
+            }
             Some(_) => ("update", vec!["value".into()]),
             None => ("create", Vec::new()),
         };
@@ -127,7 +128,7 @@ impl Draft {
         let StackMember { name, spec, policy, replicas } = asked.clone();
         let (spec, old) = (spec.unwrap_or_default(), self.state.service_named(&name).cloned());
         if old.as_ref().is_some_and(|old| old.stack != request.name) {
-            return Err(foreign("service", &name));
+            return Err(foreign(ObjectKind::Service, &name));
         }
         let action = if old.is_some() { "update" } else { "create" };
         if request.dry_run && spec::lacks_image(&self.state, &spec) {
@@ -162,8 +163,7 @@ impl Draft {
 fn check_together(state: &State, services: &[&Service]) -> Result<()> {
     let mut writers = BTreeMap::new();
     for service in services {
-        let refuse =
-            |cause: String| Err(Error::invalid(format!("service {}: {cause}", service.name)));
+        let refuse = |cause: String| Err(Error::invalid(cause).in_service(&service.name));
         let is_lasting = |service: &Service| {
             let restart = service.policy().restart.unwrap_or_default();
             !service.is_job() && restart.condition() == restart_policy::Condition::Any

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use ignite_proto::api::stack_service_server::StackService;
 use ignite_proto::api::{
     DeleteStackRequest, DeleteStackResponse, DeployStackRequest, DeployStackResponse,
-    ListStacksRequest, ListStacksResponse, StackChange, StackInfo,
+    ListStacksRequest, ListStacksResponse, ObjectKind, StackChange, StackInfo,
 };
 use ignite_proto::store::{
     RemoveNetwork, RemoveSecret, RemoveService, RemoveVolume, Service, request::Command,
@@ -17,7 +17,7 @@ use ignite_proto::store::{
 use ignite_swarm::State;
 use ignite_swarm::secret::kind_of;
 use ignite_swarm::spec::check_name;
-use tonic::{Code, Request};
+use tonic::Request;
 
 use super::{Api, Reply, until_fresh};
 use crate::api::page::{asked, page};
@@ -140,7 +140,7 @@ async fn remove(cluster: Arc<Cluster>, request: DeleteStackRequest) -> Result<Ve
     }
     changes.extend(draft.commit(&cluster).await?);
     if changes.is_empty() {
-        return Err(Error::new(Code::NotFound, format!("no such stack: {stack}")));
+        return Err(Error::no_such(ObjectKind::Stack, stack, format!("no such stack: {stack}")));
     }
     Ok(changes)
 }

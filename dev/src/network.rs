@@ -16,7 +16,7 @@ use rustix::io::Errno;
 use rustix::mount::{UnmountFlags, mount_bind, unmount};
 use rustix::thread::{UnshareFlags, unshare_unsafe};
 
-use super::layout::Node;
+use crate::layout::Node;
 
 const BRIDGE: &str = "switch";
 const UPLINK: &str = "eth0";

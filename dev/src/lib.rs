@@ -1,46 +1,41 @@
 //! A real swarm on one machine: ordinary daemons, each in a network namespace of its own.
 //!
 //! The record is written before anything that it describes is made, so `dev down` can undo a
-//! `dev up` that was killed at any point.
+//! `dev up` that was killed at any point. The daemons are this very program, run as `daemon`.
 
-mod exec;
 mod form;
 mod layout;
 mod network;
 mod process;
 
 use std::env;
+use std::ffi::OsStr;
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::ErrorKind;
+use std::os::fd::AsFd;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Error, Result, bail, ensure};
+use ignite_client::api::Info;
+use ignite_client::{Builder, Client};
+use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
-pub use self::exec::exec;
-pub use self::layout::Node;
+pub use self::layout::{MAX_NODES, Node};
 use self::layout::{Record, record_path, switch_netns};
 use self::process::Process;
-use crate::client::{Client, Target};
-use crate::output::progress::Spinner;
-use crate::{failure, output, signals};
 
-pub const DIR_VARIABLE: &str = "IGNITE_DEV_DIR";
-pub const DEFAULT_DIR: &str = "/var/lib/ignite-dev";
-/// Linux's neighbour table, at its default size, fits this many hosts that all talk to each other.
-pub const MAX_NODES: u8 = 32;
 /// The size of `sun_path`, less its terminator.
 const MAX_SOCKET_BYTES: usize = 107;
 
-/// The folder of the dev swarm that commands fall back to.
-pub fn current_dir() -> PathBuf {
-    env::var_os(DIR_VARIABLE).filter(|dir| !dir.is_empty()).unwrap_or(DEFAULT_DIR.into()).into()
-}
-
-pub fn live_sockets() -> Vec<PathBuf> {
-    let nodes = nodes_in(&current_dir()).unwrap_or_default();
-    nodes.iter().filter(|node| node.pid.is_some()).map(Node::socket).collect()
+/// What [`DevSwarm::up`] has to tell.
+pub enum Progress {
+    /// Every daemon answers.
+    Forming,
+    /// With what the first node says of itself.
+    Formed(Box<Info>),
+    CleanupFailed(Error),
 }
 
 /// Empty when the folder holds no swarm.
@@ -55,6 +50,28 @@ pub fn down(dir: &Path) -> Result<Vec<String>> {
         DevSwarm::open(dir)?.destroy()?;
     }
     Ok(names)
+}
+
+/// Moves this thread into a node's network namespace, and returns a command to run there. It takes
+/// no lock, because the program may run for long.
+pub fn enter(dir: &Path, name: &str, program: &OsStr) -> Result<Command> {
+    let nodes = nodes_in(dir)?;
+    ensure!(!nodes.is_empty(), "there is no dev swarm in {}; run `ignite dev up`", dir.display());
+    let Some(node) = nodes.iter().find(|node| node.name() == name) else {
+        bail!("no such dev node: {name}; there are node1 to node{}", nodes.len());
+    };
+    require_root()?;
+    let enter = |netns: File| {
+        Ok(move_into_link_name_space(netns.as_fd(), Some(LinkNameSpaceType::Network))?)
+    };
+    File::open(node.netns()).and_then(enter).with_context(|| {
+        format!("cannot enter {name}'s network; after a reboot, run `ignite dev start {name}`")
+    })?;
+    let mut command = Command::new(program);
+    command.env("IGNITE_HOST", node.host().to_string());
+    // No proxy can be reached from in there.
+    command.env("no_proxy", "*").env("NO_PROXY", "*");
+    Ok(command)
 }
 
 fn require_root() -> Result<()> {
@@ -92,15 +109,24 @@ impl DevSwarm {
         Ok(Self { dir: dir.to_owned(), record: Record::load(dir)?.with_context(missing)?, _lock })
     }
 
-    /// Leaves a working swarm, or nothing.
-    pub async fn up(dir: &Path, nodes: u8, engine: &str, target: &Target) -> Result<Self> {
+    /// Leaves a working swarm, or nothing. It gives up if `interruption` gives an error first.
+    pub async fn up(
+        dir: &Path,
+        nodes: u8,
+        engine: &str,
+        client: &Builder,
+        interruption: impl Future<Output = Error>,
+        mut tell: impl FnMut(Progress),
+    ) -> Result<Self> {
         require_root()?;
         let mut swarm = Self::claim(dir, nodes, engine)?;
-        let Err(error) = signals::interruptible(swarm.build(target)).await else {
-            return Ok(swarm);
+        let built = tokio::select! {
+            built = swarm.build(client, &mut tell) => built,
+            error = interruption => Err(error),
         };
+        let Err(error) = built else { return Ok(swarm) };
         if let Err(also) = swarm.destroy() {
-            output::note(&format!("Cleaning up failed: {}", failure::describe(&also)));
+            tell(Progress::CleanupFailed(also));
         }
         Err(error)
     }
@@ -131,23 +157,18 @@ impl DevSwarm {
         Ok(Self { dir: dir.to_owned(), record, _lock })
     }
 
-    async fn build(&mut self, target: &Target) -> Result<()> {
-        let spinner = Spinner::new("Starting the nodes", false);
+    async fn build(&mut self, client: &Builder, mut tell: impl FnMut(Progress)) -> Result<()> {
         let nodes = self.nodes();
         for node in &nodes {
             let made = DirBuilder::new().mode(0o755).create(&node.dir);
             made.with_context(|| format!("cannot create {}", node.dir.display()))?;
         }
         network::create(&switch_netns(&self.dir), &nodes).await?;
-        let started = self.launch(nodes, target).await?;
-        spinner.say("Forming the swarm");
+        let started = self.launch(nodes, client).await?;
+        tell(Progress::Forming);
         form::form(&started).await?;
-        drop(spinner);
-        if let Some((_, Client { info, .. })) = started.first() {
-            output::note(&format!("Engine: {} ({})", info.engine, info.engine_reason));
-            if info.kernel.is_empty() {
-                output::note("There is no guest kernel yet; run `ignite kernel build` to run VMs.");
-            }
+        if let Some((_, first)) = started.first() {
+            tell(Progress::Formed(first.get_info().await?.into()));
         }
         Ok(())
     }
@@ -175,17 +196,16 @@ impl DevSwarm {
         daemon.map_or(Ok(()), |daemon| daemon.kill_with_children(&node.netns()))
     }
 
-    pub async fn start(&mut self, names: &[String], target: &Target) -> Result<()> {
+    pub async fn start(&mut self, names: &[String], client: &Builder) -> Result<()> {
         let mut stopped = self.named(names)?;
         stopped.retain(|node| node.pid.is_none());
-        let _spinner = Spinner::new("Starting", false);
         let all = self.nodes();
         if all.iter().all(|node| node.pid.is_none() && !network::is_namespace(&node.netns())) {
             // The machine has rebooted, which kept the nodes' data and not their network.
             self.remove_network()?;
             network::create(&switch_netns(&self.dir), &all).await?;
         }
-        let started = self.launch(stopped, target).await?;
+        let started = self.launch(stopped, client).await?;
         let live = self.nodes().iter().filter(|node| node.pid.is_some()).count();
         if live > all.len() / 2 {
             for (_, client) in &started {
@@ -196,7 +216,7 @@ impl DevSwarm {
     }
 
     /// Starts these nodes' daemons side by side, and waits until each answers.
-    async fn launch(&mut self, nodes: Vec<Node>, target: &Target) -> Result<Vec<(Node, Client)>> {
+    async fn launch(&mut self, nodes: Vec<Node>, client: &Builder) -> Result<Vec<(Node, Client)>> {
         let mut daemons = Vec::new();
         for node in &nodes {
             let daemon =
@@ -207,12 +227,12 @@ impl DevSwarm {
         }
         let mut started = Vec::new();
         for (node, daemon) in nodes.into_iter().zip(daemons) {
-            let client = form::connect(target, &node, &daemon).await?;
+            let connected = form::connect(client, &node, &daemon).await?;
             // Whoever ran `sudo ignite dev up` can then use the swarm without sudo.
             if let Some(user) = env::var("SUDO_UID").ok().and_then(|id| id.parse().ok()) {
                 std::os::unix::fs::lchown(node.socket(), Some(user), None)?;
             }
-            started.push((node, client));
+            started.push((node, connected));
         }
         Ok(started)
     }

@@ -4,28 +4,27 @@ use std::fs;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-use ignite_proto::api::{
+use ignite_client::api::{
     InitSwarmRequest, JoinSwarmRequest, ListNodesRequest, NodeInfo, NodeRole, NodeStatus,
 };
+use ignite_client::{Builder, Client, ErrorKind};
 
-use super::layout::Node;
-use super::process::Process;
-use crate::client::{Client, Target};
-use crate::failure;
+use crate::layout::Node;
+use crate::process::Process;
 
 const POLL: Duration = Duration::from_millis(25);
 const PATIENCE: Duration = Duration::from_secs(120);
 const LOG_LINES: usize = 8;
 
 /// Waits until a daemon answers on its socket.
-pub async fn connect(target: &Target, node: &Node, daemon: &Process) -> Result<Client> {
+pub async fn connect(client: &Builder, node: &Node, daemon: &Process) -> Result<Client> {
     let start = Instant::now();
     loop {
-        let problem = match target.connect_to(&node.socket()).await {
+        let problem = match client.clone().hosts([node.host()]).connect().await {
             Ok(client) => return Ok(client),
             Err(_) if !daemon.is_alive() => "exited".to_owned(),
             Err(error) if start.elapsed() > PATIENCE => {
-                format!("did not start: {}", failure::describe(&error))
+                format!("did not start: {:#}", anyhow::Error::from(error))
             }
             Err(_) => {
                 tokio::time::sleep(POLL).await;
@@ -45,15 +44,15 @@ pub async fn form(nodes: &[(Node, Client)]) -> Result<()> {
     let Some(((first, founder), others)) = nodes.split_first() else { return Ok(()) };
     let request =
         InitSwarmRequest { advertise_addr: first.address().to_string(), ..Default::default() };
-    let made = founder.swarm().init_swarm(request).await.context("cannot make the swarm")?;
-    let join = made.into_inner().join_token.unwrap_or_default();
+    let made = founder.init_swarm(request).await.context("cannot make the swarm")?;
+    let join = made.join_token.unwrap_or_default();
     for (node, client) in others {
         let request = JoinSwarmRequest {
             token: join.token.clone(),
             address: join.address.clone(),
             advertise_addr: node.address().to_string(),
         };
-        let joined = client.swarm().join_swarm(request).await;
+        let joined = client.join_swarm(request).await;
         joined.with_context(|| format!("{} cannot join", node.name()))?;
     }
 
@@ -67,13 +66,9 @@ pub async fn form(nodes: &[(Node, Client)]) -> Result<()> {
     // Every node is asked, so that whichever the user turns to next has heard the same.
     for (_, client) in nodes {
         loop {
-            match client
-                .nodes()
-                .list_nodes(ListNodesRequest { stale: false, ..Default::default() })
-                .await
-            {
-                Ok(list) if is_formed(&list.get_ref().nodes) => break,
-                Err(status) if failure::is_broken_connection(&status) => return Err(status.into()),
+            match client.list_nodes(ListNodesRequest::default()).await {
+                Ok(list) if is_formed(&list) => break,
+                Err(error) if error.kind() != ErrorKind::Answered => return Err(error.into()),
                 _ if start.elapsed() > PATIENCE => bail!("the nodes did not all become ready"),
                 _ => tokio::time::sleep(POLL).await,
             }
@@ -87,13 +82,8 @@ pub async fn form(nodes: &[(Node, Client)]) -> Result<()> {
 pub async fn await_return(client: &Client) {
     let start = Instant::now();
     while start.elapsed() < PATIENCE
-        && let Ok(list) =
-            client.nodes().list_nodes(ListNodesRequest { stale: false, ..Default::default() }).await
-        && list
-            .get_ref()
-            .nodes
-            .iter()
-            .any(|node| node.is_self && node.status() != NodeStatus::Ready)
+        && let Ok(list) = client.list_nodes(ListNodesRequest::default()).await
+        && list.iter().any(|node| node.is_self && node.status() != NodeStatus::Ready)
     {
         tokio::time::sleep(POLL).await;
     }

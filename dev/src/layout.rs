@@ -5,6 +5,8 @@
 //! switch.netns        the namespace of the bridge
 //! node1/              netns, ignite.sock, daemon.log, data/
 //! ```
+//!
+//! The SDK looks for the record and the sockets by these names.
 
 use std::collections::BTreeMap;
 use std::fs::{self, Permissions};
@@ -14,11 +16,13 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use ignite_client::Host;
 use serde::{Deserialize, Serialize};
 
-use super::MAX_NODES;
-use super::process::Process;
+use crate::process::Process;
 
+/// Linux's neighbour table, at its default size, fits this many hosts that all talk to each other.
+pub const MAX_NODES: u8 = 32;
 const VERSION: u32 = 1;
 const MAX_RECORD_BYTES: u64 = 1 << 20;
 
@@ -109,8 +113,8 @@ impl Record {
 #[derive(Clone)]
 pub struct Node {
     /// From 1.
-    pub(super) number: u8,
-    pub(super) dir: PathBuf,
+    pub(crate) number: u8,
+    pub(crate) dir: PathBuf,
     /// Set while its daemon lives.
     pub pid: Option<i32>,
 }
@@ -129,6 +133,10 @@ impl Node {
         self.dir.join("ignite.sock")
     }
 
+    pub fn host(&self) -> Host {
+        Host::Socket(self.socket())
+    }
+
     pub fn netns(&self) -> PathBuf {
         self.dir.join("netns")
     }
@@ -141,7 +149,7 @@ impl Node {
         self.dir.join("daemon.log")
     }
 
-    pub(super) fn index(&self) -> usize {
+    pub(crate) fn index(&self) -> usize {
         usize::from(self.number) - 1
     }
 }

@@ -1,0 +1,53 @@
+//! Images and kernels.
+
+use std::ops::ControlFlow;
+
+use ignite_proto::api::image_service_client::ImageServiceClient;
+
+use super::prelude::*;
+use crate::operation::Operation;
+
+calls! { ImageServiceClient:
+    /// Adds the images of a Docker or OCI archive, compressed or not.
+    upload Write load_images(LoadImagesRequest) -> LoadImagesResponse;
+    /// Gives one tar that is both a Docker and an OCI archive.
+    download Read save_images(SaveImagesRequest) -> Bytes;
+    /// Lists images.
+    list images list_images(ListImagesRequest) -> ImageInfo;
+    /// Describes an image.
+    unary Read get_image(GetImageRequest) -> ImageInfo;
+    /// Gives an image another name.
+    unary Write tag_image(TagImageRequest) -> TagImageResponse;
+    /// Removes a tag, and the image with its last tag.
+    unary Write delete_image(DeleteImageRequest) -> DeleteImageResponse;
+    /// Removes the images that have no tag and that nothing uses.
+    unary Write prune_images(PruneImagesRequest) -> PruneImagesResponse;
+}
+
+impl Client {
+    /// Fetches an image from a registry into the swarm.
+    pub async fn pull_image(
+        &self,
+        request: impl IntoRequest<PullImageRequest>,
+    ) -> Result<Operation<PullProgress, PullResult>> {
+        let request = request.into_request();
+        let answer = self.call(Effect::Write, &request, send!(ImageServiceClient, pull_image));
+        let sort = |event: PullImageEvent| {
+            Some(match event.event? {
+                pull_image_event::Event::Progress(progress) => ControlFlow::Continue(progress),
+                pull_image_event::Event::Done(result) => ControlFlow::Break(result),
+            })
+        };
+        let unfinished = "the daemon did not say how the pull ended";
+        Ok(Operation::new(Streaming::of(answer.await?), sort, unfinished))
+    }
+
+    /// Stores an ELF kernel, whose id can then be given as [`VmSpec::kernel`].
+    pub async fn upload_kernel(
+        &self,
+        source: impl AsyncRead + Send + 'static,
+    ) -> Result<UploadKernelResponse> {
+        let fill = |chunk: &mut Chunk, data| chunk.data = data;
+        self.upload(Chunk::default(), source, fill, send!(ImageServiceClient, upload_kernel)).await
+    }
+}

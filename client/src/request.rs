@@ -1,0 +1,42 @@
+//! Names in place of requests.
+
+use ignite_proto::api::*;
+
+/// A request, or a name that stands for one: `client.stop_vm("db")` sends a [`StopVmRequest`] for
+/// that VM, with every other field at its default.
+pub trait IntoRequest<R> {
+    /// Makes the request.
+    fn into_request(self) -> R;
+}
+
+impl<R> IntoRequest<R> for R {
+    fn into_request(self) -> R {
+        self
+    }
+}
+
+macro_rules! by_name {
+    ($($field:ident: $($request:ident)*;)*) => {$($(
+        impl<S: AsRef<str> + ?Sized> IntoRequest<$request> for &S {
+            fn into_request(self) -> $request {
+                let mut request = $request::default();
+                request.$field.push_str(self.as_ref());
+                request
+            }
+        }
+    )*)*};
+}
+
+by_name! {
+    cert: RevokeClientCertRequest;
+    image: GetImageRequest DeleteImageRequest;
+    name: CreateClientCertRequest CreateNetworkRequest CreateVolumeRequest DeleteStackRequest;
+    network: GetNetworkRequest DeleteNetworkRequest;
+    node: GetNodeRequest DrainNodeRequest DeleteNodeRequest;
+    reference: PullImageRequest;
+    secret: GetSecretRequest DeleteSecretRequest;
+    service: GetServiceRequest RollBackServiceRequest DeleteServiceRequest StreamServiceLogsRequest;
+    vm: GetVmRequest StartVmRequest StopVmRequest DeleteVmRequest StreamLogsRequest MigrateVmRequest;
+    vm: CreateSnapshotRequest SnapshotRequest AttachStart;
+    volume: GetVolumeRequest DeleteVolumeRequest;
+}
