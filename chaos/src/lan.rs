@@ -25,8 +25,8 @@ pub struct Lan {
 
 /// What one host does not receive.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Deafness {
-    pub to_hosts: Vec<usize>,
+pub struct PacketFilter {
+    pub from_hosts: Vec<usize>,
     pub loss_percent: f64,
 }
 
@@ -68,7 +68,8 @@ impl Lan {
             if loss_percent > 0.0 {
                 // With offload, what the rule took for one packet would be dozens.
                 ip(&self.netns(host), &format!("link set {UPLINK} gso_max_segs 1")).await?;
-                self.deafen(host, &Deafness { loss_percent, ..Deafness::default() }).await?;
+                self.set_filter(host, &PacketFilter { loss_percent, ..PacketFilter::default() })
+                    .await?;
             }
         }
         Ok(())
@@ -76,14 +77,14 @@ impl Lan {
 
     /// Replaces what a host does not receive. Packets are dropped on arrival, because a sender would
     /// be told of one dropped on the way out.
-    pub async fn deafen(&self, host: usize, deafness: &Deafness) -> Result<()> {
+    pub async fn set_filter(&self, host: usize, filter: &PacketFilter) -> Result<()> {
         let mut rules = "add table ip chaos; \
                          add chain ip chaos drops { type filter hook prerouting priority -500; }; \
                          flush chain ip chaos drops"
             .to_owned();
         let from =
-            deafness.to_hosts.iter().map(|other| format!("ip saddr {}", Self::address(*other)));
-        let lost = (deafness.loss_percent * 100.0).round();
+            filter.from_hosts.iter().map(|other| format!("ip saddr {}", Self::address(*other)));
+        let lost = (filter.loss_percent * 100.0).round();
         for test in from.chain((lost > 0.0).then(|| format!("numgen random mod 10000 < {lost}"))) {
             rules += &format!("; add rule ip chaos drops iifname {UPLINK} {test} drop");
         }
@@ -102,8 +103,8 @@ impl Lan {
         for host in victim.into_iter().chain(hosts.clone().filter(|host| Some(*host) != victim)) {
             let is_cut =
                 |other: &usize| *other != host && [Some(host), Some(*other)].contains(&victim);
-            let to_hosts = hosts.clone().filter(is_cut).collect();
-            self.deafen(host, &Deafness { to_hosts, loss_percent: 0.0 }).await?;
+            let from_hosts = hosts.clone().filter(is_cut).collect();
+            self.set_filter(host, &PacketFilter { from_hosts, loss_percent: 0.0 }).await?;
         }
         Ok(())
     }

@@ -274,7 +274,7 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_failure_carries_the_last_words_and_a_dropped_child_ends() {
+    async fn a_failure_carries_the_end_of_its_log_and_a_dropped_child_ends() {
         let failing = SHELL.job("-c").unwrap().arg("echo no room >&2; exit 3");
         let error = failing.output().await.unwrap_err().to_string();
         assert_eq!(error, "sh failed (exit status: 3)\n  no room");

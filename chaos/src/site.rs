@@ -9,7 +9,8 @@ use anyhow::{Context, Result, ensure};
 
 /// Removes the folder once its standard input closes, which even our being killed brings about.
 /// Our children may then take a moment to end.
-const JANITOR: &str = r#"read -r _; for _ in 1 2 3 4 5 6; do rm -rf "$0" && exit; sleep 2; done"#;
+const CLEANUP_SCRIPT: &str =
+    r#"read -r _; for _ in 1 2 3 4 5 6; do rm -rf "$0" && exit; sleep 2; done"#;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Global options")]
@@ -37,8 +38,8 @@ impl Site {
             .prefix("ignite-chaos-")
             .tempdir_in(path::absolute(&self.work_dir)?)
             .context("cannot make a folder for the run; choose another --work-dir")?;
-        let janitor = Command::new("/bin/sh")
-            .args(["-c", JANITOR])
+        let cleaner = Command::new("/bin/sh")
+            .args(["-c", CLEANUP_SCRIPT])
             .arg(folder.path())
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
@@ -46,14 +47,14 @@ impl Site {
             .process_group(0)
             .spawn()
             .context("cannot start /bin/sh")?;
-        Ok(Scratch { path: folder.keep(), janitor })
+        Ok(Scratch { path: folder.keep(), cleaner })
     }
 }
 
 /// A folder that is removed when this is dropped.
 pub struct Scratch {
     path: PathBuf,
-    janitor: Child,
+    cleaner: Child,
 }
 
 impl Scratch {
@@ -65,6 +66,6 @@ impl Scratch {
 impl Drop for Scratch {
     fn drop(&mut self) {
         // Waiting closes its standard input.
-        let _ = self.janitor.wait();
+        let _ = self.cleaner.wait();
     }
 }

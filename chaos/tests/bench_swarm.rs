@@ -46,10 +46,10 @@ fn bench_net_measures_every_path() {
     let result = result_of(chaos(words, Path::new("/")));
     assert_eq!(length(&result["comparisons"]), 5);
     for comparison in result["comparisons"].as_array().unwrap() {
-        let contest = &result[comparison["measure"].as_str().unwrap()];
+        let measurement = &result[comparison["measure"].as_str().unwrap()];
         for side in ["ignite", comparison["peer"].as_str().unwrap(), "direct"] {
-            assert!(contest[side]["median"].is_number(), "{contest:#}");
-            assert_eq!(length(&contest[side]["samples"]), 1);
+            assert!(measurement[side]["median"].is_number(), "{measurement:#}");
+            assert_eq!(length(&measurement[side]["samples"]), 1);
         }
     }
 }

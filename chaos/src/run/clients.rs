@@ -8,7 +8,7 @@ use tokio::time::timeout;
 
 use super::journal::{Op, Outcome};
 use super::register::REGISTERS;
-use super::{Run, STANDING, pause};
+use super::{LASTING_SERVICES, Run, pause};
 use crate::host::in_lab;
 use crate::swarm::Node;
 
@@ -46,7 +46,7 @@ pub async fn teleport(run: &Run<'_>, mut rng: Rng) {
         let (through, to) = (run.any_node(&mut rng), run.any_node(&mut rng));
         if let Ok(Ok(mut vms)) = timeout(call_limit(), through.running()).await {
             vms.retain(|vm| {
-                vm.node != to.name && STANDING.iter().any(|(name, _)| vm.service == *name)
+                vm.node != to.name && LASTING_SERVICES.iter().any(|(name, _)| vm.service == *name)
             });
             if let Some(vm) = rng.choice(&vms) {
                 let _ = move_vm(run, through, vm, to).await;

@@ -16,12 +16,12 @@ use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::{sleep, timeout};
 
 use super::clients::call_limit;
-use super::journal::Strike;
+use super::journal::Injection;
 use super::monitor::term_led_by;
 use super::register::REGISTERS;
 use super::{Options, Run, pause};
 use crate::disk;
-use crate::lan::Deafness;
+use crate::lan::PacketFilter;
 use crate::process::eventually;
 use crate::report::note;
 use crate::swarm::Node;
@@ -65,7 +65,7 @@ impl Fault {
     }
 }
 
-pub struct Nemesis<'a> {
+pub struct Injector<'a> {
     run: &'a Run<'a>,
     options: &'a Options,
     rng: Rng,
@@ -74,18 +74,18 @@ pub struct Nemesis<'a> {
     /// Two nodes without their data could take the quorum with them.
     membership: Mutex<()>,
     /// What each lane keeps each node from hearing.
-    deafness: Mutex<[Vec<Deafness>; LANES]>,
+    filters: Mutex<[Vec<PacketFilter>; LANES]>,
     leader_kills: Cell<u16>,
 }
 
-impl<'a> Nemesis<'a> {
+impl<'a> Injector<'a> {
     pub fn new(run: &'a Run<'a>, options: &'a Options, rng: Rng) -> Self {
         let nodes = run.swarm.nodes.iter().map(|_| Mutex::default()).collect();
-        let (membership, deafness, leader_kills) = Default::default();
-        Self { run, options, rng, nodes, membership, deafness, leader_kills }
+        let (membership, filters, leader_kills) = Default::default();
+        Self { run, options, rng, nodes, membership, filters, leader_kills }
     }
 
-    pub async fn strike(&self) -> Result<()> {
+    pub async fn run(&self) -> Result<()> {
         let (mut rng, mut deck) = (self.rng.clone(), self.options.faults.clone());
         rng.shuffle(&mut deck);
         let lanes = (0..LANES).map(|lane| {
@@ -108,10 +108,10 @@ impl<'a> Nemesis<'a> {
             let mut own = rng.fork();
             pause(&mut own, 200..2500).await;
             let began = journal.now();
-            let victim = self.inflict(lane, fault, &mut own).await.with_context(|| fault.name())?;
+            let victim = self.inject(lane, fault, &mut own).await.with_context(|| fault.name())?;
             note(&format!("{:7.1} s  {} {victim}", began as f64 / 1e6, fault.name()));
             journal.tally(format!("fault {}", fault.name()));
-            journal.strikes.borrow_mut().push(Strike {
+            journal.injections.borrow_mut().push(Injection {
                 began,
                 ended: journal.now(),
                 lane,
@@ -123,7 +123,7 @@ impl<'a> Nemesis<'a> {
     }
 
     /// Returns once it is healed, with the victim's name.
-    async fn inflict(&self, lane: usize, fault: Fault, rng: &mut Rng) -> Result<String> {
+    async fn inject(&self, lane: usize, fault: Fault, rng: &mut Rng) -> Result<String> {
         let all = &self.run.swarm.nodes[..];
         // Half are brief, and the rest may be past the times for being down and for a lease.
         let hold = Duration::from_millis(if rng.bool() {
@@ -152,20 +152,24 @@ impl<'a> Nemesis<'a> {
             }
             Fault::Cut => {
                 let few = &order[..rng.usize(1..=(all.len() - 1) / 2)];
-                self.deafen(lane, 0.0, hold, |a, b| few.contains(&a) != few.contains(&b)).await?;
+                self.drop_packets(lane, 0.0, hold, |a, b| few.contains(&a) != few.contains(&b))
+                    .await?;
             }
             Fault::OneWay => {
-                let is_deaf = rng.bool();
-                self.deafen(lane, 0.0, hold, |a, b| one == if is_deaf { a } else { b }).await?;
+                let is_inbound = rng.bool();
+                self.drop_packets(lane, 0.0, hold, |a, b| one == if is_inbound { a } else { b })
+                    .await?;
             }
             Fault::Partial => {
-                self.deafen(lane, 0.0, hold, |a, b| [(one, other), (other, one)].contains(&(a, b)))
-                    .await?;
+                self.drop_packets(lane, 0.0, hold, |a, b| {
+                    [(one, other), (other, one)].contains(&(a, b))
+                })
+                .await?;
             }
             Fault::Loss => {
                 let percent = f64::from(rng.u8(1..=20));
                 return self
-                    .deafen(lane, percent, hold, |_, _| false)
+                    .drop_packets(lane, percent, hold, |_, _| false)
                     .await
                     .map(|()| format!("{percent}%"));
             }
@@ -220,32 +224,34 @@ impl<'a> Nemesis<'a> {
         try_join_all(victims.iter().map(|node| self.run.swarm.start(node))).await.map(drop)
     }
 
-    /// `is_deaf(a, b)` says that `a` does not hear `b`.
-    async fn deafen(
+    /// `is_blocked(a, b)` says that `a` does not hear `b`.
+    async fn drop_packets(
         &self,
         lane: usize,
         loss_percent: f64,
         hold: Duration,
-        is_deaf: impl Fn(usize, usize) -> bool,
+        is_blocked: impl Fn(usize, usize) -> bool,
     ) -> Result<()> {
         let hosts = || 0..self.nodes.len();
-        let deafness =
-            |a| Deafness { to_hosts: hosts().filter(|b| is_deaf(a, *b)).collect(), loss_percent };
-        self.set_deafness(lane, hosts().map(deafness).collect()).await?;
+        let filter = |a| PacketFilter {
+            from_hosts: hosts().filter(|b| is_blocked(a, *b)).collect(),
+            loss_percent,
+        };
+        self.set_filters(lane, hosts().map(filter).collect()).await?;
         sleep(hold).await;
-        self.set_deafness(lane, Vec::new()).await
+        self.set_filters(lane, Vec::new()).await
     }
 
-    async fn set_deafness(&self, lane: usize, deafness: Vec<Deafness>) -> Result<()> {
-        let mut lanes = self.deafness.lock().await;
-        lanes[lane] = deafness;
+    async fn set_filters(&self, lane: usize, filters: Vec<PacketFilter>) -> Result<()> {
+        let mut lanes = self.filters.lock().await;
+        lanes[lane] = filters;
         for host in 0..self.nodes.len() {
-            let mut sum = Deafness::default();
+            let mut sum = PacketFilter::default();
             for part in lanes.iter().filter_map(|lane| lane.get(host)) {
-                sum.to_hosts.extend(&part.to_hosts);
+                sum.from_hosts.extend(&part.from_hosts);
                 sum.loss_percent += part.loss_percent;
             }
-            self.run.swarm.lan.deafen(host, &sum).await?;
+            self.run.swarm.lan.set_filter(host, &sum).await?;
         }
         Ok(())
     }
@@ -275,12 +281,9 @@ impl<'a> Nemesis<'a> {
         timeout(hold.max(call_limit()), writes).await.unwrap_or(Ok(()))?;
         let _ = timeout(call_limit(), writer.client.update_node(remove)).await;
         disk::free(victim)?;
-        if let Err(last_words) = victim.check_alive() {
-            let last_words = format!("{last_words:#}");
-            ensure!(
-                last_words.contains("No space left"),
-                "it did not name the cause: {last_words}"
-            );
+        if let Err(log_end) = victim.check_alive() {
+            let log_end = format!("{log_end:#}");
+            ensure!(log_end.contains("No space left"), "it did not name the cause: {log_end}");
             self.run.journal.tally("nodes stopped by a full disk");
         }
         victim.kill();

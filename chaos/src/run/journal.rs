@@ -80,7 +80,7 @@ pub struct Call {
 }
 
 #[derive(Serialize)]
-pub struct Strike {
+pub struct Injection {
     pub began: u64,
     pub ended: u64,
     pub lane: usize,
@@ -108,7 +108,7 @@ pub struct Violation {
 pub struct Journal {
     start: Instant,
     pub calls: RefCell<Vec<Call>>,
-    pub strikes: RefCell<Vec<Strike>>,
+    pub injections: RefCell<Vec<Injection>>,
     /// When each term's leader was first seen, the term, and the node.
     pub leaders: RefCell<Vec<(u64, u64, usize)>>,
     pub violations: RefCell<Vec<Violation>>,
@@ -119,8 +119,8 @@ pub struct Journal {
 
 impl Journal {
     pub fn new() -> Self {
-        let (calls, strikes, leaders, violations, hashes, tallies) = Default::default();
-        Self { start: Instant::now(), calls, strikes, leaders, violations, hashes, tallies }
+        let (calls, injections, leaders, violations, hashes, tallies) = Default::default();
+        Self { start: Instant::now(), calls, injections, leaders, violations, hashes, tallies }
     }
 
     pub fn now(&self) -> u64 {

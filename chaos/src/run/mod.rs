@@ -20,7 +20,7 @@ use fastrand::Rng;
 use futures_util::future::join_all;
 use serde_json::json;
 
-use self::faults::{Fault, Nemesis};
+use self::faults::{Fault, Injector};
 use self::journal::{Checker, Journal};
 use self::services::Ledger;
 use crate::disk::{self, MKE2FS, MOUNT};
@@ -36,7 +36,8 @@ use crate::witness::{self, FIRST_EXCLUSIVE_TAG, PLAIN_TAG, Witness};
 
 const REGISTER_CLIENTS: usize = 4;
 /// The services that last the whole run, and whose replicas teleport.
-const STANDING: [(&str, u16); 2] = [("plain", PLAIN_TAG), ("exclusive", FIRST_EXCLUSIVE_TAG)];
+const LASTING_SERVICES: [(&str, u16); 2] =
+    [("plain", PLAIN_TAG), ("exclusive", FIRST_EXCLUSIVE_TAG)];
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -102,20 +103,20 @@ impl Options {
         if self.faults.iter().any(|fault| fault.needs_disks()) {
             disk::give_each(&swarm.nodes).await?;
         }
-        let report = self.strike(&swarm).await;
+        let report = self.run_on(&swarm).await;
         for node in swarm.nodes.iter().filter(|node| node.file("log").exists()) {
             fs::copy(node.file("log"), self.out.join(format!("{}.log", node.name)))?;
         }
         swarm.explain(report)
     }
 
-    async fn strike(&self, swarm: &Swarm) -> Result<Report> {
+    async fn run_on(&self, swarm: &Swarm) -> Result<Report> {
         let seed = self.seed.unwrap_or(witness::now().as_secs());
         note(&format!("Seed {seed}"));
         swarm.form(swarm.nodes.len()).await?;
         swarm.load_busybox().await?;
         let (build, witness) = (swarm.describe_build().await?, Witness::listen(&swarm.nodes)?);
-        for (name, tag) in STANDING {
+        for (name, tag) in LASTING_SERVICES {
             swarm.nodes[0].client.create_service(witnessed_service(name, 1, tag)).await?;
         }
         let (ledger, is_over, teleporting) = Default::default();
@@ -123,9 +124,9 @@ impl Options {
         recovery::await_replicas(&run, patience()).await?;
 
         let mut rng = Rng::with_seed(seed);
-        let nemesis = Nemesis::new(&run, self, rng.fork());
+        let injector = Injector::new(&run, self, rng.fork());
         let faults = async {
-            let outcome = nemesis.strike().await;
+            let outcome = injector.run().await;
             run.is_over.set(true);
             outcome
         };
@@ -176,6 +177,6 @@ fn save(journal: &Journal, seed: u64, out: &Path) -> Result<()> {
         items.iter().map(|item| format!("{}\n", json!(item))).collect()
     }
     fs::write(out.join("history.jsonl"), lines(&journal.calls.borrow()))?;
-    fs::write(out.join("faults.jsonl"), lines(&journal.strikes.borrow()))?;
+    fs::write(out.join("faults.jsonl"), lines(&journal.injections.borrow()))?;
     Ok(fs::write(out.join("timeline.html"), timeline::draw(journal, seed))?)
 }

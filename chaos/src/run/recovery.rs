@@ -16,7 +16,7 @@ use crate::process::eventually_within;
 use crate::witness;
 
 /// A guest that runs is heard within this, even on a busy host.
-const EARSHOT: Duration = Duration::from_secs(1);
+const BEAT_WINDOW: Duration = Duration::from_secs(1);
 
 pub async fn check(run: &Run<'_>, limit: Duration) {
     let (swarm, journal) = (run.swarm, &run.journal);
@@ -60,7 +60,7 @@ pub async fn await_replicas(run: &Run<'_>, limit: Duration) -> Result<Vec<VmInfo
         for service in listed {
             ensure!(service.running == service.replicas, "{} is short of replicas", service.name);
         }
-        let (vms, beats) = (any.running().await?, run.witness.since(witness::now() - EARSHOT));
+        let (vms, beats) = (any.running().await?, run.witness.since(witness::now() - BEAT_WINDOW));
         let said: BTreeSet<_> = vms.iter().map(|vm| (vm.ip.clone(), &vm.node)).collect();
         let heard =
             beats.iter().map(|beat| (beat.guest.to_string(), &run.swarm.nodes[beat.host].name));

@@ -38,9 +38,9 @@ pub fn draw(journal: &Journal, seed: u64) -> String {
     let (end, top) = (journal.now(), 4 * ROW);
     let bottom = top + DECADES * DECADE;
     let mut marks = vec![text(0.0, 14, "faults"), text(0.0, 2 * ROW + 14, "leader")];
-    for strike in journal.strikes.borrow().iter() {
-        let label = format!("{} {}", strike.fault.name(), strike.victim);
-        marks.push(bar(strike.lane, [strike.began, strike.ended], "#555", &label));
+    for injection in journal.injections.borrow().iter() {
+        let label = format!("{} {}", injection.fault.name(), injection.victim);
+        marks.push(bar(injection.lane, [injection.began, injection.ended], "#555", &label));
     }
     let leaders = journal.leaders.borrow();
     for (at, &(began, term, node)) in leaders.iter().enumerate() {

@@ -43,12 +43,12 @@ impl Options {
         // A node that is marked down, however briefly, has its replicas replaced.
         any.client.create_service(witnessed_service("still", NODES as u32, PLAIN_TAG)).await?;
         any.client.create_service(witnessed_service("moving", 1, PLAIN_TAG)).await?;
-        let standing = async || {
+        let observe = async || {
             let ids: BTreeSet<_> = any.running().await?.into_iter().map(|vm| vm.id).collect();
             ensure!(ids.len() == NODES + 1, "{} VMs run", ids.len());
             Ok((any.info().await?.swarm.context("it has left")?.term, ids))
         };
-        let (term, ids) = eventually("the replicas", async || Ok(standing().await)).await?;
+        let (term, ids) = eventually("the replicas", async || Ok(observe().await)).await?;
 
         let cores = thread::available_parallelism()?.get();
         let spin = |_| BUSYBOX.job("sh -c")?.arg("while :; do :; done").spawn();
@@ -62,7 +62,7 @@ impl Options {
                 ..Default::default()
             };
             vm.teleport(to, how).await?;
-            let now = standing().await?;
+            let now = observe().await?;
             ensure!(now.0 == term, "there was an election after {:?}", start.elapsed());
             ensure!(now.1 == ids, "a replica was replaced after {:?}", start.elapsed());
             loads.push(host::load().unwrap_or_default());

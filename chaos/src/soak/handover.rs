@@ -23,7 +23,7 @@ use crate::swarm::{Engine, Node, Swarm, witnessed_service};
 use crate::vm::Vm;
 use crate::witness::{self, PLAIN_TAG, Witness};
 
-const NAME: &str = "traveller";
+const NAME: &str = "moving";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Phase {
@@ -126,7 +126,7 @@ impl Trial<'_> {
             Victim::Target => (target, leader),
             Victim::Leader => (leader, source),
         };
-        self.strike_during_a_move(source, target, victim).await?;
+        self.inject_during_a_move(source, target, victim).await?;
 
         eventually(&format!("{} to be marked down", victim.name), async || {
             let members = bystander.members().await.unwrap_or_default();
@@ -196,7 +196,7 @@ impl Trial<'_> {
         Ok([followers[at], followers[1 - at], leader])
     }
 
-    async fn strike_during_a_move(
+    async fn inject_during_a_move(
         &self,
         source: &Node,
         target: &Node,

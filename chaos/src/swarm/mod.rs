@@ -1,6 +1,6 @@
 //! A swarm of real daemons for one run, each in a network namespace of its own.
 
-mod holdings;
+mod leftovers;
 mod node;
 
 use std::path::{Path, PathBuf};

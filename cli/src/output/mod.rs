@@ -78,14 +78,14 @@ pub fn note(text: &str) {
 }
 
 pub fn json(document: &Value) -> Result<()> {
-    raw(Stream::Stdout, harmless(&format!("{document:#}\n")).as_bytes())
+    raw(Stream::Stdout, escape_json(&format!("{document:#}\n")).as_bytes())
 }
 
 pub fn json_line(document: &Value) -> Result<()> {
-    raw(Stream::Stdout, harmless(&format!("{document}\n")).as_bytes())
+    raw(Stream::Stdout, escape_json(&format!("{document}\n")).as_bytes())
 }
 
-fn harmless(json: &str) -> String {
+fn escape_json(json: &str) -> String {
     // The serializer escapes ASCII's controls in strings, and leaves the others.
     let mut text = String::new();
     for character in json.chars() {
@@ -138,7 +138,7 @@ mod tests {
         #[test]
         fn json_is_harmless_and_reads_back(text in "[\\x00-\\xff\u{2028}-\u{202f}]{0,40}") {
             let document = serde_json::json!({ "reason": text });
-            let printed = harmless(&format!("{document:#}"));
+            let printed = escape_json(&format!("{document:#}"));
             prop_assert!(printed.chars().all(|c| c == '\n' || !is_unsafe(c)));
             prop_assert_eq!(serde_json::from_str::<Value>(&printed).unwrap(), document);
         }

@@ -48,14 +48,14 @@ pub enum Mode {
     Close,
 }
 
-pub struct Fronts<'a> {
+pub struct Proxies<'a> {
     swarm: &'a Swarm,
     /// For each side, where the client runs and what it connects to.
     routes: [(&'a Node, SocketAddr); 3],
     _servers: Vec<Process>,
 }
 
-impl<'a> Fronts<'a> {
+impl<'a> Proxies<'a> {
     /// A node's ingress serves only VMs, so here the same code runs in a child of ours.
     pub async fn before_native(swarm: &'a Swarm) -> Result<Self> {
         let [client, front, back] = [0, 1, 2].map(|index| &swarm.nodes[index]);

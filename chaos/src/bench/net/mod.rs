@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
-use self::ingress::{Fronts, HAPROXY, Mode, WRK};
+use self::ingress::{HAPROXY, Mode, Proxies, WRK};
 use self::nginx::NGINX;
 use self::overlay::{IPERF, Tunnels, WG, WIREGUARD_GO};
 pub use self::proxy::Proxy;
@@ -59,7 +59,7 @@ struct Rate {
 }
 
 /// One thing measured through Ignite, through its peer, and with neither.
-struct Contest {
+struct Measurement {
     name: String,
     unit: &'static str,
     peer: &'static str,
@@ -67,7 +67,7 @@ struct Contest {
     rates: [Vec<Rate>; 3],
 }
 
-impl Contest {
+impl Measurement {
     fn new(name: String, unit: &'static str, peer: &'static str, at_least: f64) -> Self {
         Self { name, unit, peer, at_least, rates: Default::default() }
     }
@@ -76,8 +76,8 @@ impl Contest {
         ["ignite", self.peer, "direct"]
     }
 
-    /// `measure` is given an index into [`Contest::sides`].
-    async fn hold(
+    /// `measure` is given an index into [`Measurement::sides`].
+    async fn take(
         mut self,
         rounds: u8,
         measure: impl AsyncFn(usize) -> Result<Rate>,
@@ -144,27 +144,27 @@ impl Options {
             "seconds": self.duration,
             "connections": self.connections,
         });
-        let mut contests = Vec::new();
+        let mut measurements = Vec::new();
         if self.parts.contains(&Part::Overlay) {
             let tunnels = Tunnels::start(swarm).await?;
-            let contest = Contest::new("overlay".into(), "Mbit/s", "wireguard_go", 1.0);
+            let measurement = Measurement::new("overlay".into(), "Mbit/s", "wireguard_go", 1.0);
             let measure = async |side| tunnels.measure(side, duration).await;
-            contests.push(contest.hold(self.rounds, measure).await?);
+            measurements.push(measurement.take(self.rounds, measure).await?);
             parameters["overlay_mtu"] = tunnels.mtu.into();
             build["wireguard_go"] = WIREGUARD_GO.version("--version").await?.into();
         }
         for (part, name) in [(Part::Native, "native"), (Part::Vm, "vm")] {
-            let fronts = match part {
+            let proxies = match part {
                 _ if !self.parts.contains(&part) => continue,
-                Part::Vm => Fronts::before_vm(swarm).await?,
-                _ => Fronts::before_native(swarm).await?,
+                Part::Vm => Proxies::before_vm(swarm).await?,
+                _ => Proxies::before_native(swarm).await?,
             };
             for (mode, suffix) in [(Mode::KeepAlive, "keep_alive"), (Mode::Close, "close")] {
                 let name = format!("ingress_{name}_{suffix}");
-                let contest = Contest::new(name, "requests/s", "haproxy", 0.9);
+                let measurement = Measurement::new(name, "requests/s", "haproxy", 0.9);
                 let measure =
-                    async |side| fronts.measure(side, mode, self.connections, duration).await;
-                contests.push(contest.hold(self.rounds, measure).await?);
+                    async |side| proxies.measure(side, mode, self.connections, duration).await;
+                measurements.push(measurement.take(self.rounds, measure).await?);
             }
             build["haproxy"] = HAPROXY.version("-v").await?.into();
         }
@@ -174,9 +174,12 @@ impl Options {
             name: "bench net",
             build,
             parameters,
-            results: contests.iter().map(|contest| (&contest.name, contest.json())).collect(),
-            text: table(&headings, contests.iter().map(Contest::row)),
-            comparisons: contests.iter().map(Contest::comparison).collect(),
+            results: measurements
+                .iter()
+                .map(|measurement| (&measurement.name, measurement.json()))
+                .collect(),
+            text: table(&headings, measurements.iter().map(Measurement::row)),
+            comparisons: measurements.iter().map(Measurement::comparison).collect(),
         })
     }
 }
