@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use ignite_proto::store::Settings;
+use ignite_teleport::Tuning;
 use ignite_vmm::EngineKind;
 
 /// TCP for Raft and the APIs, and UDP for teleports. WireGuard takes the next UDP port.
@@ -36,7 +37,7 @@ pub struct Config {
     pub stop_vms: bool,
     /// Where to serve `/metrics`, `/healthz` and `/readyz` over plain HTTP.
     pub metrics_addr: Option<SocketAddr>,
-    /// See `breakpoints.rs`.
+    /// See `node/worker/src/breakpoints.rs`.
     pub breakpoints: Option<PathBuf>,
     /// IP or IP:PORT. For a member, it replaces the address that it joined with.
     pub advertise_addr: Option<String>,
@@ -50,6 +51,11 @@ pub struct Config {
 }
 
 impl Config {
+    pub(crate) fn teleport_tuning(&self) -> Tuning {
+        let connections = self.teleport_connections.unwrap_or(Tuning::default().connections);
+        Tuning { connections, offload: !self.no_udp_offload }
+    }
+
     pub(crate) fn first_settings(&self) -> Settings {
         let ms = |time: Option<Duration>| time.map_or(0, |time| (time.as_millis() as u64).max(1));
         Settings {

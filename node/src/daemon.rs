@@ -3,15 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use ignite_node_common::error::{Result, blocking};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::data_dir::DataDir;
-use crate::error::{Result, blocking};
 use crate::host::Host;
 use crate::membership::Membership;
-use crate::{Config, api, monitor, socket};
+use crate::{Config, monitor, socket};
 
 /// Runs a node until SIGTERM or SIGINT, at which it saves its VMs for its next start.
 pub fn run(config: Config) -> anyhow::Result<()> {
@@ -43,7 +43,7 @@ async fn serve(config: Config, data: DataDir) -> Result<()> {
     tokio::spawn(monitor::serve(scrapers, membership.clone()));
 
     let result = tokio::select! {
-        result = api::serve(listener, remote.into(), membership.clone()) => result,
+        result = ignite_node_api::serve(listener, remote.into(), membership.clone()) => result,
         error = membership.failed() => Err(error),
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),

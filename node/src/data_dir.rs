@@ -18,8 +18,8 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use crate::error::{Context, Error, Result};
-use crate::files::{create_private_dir, remove_tree, sync_dir, write_atomically};
+use ignite_node_common::error::{Context, Error, Result};
+use ignite_node_common::files::{create_private_dir, remove_tree, sync_dir, write_atomically};
 
 const FORMAT_VERSION: u32 = 1;
 
@@ -136,7 +136,8 @@ impl DataDir {
     /// makes it all or nothing across a crash.
     pub fn clear_swarm(&self) -> io::Result<()> {
         if fs::read_dir(self.volumes()).is_ok_and(|mut files| files.next().is_some()) {
-            let kept = self.root.join(format!("volumes-left-{}", crate::system::now_ms()));
+            let kept =
+                self.root.join(format!("volumes-left-{}", ignite_node_common::system::now_ms()));
             fs::rename(self.volumes(), &kept)?;
             tracing::warn!("the old swarm's volumes are kept in {}", kept.display());
         }

@@ -4,6 +4,12 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use ignite_cpu::Features;
+use ignite_node_cluster::ConnectionSender;
+use ignite_node_common::RELEASE;
+use ignite_node_common::error::{Context, Error, Result};
+use ignite_node_common::files::write_atomically;
+use ignite_node_common::system::new_id;
+use ignite_proto::api::Info;
 use ignite_proto::store::NodeProcess;
 use ignite_proto::vmm::CpuModel;
 use ignite_swarm::settings::check_settings;
@@ -11,14 +17,7 @@ use ignite_swarm::spec::check_name;
 use ignite_vmm::Engine;
 
 use crate::Config;
-use crate::breakpoints::Breakpoints;
 use crate::data_dir::DataDir;
-use crate::error::{Context, Error, Result};
-use crate::files::write_atomically;
-use crate::peer::ApiServer;
-use crate::system::new_id;
-
-pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
 
 pub struct Host {
     pub config: Config,
@@ -29,14 +28,13 @@ pub struct Host {
     /// What it offers to guests. `None` if it is emulated.
     pub cpu: Option<CpuModel>,
     pub cpus: u32,
-    pub breakpoints: Breakpoints,
     pub memory_mib: u64,
     /// Takes the connections of remote clients.
-    pub remote_clients: ApiServer,
+    pub remote_clients: ConnectionSender,
 }
 
 impl Host {
-    pub fn open(config: Config, data: DataDir, remote_clients: ApiServer) -> Result<Self> {
+    pub fn open(config: Config, data: DataDir, remote_clients: ConnectionSender) -> Result<Self> {
         let hostname = || rustix::system::uname().nodename().to_string_lossy().into_owned();
         let name = config.name.clone().unwrap_or_else(hostname);
         check_name("node", &name).context("give another --name")?;
@@ -66,7 +64,6 @@ impl Host {
             .try_fold(offered.clone().unwrap_or_default(), hide)?;
         Ok(Self {
             cpu: offered.and(Some(cpu)),
-            breakpoints: Breakpoints(config.breakpoints.clone()),
             name,
             data,
             engine: choice.engine,
@@ -76,6 +73,20 @@ impl Host {
             remote_clients,
             config,
         })
+    }
+
+    pub fn describe(&self) -> Info {
+        Info {
+            version: RELEASE.into(),
+            name: self.name.clone(),
+            engine: self.engine.kind().to_string(),
+            engine_reason: self.engine_reason.clone(),
+            data_dir: self.data.root().display().to_string(),
+            kernel: ignite_guest::kernel::locate().unwrap_or_default().display().to_string(),
+            cpus: self.cpus,
+            memory_mb: self.memory_mib,
+            ..Info::default()
+        }
     }
 
     /// Describes a new start of this node.

@@ -5,9 +5,8 @@ use std::io;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
+use ignite_node_common::error::{Context, Error, Result};
 use tokio::net::{UnixListener, UnixSocket};
-
-use crate::error::{Context, Error, Result};
 
 /// Removes the socket's file when dropped.
 pub struct SocketFile(PathBuf);

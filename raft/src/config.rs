@@ -65,7 +65,7 @@ impl Timing {
     }
 
     /// For this long after hearing from its leader, a voter helps elect no other.
-    pub(crate) fn loyalty(&self) -> Duration {
+    pub(crate) fn leader_lease(&self) -> Duration {
         self.election_timeout * 3 / 5
     }
 
@@ -103,7 +103,7 @@ impl Config {
             // A follower waits out the leader's lease, which is the maximum, and then a random
             // time between these two.
             election_timeout_min: election_ms * 2 / 5,
-            election_timeout_max: timing.loyalty().as_millis() as u64,
+            election_timeout_max: timing.leader_lease().as_millis() as u64,
             enable_pre_vote: Some(true),
             // The saved commit index is not synced. A leader that resumed its term after a power
             // cut could serve reads from before writes that it had acknowledged.

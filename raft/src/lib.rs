@@ -1,11 +1,15 @@
 //! Replication: openraft over RocksDB and tonic.
 //!
 //! Commands and records are opaque bytes, and nothing public is generic, so openraft is compiled
-//! in this crate alone. `docs/internals/raft.md` states the guarantees, timings, formats and limits.
+//! in this crate alone. Public futures are boxed for the same reason: the compiler would otherwise
+//! walk through openraft's types again for each caller, to prove it `Send`.
+//!
+//! `docs/internals/raft.md` states the guarantees, timings, formats and limits.
 
 mod config;
 mod convert;
 mod cores;
+mod early_election;
 mod error;
 mod machine;
 mod membership;
@@ -17,7 +21,6 @@ mod store;
 #[cfg(test)]
 mod tests;
 mod types;
-mod vigil;
 
 pub use config::{Config, Timing};
 pub use error::{BoxError, Error};

@@ -3,6 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use futures_util::future::BoxFuture;
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::{ClientWriteError, RaftError};
 use openraft::{ChangeMembers, EmptyNode, Precondition, RaftMetrics};
@@ -29,24 +30,28 @@ fn explain(error: RaftError<Types, ClientWriteError<Types>>, two_steps: bool) ->
 
 impl Raft {
     /// Starts replicating to `node`, without waiting for it to catch up.
-    pub async fn add_learner(&self, node: NodeId) -> Result<(), Error> {
-        self.change_members(|status| {
-            let add = ChangeMembers::AddNodes(BTreeMap::from([(node, EmptyNode {})]));
-            Ok((!status.is_member(node)).then_some(add))
+    pub fn add_learner(&self, node: NodeId) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(async move {
+            self.change_members(|status| {
+                let add = ChangeMembers::AddNodes(BTreeMap::from([(node, EmptyNode {})]));
+                Ok((!status.is_member(node)).then_some(add))
+            })
+            .await
         })
-        .await
     }
 
     /// Stops replicating to `node`, which may therefore never hear that it was removed.
-    pub async fn remove_learner(&self, node: NodeId) -> Result<(), Error> {
-        self.change_members(|status| {
-            if status.voters.contains(&node) {
-                return Err(invalid(format!("node {node:016x} is a voter; demote it first")));
-            }
-            let remove = ChangeMembers::RemoveNodes(BTreeSet::from([node]));
-            Ok(status.is_member(node).then_some(remove))
+    pub fn remove_learner(&self, node: NodeId) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(async move {
+            self.change_members(|status| {
+                if status.voters.contains(&node) {
+                    return Err(invalid(format!("node {node:016x} is a voter; demote it first")));
+                }
+                let remove = ChangeMembers::RemoveNodes(BTreeSet::from([node]));
+                Ok(status.is_member(node).then_some(remove))
+            })
+            .await
         })
-        .await
     }
 
     /// Makes exactly these members the voters; the others stay as learners. It also finishes a
@@ -54,48 +59,50 @@ impl Raft {
     /// one of the new voters.
     ///
     /// Most of the new voters must be answering, since the cluster would halt without them.
-    pub async fn set_voters(&self, voters: BTreeSet<NodeId>) -> Result<(), Error> {
-        let (began, deadline) = (Instant::now(), self.deadline());
-        self.change_members(|status| {
-            if voters.is_empty() {
-                return Err(invalid("a cluster needs at least one voter".into()));
-            }
-            if let Some(node) = voters.iter().find(|&&node| !status.is_member(node)) {
-                return Err(invalid(format!("node {node:016x} is not a member; add it first")));
-            }
-            if status.voters == voters && !status.joint {
-                return Ok(None);
-            }
-            let heard = self.heard_since(began);
-            let answers =
-                |node: &&NodeId| **node == self.config.node_id || heard.contains_key(node);
-            let (answering, all) = (voters.iter().filter(answers).count(), voters.len());
-            if answering * 2 <= all {
-                let cause = format!("only {answering} of the {all} new voters answer");
-                return Err(Setback::Refused(cause));
-            }
-            Ok(Some(ChangeMembers::ReplaceAllVoters(voters.clone())))
-        })
-        .await?;
+    pub fn set_voters(&self, voters: BTreeSet<NodeId>) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(async move {
+            let (began, deadline) = (Instant::now(), self.deadline());
+            self.change_members(|status| {
+                if voters.is_empty() {
+                    return Err(invalid("a cluster needs at least one voter".into()));
+                }
+                if let Some(node) = voters.iter().find(|&&node| !status.is_member(node)) {
+                    return Err(invalid(format!("node {node:016x} is not a member; add it first")));
+                }
+                if status.voters == voters && !status.joint {
+                    return Ok(None);
+                }
+                let heard = self.heard_since(began);
+                let answers =
+                    |node: &&NodeId| **node == self.config.node_id || heard.contains_key(node);
+                let (answering, all) = (voters.iter().filter(answers).count(), voters.len());
+                if answering * 2 <= all {
+                    let cause = format!("only {answering} of the {all} new voters answer");
+                    return Err(Setback::Refused(cause));
+                }
+                Ok(Some(ChangeMembers::ReplaceAllVoters(voters.clone())))
+            })
+            .await?;
 
-        if !voters.contains(&self.config.node_id) {
-            let candidates = self.heard_since(began).into_iter();
-            let best = candidates
-                .filter(|(node, _)| voters.contains(node))
-                .min_by_key(|(_, follower)| follower.lag.unwrap_or(u64::MAX));
-            // The change itself is done, and a learner can go on leading if this fails.
-            if let Some((successor, _)) = best
-                && let Err(error) = self.transfer_by(deadline, successor).await
-            {
-                tracing::warn!("this node no longer votes, and could not hand over: {error}");
+            if !voters.contains(&self.config.node_id) {
+                let candidates = self.heard_since(began).into_iter();
+                let best = candidates
+                    .filter(|(node, _)| voters.contains(node))
+                    .min_by_key(|(_, follower)| follower.lag.unwrap_or(u64::MAX));
+                // The change itself is done, and a learner can go on leading if this fails.
+                if let Some((successor, _)) = best
+                    && let Err(error) = self.transfer_by(deadline, successor).await
+                {
+                    tracing::warn!("this node no longer votes, and could not hand over: {error}");
+                }
             }
-        }
-        Ok(())
+            Ok(())
+        })
     }
 
     /// Hands the leadership to the voter `to`, and waits until it leads.
-    pub async fn transfer_leadership(&self, to: NodeId) -> Result<(), Error> {
-        self.transfer_by(self.deadline(), to).await
+    pub fn transfer_leadership(&self, to: NodeId) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(async move { self.transfer_by(self.deadline(), to).await })
     }
 
     async fn transfer_by(&self, deadline: Instant, to: NodeId) -> Result<(), Error> {

@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 use std::{fmt, future};
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::{InitializeError, RaftError};
 use tokio::runtime::Handle;
@@ -14,11 +15,11 @@ use tokio::time::timeout;
 use tonic::service::Routes;
 
 use crate::cores::{Cores, closed, fatal};
+use crate::early_election::LeaderWatch;
 use crate::net::{self, Outboxes, Peers};
 use crate::requests::Confirmed;
 use crate::store::{Db, LogStore, MachineStore, SyncFn, Syncer};
 use crate::types::{Command, Core, Membership, Payload};
-use crate::vigil::Vigil;
 use crate::{Config, Dialer, Error, Follower, NodeId, StateMachine, Status, Timing, status};
 
 /// This node's part in a cluster. Clones share it, and may be used from any tokio runtime.
@@ -29,7 +30,7 @@ pub struct Raft {
     pub(crate) peers: Arc<Peers>,
     pub(crate) confirmed: Arc<Confirmed>,
     pub(crate) outboxes: Arc<Outboxes>,
-    pub(crate) vigil: Arc<Vigil>,
+    pub(crate) leader_watch: Arc<LeaderWatch>,
     /// Weak, so that clones which outlive `shutdown` do not keep the database open.
     pub(crate) db: Weak<Db>,
     db_open: watch::Receiver<()>,
@@ -92,15 +93,16 @@ impl Raft {
             }
         };
 
-        let (confirmed, outboxes, vigil) = (Arc::default(), Arc::default(), Vigil::new());
-        runtime.spawn(vigil.clone().keep(config.node_id, Arc::downgrade(&cores)));
+        let (confirmed, outboxes, leader_watch) =
+            (Arc::default(), Arc::default(), LeaderWatch::new());
+        runtime.spawn(leader_watch.clone().keep(config.node_id, Arc::downgrade(&cores)));
         let raft = Self {
             config,
             cores,
             peers,
             confirmed,
             outboxes,
-            vigil,
+            leader_watch,
             db: weak_db,
             db_open,
             published,
@@ -115,28 +117,36 @@ impl Raft {
 
     /// Founds a cluster of this node alone, and waits until it leads. On a node that already
     /// belongs to a cluster, it changes nothing.
-    pub async fn initialize(&self) -> Result<(), Error> {
-        let alone = BTreeSet::from([self.config.node_id]);
-        match self.core().initialize(alone.clone()).await {
-            Ok(()) => {}
-            Err(RaftError::APIError(InitializeError::NotAllowed(_))) => {
-                if self.cores.status.borrow().voters != alone {
-                    return Ok(());
+    pub fn initialize(&self) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(async move {
+            let alone = BTreeSet::from([self.config.node_id]);
+            match self.core().initialize(alone.clone()).await {
+                Ok(()) => {}
+                Err(RaftError::APIError(InitializeError::NotAllowed(_))) => {
+                    if self.cores.status.borrow().voters != alone {
+                        return Ok(());
+                    }
                 }
+                Err(RaftError::APIError(error)) => {
+                    return Err(Error::Membership(error.to_string()));
+                }
+                Err(RaftError::Fatal(error)) => return Err(Error::from_fatal(error)),
             }
-            Err(RaftError::APIError(error)) => return Err(Error::Membership(error.to_string())),
-            Err(RaftError::Fatal(error)) => return Err(Error::from_fatal(error)),
-        }
-        self.barrier().await.map(drop)
+            self.barrier().await.map(drop)
+        })
     }
 
     /// Makes this node the only member without asking anyone, and commits all of its log and then
     /// `command`. What only the others knew is lost, and they must never be let in again.
-    pub async fn secede(&self, command: Bytes) -> Result<(), Error> {
-        let alone = BTreeSet::from([self.config.node_id]);
-        let alone = Payload::Membership(Membership::new_with_defaults(vec![alone], []));
-        self.cores.reopen(self.timing(), vec![Payload::Normal(Command(command)), alone]).await?;
-        self.barrier().await.map(drop)
+    pub fn force_new_cluster(&self, command: Bytes) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(async move {
+            let alone = BTreeSet::from([self.config.node_id]);
+            let alone = Payload::Membership(Membership::new_with_defaults(vec![alone], []));
+            self.cores
+                .reopen(self.timing(), vec![Payload::Normal(Command(command)), alone])
+                .await?;
+            self.barrier().await.map(drop)
+        })
     }
 
     pub fn timing(&self) -> Timing {
@@ -144,18 +154,20 @@ impl Raft {
     }
 
     /// Requests carry on through it. A leader loses its office, so hand that on first.
-    pub async fn set_timing(&self, timing: Timing) -> Result<(), Error> {
-        self.cores.reopen(timing, Vec::new()).await
+    pub fn set_timing(&self, timing: Timing) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(async move { self.cores.reopen(timing, Vec::new()).await })
     }
 
     /// Stops Raft and closes the database, so that its folder can be removed or opened again.
     /// Requests in progress end with [`Error::Stopped`], and may or may not have taken effect.
-    pub async fn shutdown(&self) {
-        self.cores.shutdown().await;
-        let limit = self.timing().stall_timeout();
-        if timeout(limit, closed(&mut self.db_open.clone())).await.is_err() {
-            tracing::error!("the Raft database is still busy {limit:?} after shutdown");
-        }
+    pub fn shutdown(&self) -> BoxFuture<'_, ()> {
+        Box::pin(async move {
+            self.cores.shutdown().await;
+            let limit = self.timing().stall_timeout();
+            if timeout(limit, closed(&mut self.db_open.clone())).await.is_err() {
+                tracing::error!("the Raft database is still busy {limit:?} after shutdown");
+            }
+        })
     }
 
     /// The gRPC service for other nodes. It trusts its callers, so authenticate them in front.
@@ -165,11 +177,13 @@ impl Raft {
 
     /// Resolves when a failure of the disk or the state machine has stopped Raft. After a plain
     /// shutdown it never does.
-    pub async fn failed(&self) -> Error {
-        match self.stopped().await {
-            Error::Stopped => future::pending().await,
-            error => error,
-        }
+    pub fn failed(&self) -> BoxFuture<'_, Error> {
+        Box::pin(async move {
+            match self.stopped().await {
+                Error::Stopped => future::pending().await,
+                error => error,
+            }
+        })
     }
 
     /// Resolves when Raft has stopped, with the reason.
@@ -191,9 +205,11 @@ impl Raft {
 
     /// Waits, without a time limit, until the state machine has published `index`. Fails only if
     /// Raft stops first.
-    pub async fn wait_applied(&self, index: u64) -> Result<(), Error> {
-        let reached = self.published.clone().wait_for(|&at| at >= index).await.is_ok();
-        if reached { Ok(()) } else { Err(self.stopped().await) }
+    pub fn wait_applied(&self, index: u64) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(async move {
+            let reached = self.published.clone().wait_for(|&at| at >= index).await.is_ok();
+            if reached { Ok(()) } else { Err(self.stopped().await) }
+        })
     }
 
     /// On the leader, every other member, whether it votes or not. Elsewhere `None`.

@@ -10,6 +10,7 @@ use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use ignite_planted::Bug;
 use ignite_proto::raft as pb;
 use openraft::ReadPolicy;
@@ -121,29 +122,31 @@ impl Raft {
     ///
     /// Returns once this node has published the command too, or at the deadline if only that is
     /// missing. [`Error::NoQuorum`] means that the command never takes effect.
-    pub async fn propose(&self, command: Bytes) -> Result<Applied, Error> {
-        self.propose_within(Reach::AnyNode, command).await
+    pub fn propose(&self, command: Bytes) -> BoxFuture<'_, Result<Applied, Error>> {
+        Box::pin(self.propose_within(Reach::AnyNode, command))
     }
 
     /// Like [`propose`](Self::propose), but only while this node leads.
-    pub async fn propose_as_leader(&self, command: Bytes) -> Result<Applied, Error> {
-        self.propose_within(Reach::ThisNode, command).await
+    pub fn propose_as_leader(&self, command: Bytes) -> BoxFuture<'_, Result<Applied, Error>> {
+        Box::pin(self.propose_within(Reach::ThisNode, command))
     }
 
     /// Waits until this node has published all that was committed before the call, which makes a
     /// read that follows linearizable. Returns the index that it waited for.
-    pub async fn barrier(&self) -> Result<u64, Error> {
-        if Bug::StaleRead.is_planted() {
-            return Ok(self.applied());
-        }
-        let deadline = self.deadline();
-        let confirm = |leader| self.confirm(leader);
-        let needed =
-            self.persist(Reach::AnyNode, deadline, &Doubt::default(), confirm).await?.index;
-        match timeout_at(deadline, self.wait_applied(needed)).await {
-            Ok(reached) => reached.map(|()| needed),
-            Err(_) => Err(Error::Behind { applied: self.applied(), needed }),
-        }
+    pub fn barrier(&self) -> BoxFuture<'_, Result<u64, Error>> {
+        Box::pin(async move {
+            if Bug::StaleRead.is_planted() {
+                return Ok(self.applied());
+            }
+            let deadline = self.deadline();
+            let confirm = |leader| self.confirm(leader);
+            let needed =
+                self.persist(Reach::AnyNode, deadline, &Doubt::default(), confirm).await?.index;
+            match timeout_at(deadline, self.wait_applied(needed)).await {
+                Ok(reached) => reached.map(|()| needed),
+                Err(_) => Err(Error::Behind { applied: self.applied(), needed }),
+            }
+        })
     }
 
     async fn propose_within(&self, reach: Reach, command: Bytes) -> Result<Applied, Error> {

@@ -11,11 +11,12 @@ use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 use futures_util::future::BoxFuture;
+use ignite_node_cluster::{Published, SwarmMachine};
 use ignite_proto::store::{
     AddImages, AddNode, Cluster, Image, InitCluster, Node, NodeProcess, Outcome, Plan, Request,
     Service, VmSpec, request::Command,
 };
-use ignite_raft::{BoxError, Change, Config, Dialer, Raft, StateMachine, Timing};
+use ignite_raft::{BoxError, Config, Dialer, Raft, Timing};
 use ignite_swarm::address::{DEFAULT_NETWORK_ID, Pool};
 use ignite_swarm::plan::plan_schedule;
 use ignite_swarm::{FORMAT_VERSION, State};
@@ -109,34 +110,6 @@ pub struct Place {
     dir: PathBuf,
 }
 
-struct Machine(State, watch::Sender<State>);
-
-impl StateMachine for Machine {
-    fn apply(
-        &mut self,
-        index: u64,
-        command: &[u8],
-        changes: &mut Vec<Change>,
-    ) -> Result<Vec<u8>, BoxError> {
-        let mut writes = Vec::new();
-        let outcome = self.0.apply(index, Request::decode(command)?, &mut writes)?;
-        changes.extend(writes.into_iter().map(|it| Change { key: it.key, value: it.value }));
-        Ok(outcome.encode_to_vec())
-    }
-
-    fn restore(
-        &mut self,
-        records: &mut dyn Iterator<Item = (Vec<u8>, Vec<u8>)>,
-    ) -> Result<(), BoxError> {
-        self.0 = State::restore(records.map(|(_, value)| value))?;
-        Ok(())
-    }
-
-    fn publish(&mut self, _: u64) {
-        self.1.send_replace(self.0.clone());
-    }
-}
-
 struct NoPeers;
 
 impl Dialer for NoPeers {
@@ -170,7 +143,7 @@ fn node(id: u32) -> Option<Node> {
 
 impl Place {
     pub async fn run(self) -> Result<()> {
-        let (published, states) = watch::channel(State::default());
+        let (machine, Published { states, .. }) = SwarmMachine::new();
         let config = Config {
             node_id: 1,
             cluster_id: "bench".into(),
@@ -178,15 +151,13 @@ impl Place {
             timing: Timing::default(),
             snapshot_every: 10_000,
         };
-        let raft =
-            Raft::open(config, Box::new(Machine(State::default(), published)), Arc::new(NoPeers))
-                .await?;
+        let raft = Raft::open(config, Box::new(machine), Arc::new(NoPeers)).await?;
         let sample = self.place(&raft, &states).await;
         raft.shutdown().await;
         Ok(writeln!(io::stdout(), "{}", json!(sample?))?)
     }
 
-    async fn place(&self, raft: &Raft, states: &watch::Receiver<State>) -> Result<Sample> {
+    async fn place(&self, raft: &Raft, states: &watch::Receiver<Arc<State>>) -> Result<Sample> {
         raft.initialize().await?;
         let cluster = Some(Cluster {
             address_pool: Some(Pool::parse("")?.to_record()),

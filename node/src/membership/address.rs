@@ -4,9 +4,10 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, UdpSocket};
 use std::time::Duration;
 
-use crate::DEFAULT_PORT;
-use crate::cluster::CONNECT_TIMEOUT;
-use crate::error::{Error, Result};
+use ignite_node_cluster::CONNECT_TIMEOUT;
+use ignite_node_common::error::{Error, Result};
+
+use crate::config::DEFAULT_PORT;
 
 /// Reserved for documentation, so only a default route leads to it. Nothing is sent there.
 pub const BEYOND_THIS_NETWORK: SocketAddr =

@@ -3,13 +3,13 @@
 
 use std::time::Duration;
 
+use ignite_node_cluster::{CONNECT_TIMEOUT, Cluster};
+use ignite_node_common::error::Result;
 use ignite_proto::peer::{GetRosterRequest, admission_client::AdmissionClient};
 use tokio::time::{sleep, timeout};
 use tonic::transport::Channel;
 
 use super::address;
-use crate::cluster::{CONNECT_TIMEOUT, Cluster};
-use crate::error::Result;
 
 const ASK_EVERY: Duration = Duration::from_secs(3);
 /// While leaving or lost, while a member has moved, or after turning a caller away.

@@ -1,37 +1,39 @@
 //! Takes a daemon into a swarm and out again.
 
 mod address;
-mod comeback;
-mod enter;
 mod gossip;
+mod join;
+mod rejoin;
 mod removal;
 
+use std::io::Read;
 use std::sync::Arc;
-use std::time::Duration;
 
-use ignite_proto::api::ErrorReason;
+use bytes::Bytes;
+use ignite_node_api::{Daemon, Member};
+use ignite_node_cluster::{Cluster, LEAVE_TIMEOUT, identity};
+use ignite_node_common::error::{Context, Error, Result, blocking};
+use ignite_node_storage::backup;
+use ignite_node_storage::secrets::SecretsKey;
+use ignite_proto::api::{ErrorReason, Info};
 use ignite_proto::store::{Identity, NodeProcess, RemoveNode, request::Command};
+use ignite_swarm::address::Pool;
 use tokio::sync::{Mutex, MutexGuard, watch};
 
-use crate::error::{Context, Error, Result, blocking};
 use crate::host::Host;
-use crate::member::Member;
-use crate::{identity, leader};
-
-/// How long a leaving node waits for the others to take its vote away.
-pub const LEAVE_TIMEOUT: Duration = Duration::from_secs(30);
+use crate::layers::Layers;
 
 pub struct Membership {
     pub host: Arc<Host>,
-    standing: watch::Sender<Standing>,
+    status: watch::Sender<Status>,
     /// Held through an init, a join or a leave.
     changing: Mutex<()>,
 }
 
 #[derive(Clone)]
-enum Standing {
+enum Status {
     Alone,
-    Member(Arc<Member>),
+    Member(Arc<Layers>),
     /// The swarm removed it. Its data stays until its operator says otherwise.
     Removed,
 }
@@ -39,16 +41,16 @@ enum Standing {
 impl Membership {
     /// Takes up the membership stored in the data folder, if there is one.
     pub async fn open(host: Arc<Host>) -> Result<Arc<Self>> {
-        let standing = watch::Sender::new(Standing::Alone);
-        let this = Arc::new(Self { host, standing, changing: Mutex::default() });
+        let status = watch::Sender::new(Status::Alone);
+        let this = Arc::new(Self { host, status, changing: Mutex::default() });
         let data = &this.host.data;
         if let Some(mut identity) = identity::load(&data.identity())? {
-            let listener = comeback::listen(&this.host, &mut identity).await?;
+            let listener = rejoin::listen(&this.host, &mut identity).await?;
             let process = this.host.new_process(listener.local_addr()?, identity.moves).await?;
-            let member = this.start(identity, process, listener).await?;
+            let layers = this.start(identity, process, listener).await?;
             if let Some(peer) = this.host.config.peer.clone() {
-                let cluster = member.cluster.clone();
-                member.spawn(async move { gossip::seek(&cluster, &peer).await });
+                let cluster = layers.member.cluster.clone();
+                layers.spawn(async move { gossip::seek(&cluster, &peer).await });
             }
         } else if data.raft().exists() {
             return Err(Error::conflict(format!(
@@ -65,49 +67,23 @@ impl Membership {
         identity: Identity,
         process: NodeProcess,
         listener: std::net::TcpListener,
-    ) -> Result<Arc<Member>> {
-        let member = Member::start(self.host.clone(), identity, process, listener).await?;
-        self.standing.send_replace(Standing::Member(member.clone()));
-        tokio::spawn(self.clone().stop_when_removed(member.clone()));
-        Ok(member)
+    ) -> Result<Arc<Layers>> {
+        let layers = Layers::start(&self.host, identity, process, listener).await?;
+        self.status.send_replace(Status::Member(layers.clone()));
+        tokio::spawn(self.clone().stop_when_removed(layers.clone()));
+        Ok(layers)
     }
 
-    async fn stop_when_removed(self: Arc<Self>, member: Arc<Member>) {
-        if gossip::until_removed(&member.cluster).await.is_err() {
+    async fn stop_when_removed(self: Arc<Self>, layers: Arc<Layers>) {
+        if gossip::until_removed(&layers.member.cluster).await.is_err() {
             return;
         }
         let _changing = self.changing.lock().await;
-        if !member.cluster.stop.is_cancelled() {
+        if !layers.member.cluster.stop.is_cancelled() {
             tracing::warn!("this node has been removed from its swarm");
-            self.standing.send_replace(Standing::Removed);
-            member.stop().await;
+            self.status.send_replace(Status::Removed);
+            layers.stop().await;
         }
-    }
-
-    pub fn member(&self) -> Result<Arc<Member>> {
-        match &*self.standing.borrow() {
-            Standing::Member(member) => Ok(member.clone()),
-            Standing::Alone => Err(Error::conflict(
-                "this node is not in a swarm; run `ignite swarm init` or `ignite swarm join`",
-            )
-            .because(ErrorReason::NotInSwarm)),
-            Standing::Removed => Err(Error::conflict(
-                "this node was removed from its swarm; `ignite swarm leave` deletes its data",
-            )
-            .because(ErrorReason::NotInSwarm)),
-        }
-    }
-
-    /// Fails, with the cause, unless this node can serve writes and run VMs now.
-    pub async fn check_ready(&self) -> Result<()> {
-        let member = self.member()?;
-        let (cluster, state) = (&member.cluster, member.cluster.read().await?);
-        let process = state.node(cluster.node_id).and_then(|node| node.process.as_ref());
-        if process.is_none_or(|it| it.id != cluster.process_id) || !state.is_ready(cluster.node_id)
-        {
-            return Err(Error::unavailable("the swarm has not taken this node back yet"));
-        }
-        member.network.check_up()
     }
 
     /// Makes sure that the node is in no swarm, and keeps it so until the guard is dropped.
@@ -121,8 +97,92 @@ impl Membership {
         Ok(changing)
     }
 
-    /// Goes on alone, with the state and the VMs that this node has.
-    pub async fn force_new_cluster(&self) -> Result<Arc<Member>> {
+    /// Stops being a member, and deletes the swarm's data.
+    async fn clear(&self) -> Result<()> {
+        if let Status::Member(layers) = self.status.send_replace(Status::Alone) {
+            layers.stop().await;
+        }
+        let host = self.host.clone();
+        blocking(move || host.data.clear_swarm()).await.context("cannot delete the swarm's data")
+    }
+
+    /// Resolves if the node's store fails, after which it must acknowledge nothing more.
+    pub async fn failed(&self) -> Error {
+        let mut statuses = self.status.subscribe();
+        loop {
+            let status = statuses.borrow_and_update().clone();
+            if let Status::Member(layers) = status {
+                let member = &layers.member;
+                let failure = member.cluster.raft.failed();
+                if let Some(error) = member.cluster.stop.run_until_cancelled(failure).await
+                    && !member.cluster.stop.is_cancelled()
+                {
+                    return error.into();
+                }
+            }
+            // The sender is in `self`, so this cannot fail.
+            let _ = statuses.changed().await;
+        }
+    }
+
+    pub async fn shutdown(&self) {
+        let status = self.status.borrow().clone();
+        if let Status::Member(layers) = status {
+            layers.member.cluster.step_down().await;
+            if !self.host.config.stop_vms {
+                layers.worker.announce_restart().await;
+            }
+            layers.stop().await;
+        }
+    }
+}
+
+#[tonic::async_trait]
+impl Daemon for Membership {
+    fn describe(&self) -> Info {
+        self.host.describe()
+    }
+
+    fn member(&self) -> Result<Arc<Member>> {
+        match &*self.status.borrow() {
+            Status::Member(layers) => Ok(layers.member.clone()),
+            Status::Alone => Err(Error::conflict(
+                "this node is not in a swarm; run `ignite swarm init` or `ignite swarm join`",
+            )
+            .because(ErrorReason::NotInSwarm)),
+            Status::Removed => Err(Error::conflict(
+                "this node was removed from its swarm; `ignite swarm leave` deletes its data",
+            )
+            .because(ErrorReason::NotInSwarm)),
+        }
+    }
+
+    async fn init(self: Arc<Self>, advertise: &str, pool: &str) -> Result<Arc<Member>> {
+        self.found(advertise, Pool::parse(pool)?, self.host.config.first_settings(), None).await
+    }
+
+    async fn restore(
+        self: Arc<Self>,
+        advertise: &str,
+        secrets_key: Bytes,
+        file: Box<dyn Read + Send>,
+    ) -> Result<Arc<Member>> {
+        let key =
+            Some(secrets_key).filter(|key| !key.is_empty()).map(SecretsKey::parse).transpose()?;
+        let backup = blocking(move || backup::Reader::open(file, key)).await?;
+        self.found(advertise, backup.pool, backup.settings, Some(backup)).await
+    }
+
+    async fn join(
+        self: Arc<Self>,
+        token: &str,
+        through: &str,
+        advertise: &str,
+    ) -> Result<Arc<Member>> {
+        self.join_through(token.parse()?, through, advertise).await
+    }
+
+    async fn force_new_cluster(&self) -> Result<Arc<Member>> {
         let _changing = self.changing.lock().await;
         let member = self.member()?;
         let cluster = &member.cluster;
@@ -141,63 +201,26 @@ impl Membership {
             Err(_) => {}
         }
         tracing::warn!("removing every other node, without a quorum");
-        cluster.secede().await?;
+        cluster.force_new_cluster().await?;
         Ok(member)
     }
 
-    pub async fn leave(&self, force: bool) -> Result<()> {
+    async fn leave(&self, force: bool) -> Result<()> {
         let _changing = self.changing.lock().await;
-        if matches!(*self.standing.borrow(), Standing::Removed) {
+        if matches!(*self.status.borrow(), Status::Removed) {
             return self.clear().await;
         }
-        match depart(&*self.member()?, force).await {
+        match ask_to_leave(&self.member()?.cluster, force).await {
             Err(error) if force => tracing::warn!("leaving without the swarm's consent: {error}"),
             result => result?,
         }
         self.clear().await
     }
-
-    /// Stops being a member, and deletes the swarm's data.
-    async fn clear(&self) -> Result<()> {
-        if let Standing::Member(member) = self.standing.send_replace(Standing::Alone) {
-            member.stop().await;
-        }
-        let host = self.host.clone();
-        blocking(move || host.data.clear_swarm()).await.context("cannot delete the swarm's data")
-    }
-
-    /// Resolves if the node's store fails, after which it must acknowledge nothing more.
-    pub async fn failed(&self) -> Error {
-        let mut standings = self.standing.subscribe();
-        loop {
-            let standing = standings.borrow_and_update().clone();
-            if let Standing::Member(member) = standing {
-                let failure = member.cluster.raft.failed();
-                if let Some(error) = member.cluster.stop.run_until_cancelled(failure).await
-                    && !member.cluster.stop.is_cancelled()
-                {
-                    return error.into();
-                }
-            }
-            // The sender is in `self`, so this cannot fail.
-            let _ = standings.changed().await;
-        }
-    }
-
-    pub async fn shutdown(&self) {
-        if let Ok(member) = self.member() {
-            leader::step_down(&member.cluster).await;
-            if !self.host.config.stop_vms {
-                member.worker.excuse().await;
-            }
-            member.stop().await;
-        }
-    }
 }
 
 /// Has the swarm remove this node.
-async fn depart(member: &Member, force: bool) -> Result<()> {
-    let (cluster, node_id) = (&member.cluster, member.cluster.node_id);
+async fn ask_to_leave(cluster: &Cluster, force: bool) -> Result<()> {
+    let node_id = cluster.node_id;
     let state = cluster.read().await?;
     if !force {
         removal::check_nothing_is_lost(&state, node_id)?;

@@ -1,8 +1,7 @@
 //! What a node's removal would cost.
 
+use ignite_node_common::error::{Error, Result};
 use ignite_swarm::{NodeId, State};
-
-use crate::error::{Error, Result};
 
 /// Fails if the node has something that no other could take over.
 pub fn check_nothing_is_lost(state: &State, id: NodeId) -> Result<()> {

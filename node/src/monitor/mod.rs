@@ -1,7 +1,6 @@
 //! `/metrics`, `/healthz` and `/readyz`, over plain HTTP.
 
 mod gauges;
-mod metrics;
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
@@ -13,14 +12,13 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Response, StatusCode};
 use hyper_util::rt::TokioIo;
+use ignite_node_api::Daemon;
+use ignite_node_common::error::{Context, Error, Result, blocking};
+use ignite_node_common::metrics::METRICS;
 use prometheus::{TEXT_FORMAT, TextEncoder};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
-
-pub use self::metrics::METRICS;
-use crate::error::{Context, Error, Result, blocking};
-use crate::membership::Membership;
 
 const MAX_CONNECTIONS: usize = 32;
 const MAX_REQUEST_BYTES: usize = 16 << 10;
@@ -33,7 +31,7 @@ pub async fn listen(address: Option<SocketAddr>) -> Result<Option<TcpListener>> 
     TcpListener::bind(address).await.map(Some).context(format!("cannot serve metrics on {address}"))
 }
 
-pub async fn serve(listener: Option<TcpListener>, membership: Arc<Membership>) {
+pub async fn serve(listener: Option<TcpListener>, daemon: Arc<dyn Daemon>) {
     let Some(listener) = listener else { return };
     let mut connections = JoinSet::new();
     loop {
@@ -44,9 +42,9 @@ pub async fn serve(listener: Option<TcpListener>, membership: Arc<Membership>) {
             sleep(PAUSE_AFTER_ERROR).await;
             continue;
         };
-        let membership = membership.clone();
+        let daemon = daemon.clone();
         let service = service_fn(move |request: hyper::Request<_>| {
-            answer(request.uri().path().to_owned(), membership.clone())
+            answer(request.uri().path().to_owned(), daemon.clone())
         });
         let connection = http1::Builder::new()
             .keep_alive(false)
@@ -56,11 +54,11 @@ pub async fn serve(listener: Option<TcpListener>, membership: Arc<Membership>) {
     }
 }
 
-async fn answer(path: String, membership: Arc<Membership>) -> Result<Response<String>, Infallible> {
+async fn answer(path: String, daemon: Arc<dyn Daemon>) -> Result<Response<String>, Infallible> {
     let outcome = match path.as_str() {
-        "/metrics" => blocking(move || render(&membership).map_err(Error::internal)).await,
+        "/metrics" => blocking(move || render(&*daemon).map_err(Error::internal)).await,
         "/healthz" => Ok("ok\n".into()),
-        "/readyz" => membership.check_ready().await.map(|()| "ok\n".into()),
+        "/readyz" => daemon.check_ready().await.map(|()| "ok\n".into()),
         _ => Err(Error::new(tonic::Code::NotFound, "try /metrics, /healthz or /readyz")),
     };
     let (status, body) = match outcome {
@@ -76,7 +74,7 @@ async fn answer(path: String, membership: Arc<Membership>) -> Result<Response<St
     Ok(response)
 }
 
-fn render(membership: &Membership) -> prometheus::Result<String> {
-    let families = [gauges::read(membership)?.gather(), METRICS.registry.gather()].concat();
+fn render(daemon: &dyn Daemon) -> prometheus::Result<String> {
+    let families = [gauges::read(daemon)?.gather(), METRICS.registry.gather()].concat();
     TextEncoder::new().encode_to_string(&families)
 }

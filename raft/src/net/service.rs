@@ -72,7 +72,7 @@ impl RaftService for Service {
         let request = AppendEntriesRequest::from_wire(request)?;
         let response = self.0.core().append_entries(request).await.map_err(unavailable)?;
         if !matches!(response, AppendEntriesResponse::HigherVote(_)) {
-            self.0.vigil.note_leader();
+            self.0.leader_watch.note_leader();
         }
         Ok(Response::new(response.to_wire()))
     }

@@ -139,13 +139,13 @@ async fn timing_changes_under_writes_and_none_is_lost() {
 }
 
 #[tokio::test]
-async fn a_lone_survivor_can_secede_and_grow_again() {
+async fn a_lone_survivor_can_go_on_and_grow_again() {
     let mut cluster = Cluster::new(3, lively()).await;
     cluster.write(set("before", "1")).await;
     cluster.converge().await;
     cluster.stop(1).await;
     cluster.stop(2).await;
-    cluster[3].raft.secede(set("decree", "2")).await.unwrap();
+    cluster[3].raft.force_new_cluster(set("decree", "2")).await.unwrap();
     cluster.stop(3).await;
     cluster.start(3).await;
     cluster.join(4).await;

@@ -2,8 +2,8 @@
 
 use ignite_proto::api::ObjectKind;
 use ignite_proto::store::{
-    AddNode, Desired, ExcuseNode, ForgetNode, InitCluster, Node, Phase, RemoveNode, RemovedNode,
-    RotateJoinSecret, SetNodeDown, StartNode, Vm, record::Kind,
+    AddNode, AnnounceRestart, Desired, ForgetNode, InitCluster, Node, Phase, RemoveNode,
+    RemovedNode, RotateJoinSecret, SetNodeDown, StartNode, Vm, record::Kind,
 };
 
 use super::Txn;
@@ -119,7 +119,10 @@ impl Txn<'_> {
         Ok(())
     }
 
-    pub(super) fn apply_excuse_node(&mut self, command: ExcuseNode) -> Result<(), Reject> {
+    pub(super) fn apply_announce_restart(
+        &mut self,
+        command: AnnounceRestart,
+    ) -> Result<(), Reject> {
         let node = self.existing_node(command.node_id)?;
         if node.process.as_ref().is_some_and(|process| process.id == command.process) {
             self.release_node(node.id);

@@ -153,7 +153,7 @@ impl Protocol {
         }
     }
 
-    /// As `node/src/teleport` does it. `None` while the node waits.
+    /// As `node/worker/src/teleport` does it. `None` while the node waits.
     fn proceed(&self, world: &mut World, at: usize) -> Option<()> {
         let state = world.states[world.heard[at]].clone();
         let number = |ticket: &Ticket| ticket.id.parse().unwrap();

@@ -53,7 +53,7 @@ fn a_node_that_said_so_keeps_its_replicas_for_the_grace_and_its_own_vms_for_good
         sim.settle();
         let (replica, db) = (sim.vm("web.1").vm.id.clone(), sim.run("db", 1, 64).unwrap());
         sim.settle();
-        sim.must(Command::ExcuseNode(ExcuseNode { node_id: 1, process: "first".into() }));
+        sim.must(Command::AnnounceRestart(AnnounceRestart { node_id: 1, process: "first".into() }));
         sim.set_down(1, false).unwrap();
         sim.now += away_ms;
         sim.settle();

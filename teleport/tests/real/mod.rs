@@ -1,6 +1,6 @@
 //! Real moves of real guests, the same for both engines.
 
-#[path = "../../../node/src/teleport/adapter.rs"]
+#[path = "../../../node/worker/src/teleport/adapter.rs"]
 mod adapter;
 mod guest;
 

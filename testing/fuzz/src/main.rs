@@ -14,6 +14,7 @@ use std::{env, fs, process};
 use ignite_seeded::Target;
 
 // Where the node's `token.rs` looks for them.
+extern crate self as ignite_node_common;
 use self::tokens::{error, system};
 
 const TARGETS: &[&[Target]] = &[

@@ -1,7 +1,7 @@
 //! Join tokens. The node's one file is compiled here, which spares a build of the whole node.
 
 #[allow(dead_code, reason = "only its parser is used")]
-#[path = "../../../node/src/identity/token.rs"]
+#[path = "../../../node/cluster/src/identity/token.rs"]
 mod token;
 
 use ignite_proto::store::Cluster;

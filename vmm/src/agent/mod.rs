@@ -14,6 +14,7 @@ mod session;
 mod signal;
 #[cfg(test)]
 mod tests;
+mod tool;
 
 use std::hash::{BuildHasher, RandomState};
 use std::os::unix::net::UnixStream;
@@ -28,6 +29,7 @@ pub use ignite_proto::agent::{Hello, Process, Rebirth, Setup};
 pub use network::GuestNetwork;
 use prost::Message;
 pub use signal::parse_signal;
+pub use tool::{run_to_end, tool};
 
 use self::driver::Shared;
 use self::session::{MAX_BACKLOG, Session};

@@ -1,0 +1,200 @@
+//! Works out what a deployment changes, and commits that as one entry.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use ignite_node_common::error::{Context, Error, Result};
+use ignite_proto::api::{
+    CreateNetworkRequest, CreateVolumeRequest, DeployStackRequest, ObjectKind, PutSecretRequest,
+    StackChange, StackMember, UpdateServiceRequest, dependency::Condition, restart_policy,
+};
+use ignite_proto::store::{Network, Secret, Service, Volume, request::Command};
+use ignite_swarm::secret::{kind_of, object_kind};
+use ignite_swarm::service::{ServiceExt, is_template, resolve_policy};
+use ignite_swarm::spec::{check_name, resolve_machine};
+use ignite_swarm::volume::volumes_of;
+use ignite_swarm::{State, noun};
+
+use super::Draft;
+use super::differences::differences;
+use crate::{Member, network, secret, service, spec, volume};
+
+const MAX_MEMBERS: usize = 1000;
+
+pub async fn deploy(member: &Member, request: &DeployStackRequest) -> Result<Vec<StackChange>> {
+    let DeployStackRequest { name: stack, services, networks, volumes, secrets, .. } = request;
+    check_name("stack", stack)?;
+    if services.len() + networks.len() + volumes.len() + secrets.len() > MAX_MEMBERS {
+        return Err(Error::invalid(format!(
+            "a stack has at most {MAX_MEMBERS} services and resources"
+        )));
+    }
+    member.cluster.read().await?;
+    for StackMember { name, spec, .. } in services {
+        let (asked, no_pull) =
+            (spec.clone().unwrap_or_default(), request.no_pull || request.dry_run);
+        spec::prepare(member, &asked, no_pull).await.map_err(|error| error.in_service(name))?;
+    }
+    let mut draft = Draft::new(&member.cluster.state());
+    let named: BTreeSet<&str> = services.iter().map(|service| service.name.as_str()).collect();
+    if request.prune {
+        draft.remove_services(stack, |name| named.contains(name));
+    }
+    networks.iter().try_for_each(|asked| draft.put_network(stack, asked))?;
+    volumes.iter().try_for_each(|asked| draft.put_volume(stack, asked))?;
+    for name in request.external_volumes.iter().filter(|name| !is_template(name)) {
+        draft.state.find_volume(name).context("an external volume must be created first")?;
+    }
+    secrets.iter().try_for_each(|asked| draft.put_secret(member, stack, asked))?;
+    for asked in services {
+        draft.put_service(request, asked).map_err(|error| error.in_service(&asked.name))?;
+    }
+    let state = draft.state.clone();
+    let (ours, left): (Vec<_>, Vec<_>) = state
+        .services()
+        .filter(|it| it.stack == *stack)
+        .partition(|it| named.contains(it.name.as_str()));
+    check_together(&state, &ours)?;
+    for service in left {
+        draft.note(
+            "service",
+            &service.name,
+            "keep",
+            vec!["not in the file; --prune removes it".into()],
+        );
+    }
+    if request.dry_run { Ok(draft.changes) } else { draft.commit(&member.cluster).await }
+}
+
+fn foreign(kind: ObjectKind, name: &str) -> Error {
+    Error::taken(kind, name, format!("the {} {name} exists, and is not this stack's", noun(kind)))
+}
+
+impl Draft {
+    fn put_network(&mut self, stack: &str, asked: &CreateNetworkRequest) -> Result<()> {
+        let new = Network { stack: stack.into(), ..network::declare(asked.clone())? };
+        let name = &asked.name;
+        let old = self.state.networks().find(|old| old.name == *name);
+        match old.map(|old| {
+            old.internal == new.internal && new.subnet.is_none_or(|it| Some(it) == old.subnet)
+        }) {
+            Some(true) => {}
+            Some(false) => {
+                return Err(Error::conflict(format!(
+                    "the network {name} exists with another subnet or `internal`, which cannot change"
+                )));
+            }
+            None => {
+                self.add(Command::CreateNetwork(new)).context(format!("network {name}"))?;
+                self.note("network", name, "create", Vec::new());
+            }
+        }
+        Ok(())
+    }
+
+    fn put_volume(&mut self, stack: &str, asked: &CreateVolumeRequest) -> Result<()> {
+        if let Some(old) = self.state.volume(&asked.name) {
+            return volume::check_size(old, asked.size_mb);
+        }
+        self.add(Command::CreateVolume(Volume {
+            stack: stack.into(),
+            ..volume::declare(asked.clone())?
+        }))?;
+        self.note("volume", &asked.name, "create", Vec::new());
+        Ok(())
+    }
+
+    fn put_secret(&mut self, member: &Member, stack: &str, asked: &PutSecretRequest) -> Result<()> {
+        let (kind, name) = (kind_of(asked.config), &asked.name);
+        let old =
+            self.state.secrets().find(|it| it.name == *name && it.config == asked.config).cloned();
+        let (action, details) = match &old {
+            Some(old) if secret::has_value(member, old, &asked.data) => return Ok(()),
+            Some(old) if old.stack != stack => {
+                return Err(foreign(object_kind(asked.config), name));
+            }
+            Some(_) => ("update", vec!["value".into()]),
+            None => ("create", Vec::new()),
+        };
+        self.add(Command::PutSecret(Secret {
+            stack: stack.into(),
+            ..secret::seal(member, old.as_ref(), asked)?
+        }))?;
+        self.note(kind, name, action, details);
+        Ok(())
+    }
+
+    fn put_service(&mut self, request: &DeployStackRequest, asked: &StackMember) -> Result<()> {
+        let StackMember { name, spec, policy, replicas } = asked.clone();
+        let (spec, old) = (spec.unwrap_or_default(), self.state.service_named(&name).cloned());
+        if old.as_ref().is_some_and(|old| old.stack != request.name) {
+            return Err(foreign(ObjectKind::Service, &name));
+        }
+        let action = if old.is_some() { "update" } else { "create" };
+        if request.dry_run && spec::lacks_image(&self.state, &spec) {
+            spec::pin_surroundings(&self.state, &spec, resolve_machine(&spec)?)?;
+            resolve_policy(policy.unwrap_or_default())?;
+            self.note("service", &name, action, vec![format!("pull {}", spec.image)]);
+            return Ok(());
+        }
+        let Some(old) = old else {
+            let service = service::declare(&self.state, name.clone(), spec, policy, replicas)?;
+            self.add(Command::CreateService(Service { stack: request.name.clone(), ..service }))?;
+            self.note("service", &name, action, Vec::new());
+            return Ok(());
+        };
+        let update = UpdateServiceRequest {
+            spec: Some(spec),
+            policy,
+            replicas,
+            resolve_image: true,
+            ..Default::default()
+        };
+        // One that changes nothing is committed too, so that the whole is checked against its version.
+        self.add(Command::UpdateService(service::redeclare(&self.state, &old, &update)?))?;
+        if let Some(new) = self.state.service(&old.id).filter(|new| new.version != old.version) {
+            self.note("service", &name, action, differences(&old, new));
+        }
+        Ok(())
+    }
+}
+
+/// Refuses what would leave a service waiting for ever.
+fn check_together(state: &State, services: &[&Service]) -> Result<()> {
+    let mut writers = BTreeMap::new();
+    for service in services {
+        let refuse = |cause: String| Err(Error::invalid(cause).in_service(&service.name));
+        let is_lasting = |service: &Service| {
+            let restart = service.policy().restart.unwrap_or_default();
+            !service.is_job() && restart.condition() == restart_policy::Condition::Any
+        };
+        for dependency in &service.policy().depends_on {
+            let (name, Some(other)) =
+                (&dependency.service, state.service_named(&dependency.service))
+            else {
+                continue;
+            };
+            match dependency.condition() {
+                Condition::Healthy if other.spec().health.is_none() => {
+                    return refuse(format!(
+                        "it waits for {name} to be healthy, which has no health check"
+                    ));
+                }
+                Condition::Completed if is_lasting(other) => {
+                    return refuse(format!(
+                        "it waits for {name} to complete, which is always restarted"
+                    ));
+                }
+                _ => {}
+            }
+        }
+        let volumes = volumes_of(service.spec()).filter(|name| !name.contains("{{.Service.Name}}"));
+        for name in volumes.filter(|_| is_lasting(service) && state.slots_wanted(service) > 0) {
+            if let Some(other) = writers.insert(name, &service.name) {
+                return refuse(format!(
+                    "the volume {name} has one writer, and {other} mounts it too"
+                ));
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,135 @@
+//! `VolumeService`.
+
+use ignite_node_cluster::Cluster;
+use ignite_node_common::error::{Error, Result};
+use ignite_node_common::system::new_id;
+use ignite_proto::api::volume_service_server::VolumeService;
+use ignite_proto::api::{
+    CreateVolumeRequest, DeleteVolumeRequest, DeleteVolumeResponse, GetVolumeRequest,
+    ListVolumesRequest, ListVolumesResponse, MoveVolumeRequest, ObjectKind, VolumeInfo,
+};
+use ignite_proto::store::{BeginVolumeMove, RemoveVolume, Volume, VolumeMove, request::Command};
+use ignite_swarm::State;
+use ignite_swarm::settings::check_labels;
+use ignite_swarm::spec::check_name;
+use ignite_swarm::volume::resolve_size;
+use tonic::{Code, Request};
+
+use crate::handler::{Api, Reply};
+use crate::node;
+use crate::page::{asked, page};
+
+#[tonic::async_trait]
+impl VolumeService for Api {
+    async fn create_volume(&self, request: Request<CreateVolumeRequest>) -> Reply<VolumeInfo> {
+        Ok(create(&self.member()?.cluster, request.into_inner()).await?.into())
+    }
+
+    async fn list_volumes(
+        &self,
+        request: Request<ListVolumesRequest>,
+    ) -> Reply<ListVolumesResponse> {
+        let state = self.member()?.cluster.read_unless(request.get_ref().stale).await?;
+        let (found, next_page_token) =
+            page(state.volumes(), asked!(request.get_ref()), |it| it.name.clone())?;
+        let volumes = found.into_iter().map(|volume| describe(&state, volume)).collect();
+        Ok(ListVolumesResponse { volumes, next_page_token }.into())
+    }
+
+    async fn get_volume(&self, request: Request<GetVolumeRequest>) -> Reply<VolumeInfo> {
+        let state = self.member()?.cluster.read_unless(request.get_ref().stale).await?;
+        Ok(describe_named(&state, &request.get_ref().volume)?.into())
+    }
+
+    async fn move_volume(&self, request: Request<MoveVolumeRequest>) -> Reply<VolumeInfo> {
+        Ok(move_to(&self.member()?.cluster, request.into_inner()).await?.into())
+    }
+
+    async fn delete_volume(
+        &self,
+        request: Request<DeleteVolumeRequest>,
+    ) -> Reply<DeleteVolumeResponse> {
+        let DeleteVolumeRequest { volume: name, force } = request.into_inner();
+        self.member()?.cluster.propose(Command::RemoveVolume(RemoveVolume { name, force })).await?;
+        Ok(DeleteVolumeResponse {}.into())
+    }
+}
+
+pub fn declare(
+    CreateVolumeRequest { name, size_mb, labels }: CreateVolumeRequest,
+) -> Result<Volume> {
+    let id = new_id();
+    let name = if name.is_empty() { format!("volume-{id:.6}") } else { name };
+    check_name("volume", &name)?;
+    check_labels(&labels)?;
+    Ok(Volume { id, name, size_mib: resolve_size(size_mb)?, labels, ..Volume::default() })
+}
+
+/// Fails if a size was asked for, and the volume has another.
+pub fn check_size(volume: &Volume, size_mb: u64) -> Result<()> {
+    if size_mb == 0 || size_mb == volume.size_mib {
+        return Ok(());
+    }
+    let (name, size) = (&volume.name, volume.size_mib);
+    Err(Error::taken(
+        ObjectKind::Volume,
+        name,
+        format!("the volume {name} exists with {size} MiB, and cannot be resized"),
+    ))
+}
+
+async fn create(cluster: &Cluster, request: CreateVolumeRequest) -> Result<VolumeInfo> {
+    let (size_mb, volume) = (request.size_mb, declare(request)?);
+    let name = volume.name.clone();
+    let state = match cluster.propose(Command::CreateVolume(volume)).await {
+        Err(error) if error.code == Code::AlreadyExists => cluster.read().await?,
+        outcome => outcome?,
+    };
+    check_size(state.find_volume(&name)?, size_mb)?;
+    describe_named(&state, &name)
+}
+
+async fn move_to(cluster: &Cluster, request: MoveVolumeRequest) -> Result<VolumeInfo> {
+    let (name, target) =
+        (request.volume, node::find(cluster, &*cluster.read().await?, &request.to)?.id);
+    let copy = Some(VolumeMove { id: new_id(), target });
+    cluster
+        .propose(Command::BeginVolumeMove(BeginVolumeMove {
+            name: name.clone(),
+            r#move: copy.clone(),
+        }))
+        .await?;
+    let ended = cluster.wait(|state| {
+        state.volume(&name).is_none_or(|it| it.r#move != copy).then(|| state.clone())
+    });
+    let state = ended.await?;
+    match state.find_volume(&name)? {
+        volume if volume.node_id == target => Ok(describe(&state, volume)),
+        volume => {
+            Err(Error::aborted(format!("the volume {name} stays where it is: {}", volume.problem)))
+        }
+    }
+}
+
+fn describe_named(state: &State, name: &str) -> Result<VolumeInfo> {
+    Ok(describe(state, state.find_volume(name)?))
+}
+
+fn describe(state: &State, volume: &Volume) -> VolumeInfo {
+    let holder = state.volume_holder(&volume.name);
+    let target =
+        volume.r#move.as_ref().map(|copy| copy.target).or(holder.and_then(|view| view.target()));
+    let name_of = |node: Option<u64>| node.map(|id| state.node_name(id)).unwrap_or_default();
+    VolumeInfo {
+        id: volume.id.clone(),
+        name: volume.name.clone(),
+        size_mb: volume.size_mib,
+        node: name_of(Some(volume.node_id).filter(|id| *id != 0)),
+        vm: holder.map(|view| view.vm.name.clone()).unwrap_or_default(),
+        users: state.volume_users(&volume.name).cloned().collect(),
+        labels: volume.labels.clone(),
+        stack: volume.stack.clone(),
+        created_at: volume.created_at,
+        moving_to: name_of(target),
+    }
+}

@@ -1,0 +1,267 @@
+//! This node's view of the replicated state, and its way to change it.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ignite_node_common::error::{Error, Result};
+use ignite_node_common::metrics::METRICS;
+use ignite_node_common::system::{now_ms, random};
+use ignite_proto::api::ErrorReason;
+use ignite_proto::store::{
+    Batch, Client, ForceNewCluster, Identity, Member, Outcome, Request, request::Command,
+};
+use ignite_raft::{Applied, Raft, Timing};
+use ignite_swarm::{FORMAT_VERSION, NodeId, Reject, State};
+use prost::Message;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+use tonic::Code;
+
+use crate::dial::Peers;
+use crate::events::Events;
+use crate::identity::Tls;
+use crate::samples::Samples;
+use crate::state_machine::{Published, SwarmMachine};
+use crate::threads::RaftThreads;
+
+/// How long a leaving node waits for the others to take its vote away.
+pub const LEAVE_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long a wait may see no change before it checks that there still is a quorum.
+const QUORUM_CHECK: Duration = Duration::from_secs(1);
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
+const STEP_DOWN_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub struct Config {
+    /// Where Raft keeps the log and the state.
+    pub dir: PathBuf,
+    pub address: SocketAddr,
+    pub process_id: String,
+    /// Holds until the swarm's own setting is known.
+    pub election_timeout: Duration,
+    /// The number of log entries between Raft snapshots.
+    pub snapshot_every: u64,
+}
+
+pub struct Cluster {
+    /// The swarm's.
+    pub id: String,
+    /// Where other nodes reach this one.
+    pub address: SocketAddr,
+    pub node_id: NodeId,
+    /// Tells this start of the node from every other.
+    pub process_id: String,
+    pub raft: Raft,
+    pub peers: Arc<Peers>,
+    pub states: watch::Receiver<Arc<State>>,
+    pub samples: Arc<Samples>,
+    pub events: Arc<Events>,
+    /// Cancelled when the node stops or leaves.
+    pub stop: CancellationToken,
+    pub(crate) raft_threads: RaftThreads,
+}
+
+impl Cluster {
+    /// Opens the log, and applies what is known to be committed. [`Cluster::close`] must follow.
+    pub async fn open(identity: &Identity, tls: Tls, config: Config) -> Result<Arc<Self>> {
+        let Config { dir, address, process_id, election_timeout, snapshot_every } = config;
+        let (id, node_id, moves) = (identity.cluster_id.clone(), identity.node_id, identity.moves);
+        let (machine, Published { states, roster, samples, events }) = SwarmMachine::new();
+        roster.adopt(identity.roster.clone().unwrap_or_default());
+        let peers = Arc::new(Peers::new(roster, tls));
+
+        let (raft_threads, cluster_id) = (RaftThreads::start()?, id.clone());
+        let timing = Timing::from_election_timeout(election_timeout);
+        let config = ignite_raft::Config { node_id, cluster_id, dir, timing, snapshot_every };
+        let opening = Raft::open(config, Box::new(machine), peers.clone());
+        let raft = raft_threads.handle.spawn(opening).await.map_err(Error::internal)??;
+        let own = Member { id: node_id, address: address.to_string(), moves, ..Member::default() };
+        peers.roster.hear(vec![own]);
+        let stop = CancellationToken::new();
+        Ok(Arc::new(Self {
+            id,
+            address,
+            node_id,
+            process_id,
+            raft,
+            peers,
+            states,
+            samples,
+            events,
+            stop,
+            raft_threads,
+        }))
+    }
+
+    /// Closes the log, and every connection from another node. Safe to call more than once.
+    pub async fn close(&self) {
+        self.raft.shutdown().await;
+        self.raft_threads.stop();
+    }
+
+    /// The state as far as this node has applied it.
+    pub fn state(&self) -> Arc<State> {
+        self.states.borrow().clone()
+    }
+
+    /// The state with everything that was committed before this call.
+    pub async fn read(&self) -> Result<Arc<State>> {
+        self.raft.barrier().await?;
+        Ok(self.state())
+    }
+
+    pub async fn read_unless(&self, stale: bool) -> Result<Arc<State>> {
+        if stale { Ok(self.state()) } else { self.read().await }
+    }
+
+    /// The swarm has taken this node's VMs away, because the node is on its way out.
+    pub fn is_leaving(&self) -> bool {
+        self.state().node(self.node_id).is_none_or(|node| node.leaving)
+    }
+
+    /// The remote client that holds this key. A node that is behind may not have heard of it yet.
+    pub async fn find_client(&self, public_key: &[u8]) -> Result<Client> {
+        let find = |state: Arc<State>| state.admitted_client(public_key, now_ms()).cloned();
+        match find(self.state()) {
+            Some(client) => Ok(client),
+            None => find(self.read().await?).ok_or_else(|| {
+                Error::new(
+                    Code::Unauthenticated,
+                    "the client certificate has been revoked or has expired; get another with \
+                     `ignite swarm client-cert`",
+                )
+            }),
+        }
+    }
+
+    /// Commits a command, once, through whichever node leads. Returns a state that includes it.
+    pub async fn propose(&self, command: Command) -> Result<Arc<State>> {
+        let _timer = METRICS.raft_write.start_timer();
+        let id = Bytes::copy_from_slice(&random::<16>());
+        let request = encode(id, command);
+        let applied = self.raft.propose(request.clone()).await?;
+        self.finish(applied).await.map_err(|error| self.with_object(error, request))
+    }
+
+    /// Commits a command that is harmless to repeat, and only while this node leads.
+    pub async fn propose_as_leader(&self, command: Command) -> Result<Arc<State>> {
+        self.finish(self.raft.propose_as_leader(encode(Bytes::new(), command)).await?).await
+    }
+
+    /// Commits a command that is harmless to repeat, however long that takes. It fails only if the
+    /// command is rejected or the node stops.
+    pub async fn propose_until_committed(&self, command: Command) -> Result<Arc<State>> {
+        let attempts = async {
+            loop {
+                let proposal = self.raft.propose(encode(Bytes::new(), command.clone())).await;
+                match proposal {
+                    Ok(applied) => {
+                        self.raft.wait_applied(applied.index).await?;
+                        return self.finish(applied).await;
+                    }
+                    Err(error) => tracing::debug!("will propose again: {error}"),
+                }
+                tokio::time::sleep(RETRY_PAUSE).await;
+            }
+        };
+        self.unless_stopped(attempts).await
+    }
+
+    /// Hands the leadership, if this node has it, to the voter that answered last.
+    pub async fn step_down(&self) {
+        let voters = self.raft.status().borrow().voters.clone();
+        let followers = self.raft.followers().unwrap_or_default().into_iter();
+        let successors = followers.filter(|(id, _)| voters.contains(id));
+        if let Some((_, successor)) =
+            successors.filter_map(|(id, follower)| Some((follower.silent_for?, id))).min()
+        {
+            // If this fails, the others hold an election.
+            let _ =
+                tokio::time::timeout(STEP_DOWN_TIMEOUT, self.raft.transfer_leadership(successor))
+                    .await;
+        }
+    }
+
+    /// Removes every other node, with no quorum.
+    pub async fn force_new_cluster(&self) -> Result<()> {
+        let force = Command::ForceNewCluster(ForceNewCluster { survivor: self.node_id });
+        self.raft.force_new_cluster(encode(Bytes::new(), force)).await?;
+        match self.state().node(self.node_id) {
+            Some(_) => Ok(()),
+            None => {
+                Err(Error::conflict("this node's own log had removed it; use another, or a backup"))
+            }
+        }
+    }
+
+    /// A stored outcome does not say which object was missing or in the way. Trying the command
+    /// again, on a copy of the state, does.
+    fn with_object(&self, error: Error, request: Bytes) -> Error {
+        if !matches!(error.code, Code::NotFound | Code::AlreadyExists) {
+            return error;
+        }
+        let again = Request::decode(request).ok().and_then(|request| {
+            State::clone(&self.state()).rehearse(request.time, request.command?).err()
+        });
+        again.filter(|again| again.to_string() == error.to_string()).map_or(error, Error::from)
+    }
+
+    async fn finish(&self, applied: Applied) -> Result<Arc<State>> {
+        if let Some(rejection) = Outcome::decode(applied.response)?.rejection {
+            return Err(Reject::from(rejection).into());
+        }
+        if self.raft.applied() < applied.index {
+            return Err(Error::unavailable(
+                "the change is committed, but this node has not caught up with it yet",
+            )
+            .because(ErrorReason::Committed));
+        }
+        Ok(self.state())
+    }
+
+    /// Waits until `check` finds what it looks for, with or without a quorum.
+    pub async fn watch<T>(&self, mut check: impl FnMut(&Arc<State>) -> Option<T>) -> Result<T> {
+        let mut states = self.states.clone();
+        let changes = async {
+            loop {
+                let state = states.borrow_and_update().clone();
+                if let Some(found) = check(&state) {
+                    return Ok(found);
+                }
+                states.changed().await.map_err(|_| Error::stopping())?;
+            }
+        };
+        self.unless_stopped(changes).await
+    }
+
+    /// As [`Cluster::watch`], but fails when the quorum is lost, so that a client never hangs.
+    pub async fn wait<T>(&self, check: impl FnMut(&Arc<State>) -> Option<T>) -> Result<T> {
+        let quorum_lost = async {
+            loop {
+                tokio::time::sleep(QUORUM_CHECK).await;
+                self.raft.barrier().await?;
+            }
+        };
+        tokio::select! {
+            found = self.watch(check) => found,
+            lost = quorum_lost => lost,
+        }
+    }
+
+    pub async fn unless_stopped<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        self.stop.run_until_cancelled(work).await.unwrap_or_else(|| Err(Error::stopping()))
+    }
+}
+
+/// One command that does all of these, or none.
+pub fn batch(commands: impl IntoIterator<Item = Command>) -> Command {
+    let request = |command| Request { command: Some(command), ..Request::default() };
+    Command::Batch(Batch { requests: commands.into_iter().map(request).collect() })
+}
+
+fn encode(id: Bytes, command: Command) -> Bytes {
+    let request = Request { version: FORMAT_VERSION, id, time: now_ms(), command: Some(command) };
+    request.encode_to_vec().into()
+}

@@ -1,0 +1,139 @@
+//! From the swarm's state to the network that one node should carry out.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+
+use ignite_net::{Endpoint, Name, NetworkId, Peer, Protocol, Service, Topology};
+use ignite_proto::store::{Node, Port, VmSpec};
+use ignite_swarm::address::subnet_of;
+use ignite_swarm::service::ServiceExt;
+use ignite_swarm::{NodeId, State, VmView};
+
+/// What WireGuard leaves of an Ethernet link over IPv6.
+const DEFAULT_MTU: u16 = 1420;
+/// The least that IPv4 promises.
+const MIN_MTU: u32 = 576;
+
+pub fn plan(state: &State, me: NodeId) -> Topology {
+    let pool = state.pool().0;
+    let outside = state.networks().map(subnet_of).filter(|subnet| !pool.contains(subnet));
+    let mut topology = Topology {
+        ranges: [pool].into_iter().chain(outside).collect(),
+        mtu: mtu(state),
+        peers: state.nodes().filter(|node| node.id != me).filter_map(peer).collect(),
+        ..Topology::default()
+    };
+    for view in state.vms().filter(|view| !view.has_ended()) {
+        let (Some(address), Some(node)) = (view.address(), view.node()) else { continue };
+        let networks: Arc<[NetworkId]> = view.spec().networks.as_slice().into();
+        if view.is_wanted() {
+            for name in [&view.vm.name, view.id().get(..12).unwrap_or(view.id())] {
+                add_name(&mut topology, name, &networks, vec![address]);
+            }
+        }
+        if view.holds_ports() {
+            for (alias, networks) in aliases(view.spec()).filter(|_| view.is_ready()) {
+                add_name(&mut topology, alias, &networks, vec![address]);
+            }
+            add_ports(&mut topology, view.spec(), &serving(state, [view]), me);
+        }
+        let (name, is_internal) = (view.vm.name.clone(), is_internal(state, view.spec()));
+        let endpoint = Endpoint { name, node, arriving_at: view.target(), networks, is_internal };
+        topology.endpoints.insert(address, endpoint);
+    }
+    for service in state.services().filter(|service| service.address != 0) {
+        let Some(spec) = &service.spec else { continue };
+        let (address, networks): (Ipv4Addr, Arc<[NetworkId]>) =
+            (service.address.into(), spec.networks.as_slice().into());
+        let replicas = serving(state, state.replicas(&service.id));
+        let backends: Vec<Ipv4Addr> = replicas.iter().map(|(address, _)| *address).collect();
+        let own = if service.policy().dns_round_robin { backends.clone() } else { vec![address] };
+        for (name, networks) in aliases(spec).chain([(&service.name, Arc::clone(&networks))]) {
+            add_name(&mut topology, name, &networks, own.clone());
+            add_name(&mut topology, &format!("tasks.{name}"), &networks, backends.clone());
+        }
+        add_ports(&mut topology, spec, &replicas, me);
+        topology.services.insert(address, Service { networks, backends });
+    }
+    topology
+}
+
+/// The smallest of any node's, so that a guest's packets fit wherever it and its peers go.
+pub fn mtu(state: &State) -> u16 {
+    let offers = state.nodes().filter_map(|node| node.process.as_ref()).map(|process| process.mtu);
+    offers
+        .filter(|mtu| *mtu >= MIN_MTU)
+        .min()
+        .and_then(|mtu| mtu.try_into().ok())
+        .unwrap_or(DEFAULT_MTU)
+}
+
+pub fn is_internal(state: &State, spec: &VmSpec) -> bool {
+    spec.networks.iter().all(|id| state.network(*id).is_none_or(|network| network.internal))
+}
+
+pub fn protocol(port: &Port) -> Protocol {
+    if port.udp { Protocol::Udp } else { Protocol::Tcp }
+}
+
+/// WireGuard listens one above a node's own port.
+pub fn wireguard_address(node: SocketAddr) -> SocketAddr {
+    SocketAddr::new(node.ip(), node.port().wrapping_add(1))
+}
+
+fn peer(node: &Node) -> Option<Peer> {
+    Some(Peer {
+        id: node.id,
+        public_key: node.wireguard_key[..].try_into().ok()?,
+        endpoint: wireguard_address(node.process.as_ref()?.address.parse().ok()?),
+        address: node.overlay_address.into(),
+    })
+}
+
+/// The address and node of each VM that should get new connections.
+fn serving<'a>(
+    state: &State,
+    views: impl IntoIterator<Item = &'a VmView>,
+) -> Vec<(Ipv4Addr, NodeId)> {
+    let is_serving = |view: &&VmView| view.is_ready() && !state.is_lost(view);
+    views
+        .into_iter()
+        .filter(is_serving)
+        .filter_map(|view| Some((view.address()?, view.node()?)))
+        .collect()
+}
+
+/// Each with the networks on which it is known.
+fn aliases(spec: &VmSpec) -> impl Iterator<Item = (&String, Arc<[NetworkId]>)> {
+    spec.aliases.iter().map(|alias| match alias.network {
+        0 => (&alias.name, spec.networks.as_slice().into()),
+        only => (&alias.name, [only].into()),
+    })
+}
+
+fn add_name(
+    topology: &mut Topology,
+    name: &str,
+    networks: &Arc<[NetworkId]>,
+    addresses: Vec<Ipv4Addr>,
+) {
+    let meaning = Name { networks: networks.clone(), addresses };
+    topology.names.entry(name.to_ascii_lowercase()).or_default().push(meaning);
+}
+
+fn add_ports(topology: &mut Topology, spec: &VmSpec, serving: &[(Ipv4Addr, NodeId)], me: NodeId) {
+    for port in &spec.ports {
+        let reachable = serving.iter().filter(|(_, node)| !port.host_mode || *node == me);
+        let backends: Vec<Ipv4Addr> = reachable.map(|(address, _)| *address).collect();
+        if !port.host_mode || !backends.is_empty() {
+            topology.ports.push(ignite_net::Port {
+                host_ip: port.host_ip.parse().ok(),
+                published: port.published as u16,
+                protocol: protocol(port),
+                target: port.target as u16,
+                proxy_protocol: port.proxy_protocol,
+                backends,
+            });
+        }
+    }
+}

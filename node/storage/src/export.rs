@@ -1,0 +1,86 @@
+//! One file that carries a snapshot to another swarm, with the image and kernel that it runs on.
+
+use std::io::{Read, Write};
+
+use ignite_node_cluster::Cluster;
+use ignite_node_common::error::{Context, Error, Result, blocking};
+use ignite_node_common::stream::Sink;
+use ignite_node_common::transfer::download;
+use ignite_proto::api::Chunk;
+use ignite_proto::peer::FoundSnapshot;
+use ignite_proto::store::{BackupHeader, Image, record::Kind};
+
+use crate::archive::Format;
+use crate::history::{Histories, locate};
+use crate::images::Images;
+
+const EXPORT: Format = Format { magic: "ignite-vm\n", noun: "export", command: "ignite export" };
+
+pub async fn write(
+    cluster: &Cluster,
+    images: &Images,
+    found: FoundSnapshot,
+    sink: Sink<Chunk>,
+) -> Result<()> {
+    let (origin, spec) =
+        (found.origin.unwrap_or_default(), found.note.and_then(|it| it.spec).unwrap_or_default());
+    let (state, lease, mut needed) = (cluster.state(), images.store.lease(), Vec::new());
+    for id in [&spec.image_id, &spec.kernel_id].into_iter().filter(|id| !id.is_empty()) {
+        let image = state.image(id).ok_or_else(|| Error::conflict("its image has been removed"))?;
+        images.fetch_whole(&lease, image).await.context("cannot fetch its image")?;
+        needed.push(Kind::Image(image.clone()));
+    }
+    let mut out = download(sink.clone());
+    blocking(move || -> Result<()> {
+        EXPORT.write(&mut out, BackupHeader::default(), needed.into_iter(), &lease)?;
+        Ok(out.flush()?)
+    })
+    .await?;
+    sink.relay(cluster.peers.client(origin.node_id)?.read_snapshot(origin).await?.into_inner())
+        .await
+}
+
+/// Puts the snapshot in the history of `folder`, which the caller removes, and its images in the swarm.
+pub async fn read(
+    cluster: &Cluster,
+    images: &Images,
+    histories: &Histories,
+    folder: &str,
+    mut file: impl Read + Send + 'static,
+) -> Result<FoundSnapshot> {
+    let _turn = images.imports.acquire().await;
+    let (lease, histories) = (images.store.lease(), histories.clone());
+    let (filling, staging) = (lease.clone(), folder.to_owned());
+    let (records, snapshot) = blocking(move || -> Result<_> {
+        let (records, history) =
+            (EXPORT.open(&mut file)?.1.unpack(&filling)?, histories.open(&staging)?);
+        match &history.import(file, &[])?.snapshots[..] {
+            [only] => Ok((records, history.get(only)?)),
+            _ => Err(EXPORT.damaged("it does not hold one snapshot")),
+        }
+    })
+    .await?;
+
+    let (state, mut needed) = (cluster.read().await?, Vec::new());
+    for record in records {
+        let Some(Kind::Image(image)) = record.kind else {
+            return Err(EXPORT.damaged("a record is no image"));
+        };
+        let named_by = image.oci.as_ref().map_or(&image.boot, |oci| &oci.config);
+        if named_by.as_ref().is_none_or(|blob| blob.digest != image.id) {
+            return Err(EXPORT.damaged("an image has the wrong id"));
+        }
+        match state.image(&image.id) {
+            None => needed.push(Image { discarded: image.oci.is_none(), ..image }),
+            // The guest's page cache holds parts of these exact bytes.
+            Some(ours) if ours.boot != image.boot => {
+                return Err(Error::conflict(
+                    "this swarm has its image packed another way; remove that one first",
+                ));
+            }
+            Some(_) => {}
+        }
+    }
+    images.publish(lease, needed, Vec::new()).await?;
+    locate(&snapshot, cluster.node_id, folder)
+}

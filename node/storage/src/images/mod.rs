@@ -1,0 +1,68 @@
+//! The swarm's images, as this node holds and shares them.
+//!
+//! The state says which images exist and who holds them; the blobs travel between nodes by digest.
+//! Every voter keeps a whole copy of every image, so copies are replaced as voters are. A learner
+//! fetches just the root disk, when a VM needs it.
+
+mod fetch;
+mod keep;
+mod publish;
+mod record;
+
+use std::sync::Arc;
+
+use ignite_image::{Reference, Store};
+use ignite_node_cluster::Cluster;
+use ignite_node_common::error::Result;
+use ignite_node_common::locks::Locks;
+use ignite_swarm::{NamedImage, State};
+use tokio::sync::Semaphore;
+
+pub use self::record::{blob, blob_record, blobs, from_record, to_record};
+
+const MAX_IMPORTS: usize = 4;
+
+pub struct Images {
+    pub store: Store,
+    cluster: Arc<Cluster>,
+    insecure_registries: Vec<String>,
+    /// Merging an image's layers can take a gigabyte, so only a few go at once.
+    pub imports: Semaphore,
+    /// Keeps a blob from being fetched twice at once.
+    fetching: Locks,
+}
+
+impl Images {
+    pub fn new(store: Store, cluster: Arc<Cluster>, insecure_registries: Vec<String>) -> Self {
+        Self {
+            store,
+            cluster,
+            insecure_registries,
+            imports: Semaphore::new(MAX_IMPORTS),
+            fetching: Locks::default(),
+        }
+    }
+}
+
+/// Finds an image by any spelling of a tag, or by a prefix of its id.
+pub fn find<'a>(state: &'a State, name: &str) -> Result<NamedImage<'a>> {
+    let reference = name.parse::<Reference>();
+    let tag = reference.as_ref().ok().map(tag_for);
+    match (state.find_image(name, tag.as_deref()), reference) {
+        (Ok(found), _) => Ok(found),
+        (Err(_), Err(invalid)) if !is_id(name) => Err(invalid.into()),
+        (Err(missing), _) => Err(missing.into()),
+    }
+}
+
+fn is_id(name: &str) -> bool {
+    name.strip_prefix("sha256:").unwrap_or(name).bytes().all(|byte| byte.is_ascii_hexdigit())
+}
+
+/// The name under which a reference is recorded. A digest outranks a tag beside it.
+pub fn tag_for(reference: &Reference) -> String {
+    match reference.digest() {
+        Some(digest) => format!("{}@{digest}", reference.repository()),
+        None => reference.to_string(),
+    }
+}

@@ -1,0 +1,17 @@
+//! Makes this node's VMs match the state.
+//!
+//! From the bottom up: `vm` builds and holds one run of a VM, and `teleport` moves one. The
+//! `directory` lists the VMs that are here, each of which has one `supervisor`: the only thing that
+//! starts, stops, moves or deletes it. `peer` takes other nodes' requests to the supervisors.
+
+mod directory;
+mod peer;
+mod reports;
+mod supervisor;
+mod teleport;
+mod traffic;
+mod vm;
+mod worker;
+
+pub use vm::Builder;
+pub use worker::Worker;

@@ -1,0 +1,183 @@
+//! The start of a run: a boot, a snapshot or a waking, until the workload runs.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use ignite_node_common::error::{Error, Result, blocking};
+use ignite_node_common::metrics::METRICS;
+use ignite_node_common::system::{now_ms, random};
+use ignite_node_storage::log::Log;
+use ignite_proto::api::Health;
+use ignite_proto::store::{Phase, SnapshotNote, VmStatus};
+use ignite_swarm::plan::plan_cpu;
+use ignite_swarm::{State, VmView};
+use ignite_vmm::agent::{Agent, AgentError, GuestNetwork, Rebirth, Setup};
+use tokio::time::sleep;
+
+use super::Supervisor;
+use super::ownership::Ownership;
+use crate::traffic;
+use crate::vm::{Ending, Instance, Prepared, Purpose, guest_network, hostname, workload};
+
+/// Generous, because an emulated guest on a busy host is slow.
+const BOOT_TIMEOUT: Duration = Duration::from_secs(180);
+
+impl Supervisor {
+    pub(super) async fn start(
+        &mut self,
+        ownership: &Ownership,
+        view: &VmView,
+        log: &Result<Arc<Log>>,
+    ) {
+        let (mut status, cluster) = (VmStatus::clone(&view.status), self.cluster.clone());
+        status.cpu = plan_cpu(&cluster.state(), cluster.node_id);
+        let from = match &view.vm {
+            vm if vm.wakes => "hibernation",
+            vm if vm.origin.is_some() => "snapshot",
+            _ => "boot",
+        };
+        let began = Instant::now();
+        let ending = match self.launch(ownership, view, &mut status, log).await {
+            Ok(instance) => {
+                METRICS.vm_start.with_label_values(&[from]).observe(began.elapsed().as_secs_f64());
+                (status.phase, status.started_at) = (Phase::Running.into(), now_ms());
+                if view.spec().health.is_some() {
+                    status.set_health(Health::Starting);
+                }
+                self.reports.status(status.clone());
+                tracing::info!("{} is running", view.vm.name);
+                self.supervise(ownership, view, &mut status, instance).await
+            }
+            Err(ending) => {
+                status.interrupted = cluster.stop.is_cancelled();
+                self.keep_asleep(view, ending).await
+            }
+        };
+        self.report_end(view, status, ending);
+    }
+
+    /// A VM that could not wake has lost nothing, if its state is still unused.
+    async fn keep_asleep(&self, view: &VmView, ending: Ending) -> Option<Ending> {
+        let (histories, id) = (self.builder.histories.clone(), self.inbox.id.clone());
+        let saved = blocking(move || Ok::<_, Error>(histories.open(&id)?.hibernated()?));
+        if !view.vm.wakes || !matches!(saved.await, Ok(Some(_))) {
+            return Some(ending);
+        }
+        match ending {
+            // The node's next start takes it up.
+            _ if self.cluster.stop.is_cancelled() => None,
+            Ending::Failed { reason, .. } if view.vm.replica.is_none() => {
+                Some(Ending::Hibernated { reason })
+            }
+            other => Some(other),
+        }
+    }
+
+    /// Returns once the workload runs, unless the run stops being wanted first.
+    async fn launch(
+        &self,
+        ownership: &Ownership,
+        view: &VmView,
+        status: &mut VmStatus,
+        log: &Result<Arc<Log>>,
+    ) -> Result<Instance, Ending> {
+        let (builder, spec) = (&self.builder, view.spec());
+        let called_off = async || {
+            self.cluster
+                .stop
+                .run_until_cancelled(ownership.until_run_is_unwanted(view.vm.run))
+                .await;
+            Ending::Exited { code: 0, reason: "stopped before it started".into() }
+        };
+        let files = tokio::select! {
+            biased;
+            ending = called_off() => return Err(ending),
+            files = builder.fetch_boot_files(spec) => files.map_err(Ending::failed)?,
+        };
+        let log = log.clone().map_err(Ending::failed)?;
+        // A saved state that will not load is no fault of the node's.
+        let is_saved = view.vm.wakes || view.vm.origin.is_some();
+        let failed =
+            |error| if is_saved { Ending::failed(error).in_guest() } else { Ending::failed(error) };
+        let prepared = builder
+            .build(view, Purpose::Run, status.cpu.clone(), files, log)
+            .await
+            .map_err(failed)?;
+        if let Some(note) = prepared.note.clone() {
+            status.cpu = note.cpu.clone();
+            let instance =
+                go_on(&self.cluster.state(), view, prepared, note).await.map_err(failed)?;
+            // A guest that has woken must not be thrown away for being slow, or for a node's stop.
+            return match instance.agent.clone().filter(|_| !view.vm.wakes) {
+                Some(agent) => confirm(instance, agent.greeted(), called_off()).await,
+                None => Ok(instance),
+            };
+        }
+        let setup = builder.setup(spec).map_err(|error| Ending::failed(error).in_guest())?;
+        let instance =
+            Instance::attach(prepared, view.vm.run, !spec.no_agent, None).await.map_err(failed)?;
+        let network = instance.network.as_deref().map(guest_network);
+        match instance.agent.clone() {
+            Some(agent) => {
+                confirm(instance, self.start_workload(view, &agent, network, setup), called_off())
+                    .await
+            }
+            None => Ok(instance),
+        }
+    }
+
+    async fn start_workload(
+        &self,
+        view: &VmView,
+        agent: &Agent,
+        network: Option<GuestNetwork>,
+        setup: Setup,
+    ) -> Result<(), AgentError> {
+        let state = self.cluster.state();
+        agent.start(hostname(&state, view), network, workload(&state, view), setup).await?;
+        traffic::await_listening(&self.cluster.state(), view, agent).await;
+        Ok(())
+    }
+}
+
+/// Lets a saved guest run again.
+async fn go_on(
+    state: &State,
+    view: &VmView,
+    prepared: Prepared,
+    note: SnapshotNote,
+) -> Result<Instance> {
+    // A full disk loses the mark and not the number, and flows are only a matter of open connections.
+    let _ = prepared.log.continue_from(view.vm.run, note.next_record, now_ms());
+    if let Some(network) = prepared.network.as_ref().filter(|_| view.vm.wakes) {
+        let _ = network.import_flows(&note.flows);
+    }
+    let rebirth = view.vm.origin.as_ref().map(|_| Rebirth {
+        hostname: hostname(state, view),
+        network: prepared.network.as_deref().map(|network| guest_network(network).encode()),
+        entropy: random::<32>().to_vec().into(),
+        unix_nanos: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64,
+    });
+    let machine = prepared.machine.clone();
+    blocking(move || machine.resume()).await?;
+    Instance::attach(prepared, view.vm.run, !view.spec().no_agent, rebirth).await
+}
+
+/// Waits for the guest to say that its workload runs, and otherwise destroys it.
+async fn confirm(
+    instance: Instance,
+    started: impl Future<Output = Result<(), AgentError>>,
+    called_off: impl Future<Output = Ending>,
+) -> Result<Instance, Ending> {
+    let ending = tokio::select! {
+        started = started => match started {
+            Ok(()) => return Ok(instance),
+            Err(error) if error.exit_code().is_none() && instance.has_stopped().await => instance.ended().await,
+            Err(error) => Ending::Failed { code: error.exit_code(), reason: error.to_string() },
+        },
+        ending = called_off => ending,
+        () = sleep(BOOT_TIMEOUT) => instance.explain("the guest did not start in time"),
+    };
+    instance.destroy().await;
+    Err(ending.in_guest())
+}

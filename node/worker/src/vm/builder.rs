@@ -1,0 +1,276 @@
+//! From a VM's record to a machine: its image, kernel and disks.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use futures_util::TryStreamExt;
+use ignite_node_cluster::Cluster;
+use ignite_node_common::error::{Context, Error, Result, blocking};
+use ignite_node_common::transfer::Upload;
+use ignite_node_network::{Attachment, Network};
+use ignite_node_storage::history::{Histories, note_of};
+use ignite_node_storage::images::Images;
+use ignite_node_storage::log::Log;
+use ignite_node_storage::secrets::SecretsKey;
+use ignite_node_storage::volumes::Volumes;
+use ignite_proto::agent;
+use ignite_proto::store::{Origin, SnapshotNote, VmSpec};
+use ignite_proto::vmm::CpuModel;
+use ignite_swarm::volume::is_disk;
+use ignite_swarm::{State, VmView};
+use ignite_vmm::agent::{GuestNetwork, Process, Setup};
+use ignite_vmm::{Engine, Machine, MachineConfig, Nic};
+
+use super::console::Console;
+use super::disks::{Disks, SCRATCH_DISK};
+use super::lease::LeaseRenewer;
+
+/// The same on every network card, since a snapshot keeps it. The agent sets the one that counts.
+const DEVICE_MAC: [u8; 6] = [0x02, 0x49, 0, 0, 0, 0];
+
+/// All that a machine is made from.
+pub struct Builder {
+    pub engine: Arc<dyn Engine>,
+    /// Holds this release's agent.
+    pub initramfs: PathBuf,
+    pub cluster: Arc<Cluster>,
+    pub network: Arc<Network>,
+    pub images: Arc<Images>,
+    pub volumes: Arc<Volumes>,
+    pub histories: Histories,
+    pub secrets: Arc<SecretsKey>,
+    /// One snapshot is fetched at a time, so that branches of it here come to share one copy.
+    pub fetching: tokio::sync::Mutex<()>,
+}
+
+/// A machine with no link to its agent yet.
+pub struct Prepared {
+    pub machine: Arc<dyn Machine>,
+    pub log: Arc<Log>,
+    pub network: Option<Arc<Attachment>>,
+    /// Of the saved state that it goes on from, if it did not boot.
+    pub(crate) note: Option<SnapshotNote>,
+    pub(crate) console: Console,
+    pub(crate) renewer: Option<LeaseRenewer>,
+    pub(crate) disks: Disks,
+}
+
+/// What a machine is built for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    /// To run, on the disks of its last run or from the saved state that its record names.
+    Run,
+    /// Empty and paused, for a teleport to fill.
+    Arrival,
+    /// To boot with no network and never be given a workload, so that its disks can be saved.
+    Inspection,
+}
+
+/// The read-only files that a VM boots from, all on this node.
+pub struct BootFiles {
+    kernel: PathBuf,
+    root_disk: Option<PathBuf>,
+}
+
+pub fn hostname(state: &State, view: &VmView) -> String {
+    match &view.spec().hostname {
+        chosen if chosen.is_empty() => view.id().chars().take(12).collect(),
+        chosen => state.fill_for(view, chosen),
+    }
+}
+
+pub fn guest_network(network: &Attachment) -> GuestNetwork {
+    GuestNetwork {
+        address: network.address,
+        gateway: network.gateway,
+        gateway_mac: ignite_net::GATEWAY_MAC,
+        mtu: network.tap.mtu(),
+        mac: Some(network.tap.guest_mac()),
+    }
+}
+
+pub fn workload(state: &State, view: &VmView) -> Process {
+    let spec = view.spec();
+    Process {
+        argv: spec.argv.clone(),
+        env: spec.env.iter().map(|entry| state.fill_for(view, entry)).collect(),
+        workdir: spec.workdir.clone(),
+        user: spec.user.clone(),
+        tty: spec.tty,
+        stdin: spec.stdin,
+        rows: 24,
+        cols: 80,
+    }
+}
+
+impl Builder {
+    pub(crate) async fn claim_disks(&self, view: &VmView, is_arriving: bool) -> Result<Disks> {
+        Disks::claim(&self.volumes, &self.histories.vm_dir(view.id()), view, is_arriving).await
+    }
+
+    /// What the agent adds to the image: the one place where a secret's value is opened for a guest.
+    pub(crate) fn setup(&self, spec: &VmSpec) -> Result<Setup> {
+        let (state, mut disks) = (self.cluster.state(), SCRATCH_DISK as u32 + 1..);
+        let mounts = spec.mounts.iter().map(|mount| agent::Mount {
+            target: mount.target.clone(),
+            disk: if is_disk(mount) { disks.next() } else { None },
+            read_only: mount.read_only,
+            no_copy: mount.no_copy,
+            size_bytes: mount.size_mb << 20,
+            mode: mount.mode(),
+        });
+        let files = spec.files.iter().map(|file| {
+            let gone = || Error::conflict(format!("{} has been removed", file.name));
+            let data = self.secrets.open(state.secret_value(&file.value).ok_or_else(gone)?)?;
+            Ok(agent::File {
+                path: file.target.clone(),
+                data,
+                uid: file.uid,
+                gid: file.gid,
+                mode: file.mode(),
+            })
+        });
+        Ok(Setup {
+            mounts: mounts.collect(),
+            files: files.collect::<Result<_>>()?,
+            hosts: spec.extra_hosts.clone(),
+            sysctls: spec.sysctls.clone(),
+            read_only: spec.read_only,
+        })
+    }
+
+    /// May take long, and may be dropped at any point.
+    pub(crate) async fn fetch_boot_files(&self, spec: &VmSpec) -> Result<BootFiles> {
+        let kernel = match spec.kernel_id.as_str() {
+            "" => ignite_guest::kernel::locate()?,
+            id => self.images.fetch_boot_file(id).await.context("cannot fetch the kernel")?,
+        };
+        let root_disk = match spec.image_id.as_str() {
+            "" => None,
+            id => Some(self.images.fetch_boot_file(id).await.context("cannot fetch the image")?),
+        };
+        Ok(BootFiles { kernel, root_disk })
+    }
+
+    /// Puts the snapshot that a VM starts from in its own history.
+    async fn fetch_origin(&self, vm_id: &str, origin: &Origin) -> Result<()> {
+        let share = async || {
+            let (histories, id, folder) =
+                (self.histories.clone(), origin.snapshot_id.clone(), vm_id.to_owned());
+            blocking(move || histories.share(&id, &folder)).await
+        };
+        if share().await? {
+            return Ok(());
+        }
+        let _turn = self.fetching.lock().await;
+        if share().await? {
+            return Ok(());
+        }
+        let chunks = self
+            .cluster
+            .peers
+            .client(origin.node_id)?
+            .read_snapshot(origin.clone())
+            .await?
+            .into_inner();
+        let (file, histories) =
+            (Upload::new(Default::default(), chunks.map_ok(|it| it.data)), self.histories.clone());
+        let folder = vm_id.to_owned();
+        blocking(move || Ok::<_, Error>(histories.open(&folder)?.import(file, &[]).map(drop)?))
+            .await
+    }
+
+    /// Await it to the end: its blocking part would otherwise race with the removal of the VM's folder.
+    pub(crate) async fn build(
+        &self,
+        view: &VmView,
+        purpose: Purpose,
+        cpu: Option<CpuModel>,
+        files: BootFiles,
+        log: Arc<Log>,
+    ) -> Result<Prepared> {
+        let spec = view.spec();
+        if let Some(origin) = view.vm.origin.as_ref().filter(|_| purpose == Purpose::Run) {
+            self.fetch_origin(view.id(), origin).await.context("cannot fetch the snapshot")?;
+        }
+        let console = Console::new(spec.no_agent.then(|| (log.clone(), view.vm.run)));
+        let disks = self.claim_disks(view, purpose == Purpose::Arrival).await?;
+        let renewer = LeaseRenewer::start(&self.cluster, view).await?;
+        let network =
+            if purpose == Purpose::Inspection { None } else { self.network.attach(view).await? };
+        if let (Some(renewer), Some(network)) = (&renewer, &network) {
+            let lease = renewer.lease.clone();
+            network.tap.send_only_while(move || lease.holds());
+        }
+        let nic = match &network {
+            Some(network) => Some(Nic { tap: network.tap.fd()?, mac: DEVICE_MAC }),
+            None => None,
+        };
+        let config = MachineConfig {
+            nic,
+            cpu,
+            lease: renewer.as_ref().map(|renewer| renewer.lease.clone()),
+            label: view.vm.name.clone(),
+            vcpus: spec.vcpus,
+            memory_mib: spec.memory_mib,
+            kernel: files.kernel,
+            initrd: (!spec.no_agent).then(|| self.initramfs.clone()),
+            cmdline: if spec.no_agent { spec.argv.join(" ") } else { ignite_guest::CMDLINE.into() },
+            disks: disks.after(files.root_disk.unwrap_or_default()),
+            console: Box::new(console.clone()),
+        };
+        let (engine, histories, view) = (self.engine.clone(), self.histories.clone(), view.clone());
+        blocking(move || -> Result<_> {
+            let (machine, note) = match purpose {
+                Purpose::Arrival => {
+                    disks.create(true).and_then(|()| Ok((engine.prepare(config)?, None)))?
+                }
+                _ => begin(&*engine, &histories, &view, purpose, config, &disks)?,
+            };
+            Ok(Prepared { machine, log, network, note, console, renewer, disks })
+        })
+        .await
+    }
+}
+
+/// Returns a machine that is booting, or one that is paused, with the note of its saved state.
+fn begin(
+    engine: &dyn Engine,
+    histories: &Histories,
+    view: &VmView,
+    purpose: Purpose,
+    mut config: MachineConfig,
+    disks: &Disks,
+) -> Result<(Arc<dyn Machine>, Option<SnapshotNote>)> {
+    let wakes = purpose == Purpose::Run && view.vm.wakes;
+    let history =
+        if wakes { Some(histories.open(view.id())?) } else { histories.existing(view.id())? };
+    if let Some(history) = history {
+        let origin = view
+            .vm
+            .origin
+            .as_ref()
+            .filter(|_| purpose == Purpose::Run)
+            .map(|it| it.snapshot_id.clone());
+        let saved = match &origin {
+            _ if wakes => Some(history.hibernated()?.ok_or(ignite_snapshot::Error::NotHibernated)?),
+            Some(id) => Some(history.get(id)?),
+            None => None,
+        };
+        if let Some(note) = saved.as_ref().map(note_of).transpose()?.filter(|note| !note.is_cold) {
+            config.cpu = note.cpu.clone();
+            let machine = match &origin {
+                Some(id) => history.restore(id, engine, config, &disks.volumes())?,
+                None => history.wake(engine, config)?,
+            };
+            return Ok((machine, Some(note)));
+        }
+        // Old memory must never meet the disks that this boot will write.
+        history.discard_hibernated()?;
+        if let Some(id) = origin.or(history.unfinished_restore()?) {
+            history.restore_disks(&id, &config.disks, &disks.volumes())?;
+        }
+    }
+    disks.create(false)?;
+    Ok((engine.boot(config)?, None))
+}

@@ -1,0 +1,104 @@
+//! A VM's writable disks on this node: its own, and the volumes that it has claimed.
+
+use std::fs::File;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use ignite_node_common::error::Result;
+use ignite_node_common::files::{remove_tree, sync_dir};
+use ignite_node_storage::space;
+use ignite_node_storage::volumes::{Claim, Volumes};
+use ignite_swarm::VmView;
+use ignite_swarm::volume::disks_of;
+use ignite_vmm::Disk;
+
+/// The image is the first disk, and the guest's writes to it are on the second.
+pub const SCRATCH_DISK: usize = 1;
+
+#[derive(Default)]
+pub struct Disks {
+    /// In the guest's order, each with its size if it is the VM's own and no volume.
+    writable: Vec<(PathBuf, Option<u64>)>,
+    _claims: Vec<Claim>,
+}
+
+impl Disks {
+    /// The volumes of a VM that is arriving are empty files.
+    pub async fn claim(
+        volumes: &Volumes,
+        dir: &Path,
+        view: &VmView,
+        is_arriving: bool,
+    ) -> Result<Self> {
+        let (spec, mut disks) = (view.spec(), Self::default());
+        if !spec.no_agent {
+            disks.writable.push((dir.join("disk"), Some(spec.disk_mib << 20)));
+        }
+        for (index, mount) in disks_of(spec).enumerate() {
+            let claim = match &mount.volume {
+                name if name.is_empty() => {
+                    disks
+                        .writable
+                        .push((dir.join(format!("disk-{index}")), Some(mount.size_mb << 20)));
+                    continue;
+                }
+                name if is_arriving => volumes.receive(name).await?,
+                name => volumes.open(name).await?,
+            };
+            disks.writable.push((claim.path.clone(), None));
+            disks._claims.push(claim);
+        }
+        Ok(disks)
+    }
+
+    pub fn paths(&self) -> Vec<PathBuf> {
+        self.writable.iter().map(|(path, _)| path.clone()).collect()
+    }
+
+    /// As a machine takes them. Where only the writable ones matter, `image` may be empty.
+    pub fn after(&self, image: PathBuf) -> Vec<Disk> {
+        let image = self.writable.first().map(|_| Disk { path: image, read_only: true });
+        image
+            .into_iter()
+            .chain(self.paths().into_iter().map(|path| Disk { path, read_only: false }))
+            .collect()
+    }
+
+    /// The indexes of the volumes, which must stay plain files.
+    pub fn volumes(&self) -> Vec<usize> {
+        (SCRATCH_DISK..)
+            .zip(&self.writable)
+            .filter(|(_, (_, own))| own.is_none())
+            .map(|(index, _)| index)
+            .collect()
+    }
+
+    /// Formats those of its own that are missing, or with `are_blank` makes each one hole. Blocks.
+    pub fn create(&self, are_blank: bool) -> Result<()> {
+        for (path, size) in &self.writable {
+            let (Some(size), Some(dir)) =
+                (size.filter(|_| are_blank || !path.exists()), path.parent())
+            else {
+                continue;
+            };
+            space::check(dir)?;
+            if are_blank {
+                File::create(path)?.set_len(size)?;
+            } else {
+                ignite_vmm::scratch::create(path, size)?;
+            }
+            // What the guest syncs is durable only if the file can be found again.
+            dir.ancestors().take(2).try_for_each(sync_dir)?;
+        }
+        Ok(())
+    }
+}
+
+/// Removes a VM's own disks, with the links that a restored one has to its snapshot.
+pub fn remove_own(vm_dir: &Path) -> io::Result<()> {
+    let mut disks = vm_dir
+        .read_dir()?
+        .flatten()
+        .filter(|it| it.file_name().as_encoded_bytes().starts_with(b"disk"));
+    disks.try_for_each(|entry| remove_tree(&entry.path()))
+}

@@ -1,0 +1,15 @@
+//! One run of a VM on this node, from its files to its end. Nothing here decides when.
+
+mod builder;
+mod console;
+pub mod disks;
+mod instance;
+mod lease;
+mod output;
+mod quiesce;
+pub mod snapshot;
+
+pub use builder::{Builder, Prepared, Purpose, guest_network, hostname, workload};
+pub use instance::{Instance, destroy_machine};
+pub use output::{Ending, Output};
+pub use quiesce::Quiescer;

@@ -1,0 +1,34 @@
+//! Runs a short command in a guest, for the node's own purposes.
+
+use super::{Agent, AgentError, ExecEvent, Process};
+
+/// The agent's own program; `guest/agent/src/tools.rs` has what it can do.
+const AGENT: &str = "/proc/1/exe";
+const MAX_OUTPUT_BYTES: usize = 4096;
+
+/// One of the agent's own tools, run as root.
+pub fn tool(words: impl IntoIterator<Item = impl Into<String>>) -> Process {
+    let argv = [AGENT.into()].into_iter().chain(words.into_iter().map(Into::into)).collect();
+    Process { argv, user: "0:0".into(), workdir: "/".into(), ..Process::default() }
+}
+
+/// Returns its exit code and the start of its output. Dropping this ends the process.
+pub async fn run_to_end(agent: &Agent, process: Process) -> Result<(i32, String), AgentError> {
+    let (_input, mut events) = match agent.exec(process).await {
+        Ok(session) => session,
+        Err(error) => {
+            return error.exit_code().map(|code| (code, error.to_string())).ok_or(error);
+        }
+    };
+    let mut output = Vec::new();
+    loop {
+        match events.next().await? {
+            ExecEvent::Output { data, .. } => {
+                output.extend(data.iter().take(MAX_OUTPUT_BYTES - output.len()))
+            }
+            ExecEvent::Exited(code) => {
+                return Ok((code, String::from_utf8_lossy(&output).trim().into()));
+            }
+        }
+    }
+}
