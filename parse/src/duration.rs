@@ -19,9 +19,23 @@ pub enum Error {
 pub fn flag(text: &str) -> Result<Duration, Error> {
     let duration = match number::decimal(text) {
         Some(seconds) => Duration::try_from_secs_f64(seconds).ok(),
-        None => humantime::parse_duration(text).ok(),
+        None => with_units(text),
     };
     Some(duration.ok_or(Error::Malformed)?).filter(|it| *it <= MAX).ok_or(Error::TooLong)
+}
+
+/// One term at a time, since `humantime` panics on some sums that overflow.
+pub(crate) fn with_units(text: &str) -> Option<Duration> {
+    let (mut sum, mut rest) = (Duration::ZERO, text);
+    loop {
+        let after = rest[rest.find(char::is_alphabetic)?..].trim_start_matches(char::is_alphabetic);
+        sum =
+            sum.checked_add(humantime::parse_duration(&rest[..rest.len() - after.len()]).ok()?)?;
+        rest = after.trim_start();
+        if rest.is_empty() {
+            return Some(sum);
+        }
+    }
 }
 
 /// Compose takes Go's spelling, with days and weeks: no spaces, and a unit on every number but 0.
@@ -71,13 +85,13 @@ mod tests {
 
     #[test]
     fn only_a_flag_takes_bare_numbers_and_words_and_has_a_limit() {
-        for (text, seconds) in [("90", 90), ("1hour 5min", 3900)] {
+        for (text, seconds) in [("90", 90), (" 1 hour 5min ", 3900)] {
             assert_eq!((flag(text), compose(text)), (Ok(Duration::from_secs(seconds)), None));
         }
         let long = Duration::from_secs(6000 * 604_800);
         assert_eq!((flag("6000w"), compose("6000w")), (Err(Error::TooLong), Some(long)));
         assert_eq!((flag("0"), compose("0")), (Ok(Duration::ZERO), Some(Duration::ZERO)));
-        for text in ["", "s", "-1s", "1.2.3s", "soon"] {
+        for text in ["", "s", "-1s", "1.2.3s", "soon", "1m30", "18446744073709551615s 1000ms"] {
             assert_eq!((flag(text), compose(text)), (Err(Error::Malformed), None), "{text}");
         }
     }

@@ -11,7 +11,7 @@ pub struct Error;
 /// As Docker reads `--since`: Unix seconds, an RFC 3339 time, or a duration before `now_ms`.
 pub fn flag(text: &str, now_ms: i64) -> Result<i64, Error> {
     let ago = || {
-        let ago = humantime::parse_duration(text).ok()?.min(duration::MAX);
+        let ago = duration::with_units(text)?.min(duration::MAX);
         Some(now_ms.saturating_sub(ago.as_millis() as i64).max(0))
     };
     let unix = number::decimal(text).map(|seconds| (seconds * 1000.0) as i64);
