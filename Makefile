@@ -4,6 +4,8 @@ PREFIX ?= /usr/local
 CARGO ?= cargo
 # Of `make install`, `deb` and `bench`: release, or dev for the unoptimised build that the demo uses.
 PROFILE ?= release
+# Of `make test-full`: one of the parts in testing/suites, or full for all but `quick`.
+PART ?= full
 
 cache := $(or $(IGNITE_CACHE_DIR),$(or $(XDG_CACHE_HOME),$(HOME)/.cache)/ignite)
 # Outside the clone, so that a fresh clone starts warm.
@@ -11,22 +13,24 @@ export CARGO_TARGET_DIR ?= $(cache)/target
 # Finds a Rust that scripts/setup has only just installed.
 export PATH := $(or $(CARGO_HOME),$(HOME)/.cargo)/bin:$(PATH)
 
+# Builds from a copy of the clone, so that only the crates whose content has changed are compiled.
+cargo := scripts/mirror $(CARGO)
 ignite := $(CARGO_TARGET_DIR)/debug/ignite
 installed := $(CARGO_TARGET_DIR)/$(if $(filter dev,$(PROFILE)),debug,$(PROFILE))/ignite
 chaos := $(if $(filter 0,$(shell id -u)),,sudo) env IGNITE_CACHE_DIR="$(cache)" "$(installed)-chaos"
 python := $(cache)/python/bin
 root := $(DESTDIR)$(patsubst ~/%,$(HOME)/%,$(PREFIX))
 
-.PHONY: build demo lint test bench install deb
+.PHONY: build demo lint test test-full bench install deb
 .NOTPARALLEL:
 
 build:
 	@scripts/setup build
-	$(CARGO) build --locked --workspace
+	$(cargo) build --locked --workspace
 
 demo:
 	@scripts/setup demo
-	$(CARGO) build --locked --workspace
+	$(cargo) build --locked --workspace
 	"$(ignite)" kernel build
 	scripts/demo "$(ignite)"
 
@@ -40,20 +44,21 @@ lint:
 	"$(python)/ruff" check --no-cache examples/python
 	"$(python)/ruff" format --no-cache --check examples/python
 	cd examples/python && MYPYPATH="$(cache)/stubs" "$(python)/mypy" --cache-dir "$(cache)/mypy" tour.py
-	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
-	$(CARGO) clippy --locked --workspace --test kvm_swarm -- -D warnings
+	$(cargo) clippy --locked --workspace --all-targets -- -D warnings
+	$(cargo) clippy --locked --workspace --test '*' -- -D warnings
 
-# The end-to-end suites drive the build that ships.
-test: export IGNITE_TEST_BINARY := $(CARGO_TARGET_DIR)/release/ignite
 test: lint
-	$(CARGO) build --locked --workspace --release --bin ignite
-	"$(IGNITE_TEST_BINARY)" kernel build
-	scripts/images busybox configured checked no-shell redis nginx postgres psql
-	CARGO="$(CARGO)" scripts/test
+	CARGO="$(CARGO)" scripts/mirror scripts/test quick
+
+# Every test that `make test` leaves out.
+test-full:
+	@scripts/setup test
+	$(if $(filter full upgrade,$(PART)),CARGO="$(CARGO)" scripts/releases)
+	CARGO="$(CARGO)" scripts/mirror scripts/test "$(PART)"
 
 bench:
 	@scripts/setup bench
-	$(CARGO) build --locked --workspace --profile $(PROFILE)
+	$(cargo) build --locked --workspace --profile $(PROFILE)
 	"$(installed)" kernel build
 	$(chaos) bench teleport --engine $(if $(wildcard /dev/kvm),kvm,qemu)
 	$(chaos) bench boot --engine $(if $(wildcard /dev/kvm),kvm,qemu)
@@ -65,10 +70,10 @@ bench:
 
 install:
 	@scripts/setup run
-	$(CARGO) build --locked --workspace --profile $(PROFILE)
+	$(cargo) build --locked --workspace --profile $(PROFILE)
 	scripts/install "$(installed)" "$(root)"
 
 deb:
 	@scripts/setup run
-	$(CARGO) build --locked --workspace --profile $(PROFILE)
+	$(cargo) build --locked --workspace --profile $(PROFILE)
 	scripts/deb "$(installed)" dist

@@ -8,7 +8,7 @@ use std::sync::{Mutex, PoisonError};
 use serde_json::Value;
 
 /// With `planted` bugs, the binary beside it is driven, since no other has them. Otherwise it is the
-/// one that ships, if `make test` has named that.
+/// one that ships, if `scripts/test` has named that.
 pub fn chaos(words: &str, dir: &Path, planted: &str) -> Output {
     // A swarm keeps every core busy.
     static TURN: Mutex<()> = Mutex::new(());

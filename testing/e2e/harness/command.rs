@@ -16,7 +16,7 @@ use serde_json::Value;
 
 use super::{eventually, in_lab, when};
 
-/// `make test` names the release build, without which whole nodes crawl under emulation.
+/// `scripts/test` names the release build, without which whole nodes crawl under emulation.
 pub const IGNITE: &str = match option_env!("IGNITE_TEST_BINARY") {
     Some(path) => path,
     None => env!("CARGO_BIN_EXE_ignite"),
@@ -24,7 +24,12 @@ pub const IGNITE: &str = match option_env!("IGNITE_TEST_BINARY") {
 
 /// `ignite` with these words, cut off from the user's own daemon, dev swarm and credentials.
 pub fn ignite(words: &str) -> Command {
-    let command = Command::new(IGNITE).args(words).env("IGNITE_HOST", "unix:///nonexistent/sock");
+    ignite_at(IGNITE, words)
+}
+
+/// As [`ignite`], with another build of it.
+pub(super) fn ignite_at(binary: &str, words: &str) -> Command {
+    let command = Command::new(binary).args(words).env("IGNITE_HOST", "unix:///nonexistent/sock");
     let command = command.env("IGNITE_CONFIG", "/dev/null");
     let command =
         command.env("IGNITE_DEV_DIR", "/nonexistent").env("DOCKER_CONFIG", "/nonexistent");

@@ -9,8 +9,8 @@ use std::{fs, thread};
 
 use serde_json::Value;
 
-use super::command::IGNITE;
-use super::{Command, column, eventually, ignite, image, in_lab, text, when};
+use super::command::{IGNITE, ignite_at};
+use super::{Command, column, eventually, image, in_lab, text, when};
 
 /// A swarm keeps every core busy, so tests that use one run one at a time.
 pub fn take_turn() -> MutexGuard<'static, ()> {
@@ -19,6 +19,8 @@ pub fn take_turn() -> MutexGuard<'static, ()> {
 }
 
 pub struct Swarm {
+    /// The `ignite` that started it, and that runs its commands.
+    binary: String,
     /// Holds the swarm's folder, and the test's own files.
     scratch: PathBuf,
     nodes: Vec<Value>,
@@ -29,6 +31,11 @@ pub struct Swarm {
 impl Swarm {
     /// Each node offers 1 GiB to VMs, unless `settings` say otherwise.
     pub fn up(nodes: usize, settings: &[(&str, &str)]) -> Self {
+        Self::up_with(IGNITE, nodes, settings)
+    }
+
+    /// As [`Swarm::up`], with another build of `ignite` as its nodes and its client.
+    pub fn up_with(binary: &str, nodes: usize, settings: &[(&str, &str)]) -> Self {
         let scratch = tempfile::Builder::new().prefix("ignite-").tempdir().unwrap().keep();
         let janitor = process::Command::new("sh")
             .args(["-c", r#"read -r _; "$0" dev down --dir "$1/swarm" && rm -r "$1""#, IGNITE])
@@ -39,7 +46,7 @@ impl Swarm {
             .process_group(0)
             .spawn()
             .unwrap();
-        let mut swarm = Self { scratch, nodes: Vec::new(), janitor };
+        let mut swarm = Self { binary: binary.into(), scratch, nodes: Vec::new(), janitor };
         // Generous, so that a loaded machine causes no failover that a test did not ask for.
         let (election, down) = if in_lab() { ("6s", "20s") } else { ("1s", "5s") };
         let timings = [("IGNITE_ELECTION_TIMEOUT", election), ("IGNITE_DOWN_AFTER", down)];
@@ -59,10 +66,15 @@ impl Swarm {
 
     /// A command for the first live node.
     pub fn any(&self, words: &str) -> Command {
+        self.any_with(&self.binary, words)
+    }
+
+    /// As [`Swarm::any`], with another build of `ignite` as the client.
+    pub fn any_with(&self, binary: &str, words: &str) -> Command {
         let live = self.nodes.iter().map(|node| text(node, "host")).find(|host| {
             std::os::unix::net::UnixStream::connect(host.trim_start_matches("unix://")).is_ok()
         });
-        let command = ignite(words).env("IGNITE_DEV_DIR", self.file("swarm"));
+        let command = ignite_at(binary, words).env("IGNITE_DEV_DIR", self.file("swarm"));
         let command = command.env("DOCKER_CONFIG", self.file("docker"));
         live.into_iter().fold(command, |command, host| command.env("IGNITE_HOST", host))
     }
