@@ -17,6 +17,11 @@ fn main() -> Result<(), Box<dyn Error>> {
     let out_dir = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out_dir.join("api.bin"), protox::compile(public, ["."])?.encode_to_vec())?;
 
+    // With their options, which say what level each field needs.
+    let mut commands = protox::Compiler::new(["."])?;
+    commands.include_imports(true).open_file("ignite/store/v1/commands.proto")?;
+    fs::write(out_dir.join("commands.bin"), commands.encode_file_descriptor_set())?;
+
     let grpc = env::var_os("CARGO_FEATURE_GRPC").is_some();
     tonic_prost_build::configure()
         .build_client(grpc)

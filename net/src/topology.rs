@@ -15,6 +15,8 @@ pub struct Topology {
     pub ranges: Vec<Ipv4Net>,
     /// The largest packet that every pair of nodes can carry.
     pub mtu: u16,
+    /// What no guest may reach, on this host or beyond it. The ranges do not overlap.
+    pub blocked: Vec<Ipv4Net>,
     /// The other nodes.
     pub peers: Vec<Peer>,
     /// VMs that are on a node, by address.

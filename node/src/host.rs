@@ -12,6 +12,7 @@ use ignite_node_common::system::new_id;
 use ignite_proto::api::Info;
 use ignite_proto::store::NodeProcess;
 use ignite_proto::vmm::CpuModel;
+use ignite_swarm::level::LEVEL;
 use ignite_swarm::settings::check_settings;
 use ignite_swarm::spec::check_name;
 use ignite_vmm::Engine;
@@ -85,6 +86,7 @@ impl Host {
             kernel: ignite_guest::kernel::locate().unwrap_or_default().display().to_string(),
             cpus: self.cpus,
             memory_mb: self.memory_mib,
+            supported_level: LEVEL,
             ..Info::default()
         }
     }

@@ -60,3 +60,6 @@ pub use generated::vmm::v1 as vmm;
 
 /// The encoded descriptors of the public API, for gRPC reflection.
 pub const API_DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/api.bin"));
+
+/// The encoded descriptors of the swarm's commands and records.
+pub const STORE_DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/commands.bin"));

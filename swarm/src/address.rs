@@ -94,7 +94,7 @@ pub(crate) fn to_record(subnet: Ipv4Net) -> Subnet {
     Subnet { address: subnet.network().into(), prefix_length: subnet.prefix_len().into() }
 }
 
-fn from_record(record: Option<Subnet>) -> Ipv4Net {
+pub(crate) fn from_record(record: Option<Subnet>) -> Ipv4Net {
     let record = record.unwrap_or(Subnet { address: 0, prefix_length: 32 });
     Ipv4Net::new_assert(record.address.into(), record.prefix_length.min(32) as u8)
 }

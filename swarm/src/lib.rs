@@ -6,10 +6,12 @@
 
 pub mod address;
 mod apply;
+pub mod blocked;
 pub mod constraint;
 mod events;
 pub mod handover;
 mod index;
+pub mod level;
 mod lookup;
 pub mod plan;
 pub mod ports;
@@ -26,7 +28,7 @@ pub mod workload;
 
 pub use index::Load;
 pub use lookup::NamedImage;
-pub use record::{Change, FORMAT_VERSION, FormatError};
+pub use record::{Change, FormatError};
 pub use reject::{Reject, noun};
 pub use state::{NetworkId, NodeId, State, format_node_id};
 pub use vm::VmView;

@@ -3,16 +3,14 @@
 use ignite_proto::store::{Record, record::Kind};
 use prost::Message;
 
+use crate::level::LEVEL;
 use crate::secret::value_key;
 use crate::{NetworkId, NodeId};
-
-/// The version of the records and requests that this release writes, and the newest that it reads.
-pub const FORMAT_VERSION: u32 = 1;
 
 #[derive(Debug, thiserror::Error)]
 pub enum FormatError {
     #[error(
-        "the swarm's data has format {0}, and this release reads up to {FORMAT_VERSION}; \
+        "the swarm's data has format {0}, and this release reads up to {LEVEL}; \
          upgrade this node"
     )]
     TooNew(u32),
@@ -86,8 +84,10 @@ impl Change {
         let key = Key::of(kind).to_bytes();
         let mut value = Vec::new();
         kind.encode(&mut value);
+        // So a release below the swarm's level refuses to open its state, and drops no field of it.
+        let version = if let Kind::Cluster(cluster) = kind { cluster.level.max(1) } else { 1 };
         // Concatenated protobuf messages decode as one.
-        value.extend(Record { kind: None, version: FORMAT_VERSION }.encode_to_vec());
+        value.extend(Record { kind: None, version }.encode_to_vec());
         Self { key, value: Some(value) }
     }
 
@@ -97,7 +97,7 @@ impl Change {
 }
 
 pub(crate) fn check_version(version: u32) -> Result<(), FormatError> {
-    if version > FORMAT_VERSION { Err(FormatError::TooNew(version)) } else { Ok(()) }
+    if version > LEVEL { Err(FormatError::TooNew(version)) } else { Ok(()) }
 }
 
 pub(crate) fn decode(value: &[u8]) -> Result<Kind, FormatError> {

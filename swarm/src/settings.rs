@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use ignite_proto::api::{NodeAvailability, SwarmSettings, UpdateNodeRequest};
+use ignite_proto::api::{AddressRanges, NodeAvailability, SwarmSettings, UpdateNodeRequest};
 use ignite_proto::store::{Availability, Settings, UpdateNode, UpdateSettings};
 
+use crate::blocked::parse_blocked;
 use crate::spec::within;
 use crate::{NodeId, Reject, State};
 
@@ -63,11 +64,14 @@ impl State {
             lease_ms: Some(millis(timings.lease)),
             cert_expiry_ms: Some(millis(timings.cert_expiry)),
             restart_grace_ms: Some(millis(timings.restart_grace)),
+            blocked_addresses: Some(AddressRanges {
+                ranges: self.blocked_addresses().iter().map(ToString::to_string).collect(),
+            }),
         }
     }
 }
 
-pub(crate) fn merge(old: Settings, update: UpdateSettings) -> Settings {
+pub(crate) fn merge(old: Settings, update: &UpdateSettings) -> Settings {
     Settings {
         auto_rebalance: update.auto_rebalance.unwrap_or(old.auto_rebalance),
         election_timeout_ms: update.election_timeout_ms.unwrap_or(old.election_timeout_ms),
@@ -108,8 +112,14 @@ pub fn resolve_settings(state: &State, asked: &SwarmSettings) -> Result<UpdateSe
         lease_ms: asked.lease_ms,
         cert_expiry_ms: asked.cert_expiry_ms,
         restart_grace_ms: asked.restart_grace_ms,
+        blocked_addresses: asked
+            .blocked_addresses
+            .as_ref()
+            .map(|it| parse_blocked(&it.ranges))
+            .transpose()?,
     };
-    let needed = Timings::of(check_settings(merge(state.settings(), update))?).election_timeout * 3;
+    let needed =
+        Timings::of(check_settings(merge(state.settings(), &update))?).election_timeout * 3;
     match state.vms().find(|view| view.may_hold_lease() && view.vm.lease_ms < millis(needed)) {
         Some(view) => Err(Reject::Conflict(format!(
             "the lease of {} would not outlast an election; raise --lease first, and replace that \

@@ -93,6 +93,7 @@ impl State {
     /// As [`State::has_same_images`], for all that the network is made from.
     pub fn has_same_topology(&self, other: &Self) -> bool {
         self.has_same_nodes(other)
+            && self.blocked_setting() == other.blocked_setting()
             && self.networks.ptr_eq(&other.networks)
             && self.services.ptr_eq(&other.services)
             && self.vms.ptr_eq(&other.vms)

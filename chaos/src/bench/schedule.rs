@@ -17,9 +17,9 @@ use ignite_proto::store::{
     Service, VmSpec, request::Command,
 };
 use ignite_raft::{BoxError, Config, Dialer, Raft, Timing};
+use ignite_swarm::State;
 use ignite_swarm::address::{DEFAULT_NETWORK_ID, Pool};
 use ignite_swarm::plan::plan_schedule;
-use ignite_swarm::{FORMAT_VERSION, State};
 use prost::Message;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -119,12 +119,7 @@ impl Dialer for NoPeers {
 }
 
 async fn commit(raft: &Raft, command: Command) -> Result<()> {
-    let request = Request {
-        version: FORMAT_VERSION,
-        time: NOW,
-        command: Some(command),
-        ..Default::default()
-    };
+    let request = Request { version: 1, time: NOW, command: Some(command), ..Default::default() };
     let outcome = Outcome::decode(raft.propose(request.encode_to_vec().into()).await?.response)?;
     ensure!(outcome.rejection.is_none(), "a command was refused: {outcome:?}");
     Ok(())

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use ignite_client::api::SwarmSettings;
+use ignite_client::api::{AddressRanges, SwarmSettings};
 use serde_json::{Value, json};
 
 use crate::output::Format;
@@ -31,6 +31,9 @@ pub struct Update {
     /// How long a node that is restarting may be away before its replicas start elsewhere
     #[arg(long, value_name = "TIME", value_parser = millis)]
     restart_grace: Option<u64>,
+    /// All that no guest may reach: addresses, ranges, `default` for clouds' own, or `none`
+    #[arg(long, value_name = "RANGE,...", value_delimiter = ',')]
+    blocked_addresses: Option<Vec<String>>,
 }
 
 fn millis(text: &str) -> Result<u64, String> {
@@ -49,6 +52,9 @@ impl Update {
             lease_ms: self.lease,
             cert_expiry_ms: self.cert_expiry,
             restart_grace_ms: self.restart_grace,
+            blocked_addresses: self.blocked_addresses.clone().map(|words| AddressRanges {
+                ranges: if words == ["none"] { Vec::new() } else { words },
+            }),
         }
     }
 }
@@ -61,12 +67,13 @@ pub fn json(settings: &SwarmSettings) -> Value {
         "lease_ms": settings.lease_ms(),
         "cert_expiry_ms": settings.cert_expiry_ms(),
         "restart_grace_ms": settings.restart_grace_ms(),
+        "blocked_addresses": settings.blocked_addresses.as_ref().map(|it| &it.ranges),
     })
 }
 
 pub fn print(format: Format, settings: &SwarmSettings) -> Result<()> {
     let time = |ms| humantime::format_duration(Duration::from_millis(ms));
-    let text = format!(
+    let mut text = format!(
         "auto-rebalance: {}\nelection-timeout: {}\ndown-after: {}\nlease: {}\ncert-expiry: {}\nrestart-grace: {}",
         settings.auto_rebalance(),
         time(settings.election_timeout_ms()),
@@ -75,5 +82,9 @@ pub fn print(format: Format, settings: &SwarmSettings) -> Result<()> {
         time(settings.cert_expiry_ms()),
         time(settings.restart_grace_ms()),
     );
+    if let Some(AddressRanges { ranges }) = &settings.blocked_addresses {
+        text += "\nblocked-addresses: ";
+        text += &if ranges.is_empty() { "none".into() } else { ranges.join(",") };
+    }
     format.print(json(settings), &text)
 }

@@ -59,6 +59,7 @@ fn info_json(info: &Info, host: &str) -> Value {
         "name": info.name,
         "host": host,
         "version": info.version,
+        "supported_level": info.supported_level.max(1),
         "engine": info.engine,
         "engine_reason": info.engine_reason,
         "data_dir": info.data_dir,
@@ -71,6 +72,7 @@ fn info_json(info: &Info, host: &str) -> Value {
             "address": swarm.address,
             "leader": swarm.leader,
             "term": swarm.term,
+            "level": swarm.level.max(1),
             "applied_index": swarm.applied_index,
             "nodes": swarm.nodes,
             "voters": swarm.voters,
@@ -84,6 +86,13 @@ fn info_json(info: &Info, host: &str) -> Value {
             "network_problems": swarm.network_problems,
         })),
     })
+}
+
+fn level_text(level: u32, supported: u32) -> String {
+    match level < supported {
+        true => format!("{level} ({supported} once every node has been upgraded)"),
+        false => level.to_string(),
+    }
 }
 
 fn info_text(info: &Info, host: &str) -> String {
@@ -109,6 +118,7 @@ fn info_text(info: &Info, host: &str) -> String {
             ("  Leader", or(&swarm.leader, "unknown")),
             ("  Raft", format!("term {}, applied {}", swarm.term, swarm.applied_index)),
             ("  Nodes", format!("{} ({} voting)", swarm.nodes, swarm.voters)),
+            ("  Level", level_text(swarm.level.max(1), info.supported_level)),
             ("  Services", swarm.services.to_string()),
             ("  VMs", swarm.vms.to_string()),
             ("  Images", swarm.images.to_string()),

@@ -80,6 +80,7 @@ pub fn ruleset(config: &Config, net: &Topology, guarded: &[Guarded]) -> String {
     }
     let (everywhere, bound) = (elements(everywhere), elements(bound));
     let nodes = elements(net.peers.iter().map(|peer| peer.address.to_string()).collect());
+    let blocked = elements(net.blocked.iter().map(ToString::to_string).collect());
     let mut guards = String::new();
     for Guarded { index, is_bridge } in guarded {
         // With br_netfilter, frames that a bridge merely switches come by here too.
@@ -92,6 +93,7 @@ pub fn ruleset(config: &Config, net: &Topology, guarded: &[Guarded]) -> String {
     set ports {{ type inet_proto . inet_service; {everywhere} }}
     set bound_ports {{ type ipv4_addr . inet_proto . inet_service; {bound} }}
     set nodes {{ type ipv4_addr; {nodes} }}
+    set blocked {{ type ipv4_addr; flags interval; {blocked} }}
 
     # Ahead of reassembly, so that a forged fragment cannot join another guest's datagram.
     chain sources {{
@@ -130,8 +132,8 @@ pub fn ruleset(config: &Config, net: &Topology, guarded: &[Guarded]) -> String {
         fib daddr type != local drop
         ct status dnat ip daddr {gateway} meta l4proto {{ tcp, udp }} th dport {dns_port} accept
         iifgroup {INTERNAL_GROUP} goto refuse
-        ip daddr 169.254.0.0/16 goto refuse
         iifname "{TUN_NAME}" ip saddr @nodes ip daddr {address} accept
+        ip daddr @blocked goto refuse
         meta l4proto . th dport @ports accept
         ip daddr . meta l4proto . th dport @bound_ports accept
         goto refuse
@@ -153,7 +155,7 @@ pub fn ruleset(config: &Config, net: &Topology, guarded: &[Guarded]) -> String {
         # What is not tracked would leave without being translated.
         ct state invalid,untracked drop
         iifgroup {INTERNAL_GROUP} goto refuse
-        ip daddr 169.254.0.0/16 goto refuse
+        ip daddr @blocked goto refuse
         # A port of this host that something else hands on, as Docker does to a container.
         ct status dnat goto refuse
     }}

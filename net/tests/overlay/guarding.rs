@@ -157,12 +157,14 @@ fn the_way_out_is_translated_and_leads_only_out() {
 }
 
 #[test]
-fn the_rules_keep_guests_from_link_local_addresses() {
+fn the_rules_keep_guests_from_blocked_addresses() {
     let swarm = Swarm::start(1);
+    let blocked = swarm.nodes[0].host.sh("nft list set inet ignite blocked");
+    assert!(blocked.contains("{ 169.254.0.0/16 }"), "{blocked}");
     let chain = |name: &str| swarm.nodes[0].host.sh(&format!("nft list chain inet ignite {name}"));
     for (name, must_precede) in [("from_guest", "\t}"), ("to_node", "@ports accept")] {
         let rules = chain(name);
-        let at = rules.find("ip daddr 169.254.0.0/16 goto refuse").expect(&rules);
+        let at = rules.find("ip daddr @blocked goto refuse").expect(&rules);
         assert!(at < rules.find(must_precede).unwrap(), "{rules}");
     }
     let accepts: Vec<_> = chain("from_guest")

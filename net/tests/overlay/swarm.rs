@@ -61,8 +61,11 @@ impl Swarm {
     pub fn wire(count: u8, mtu: u16, is_ipv6: bool) -> Swarm {
         let outside = Namespace::new();
         outside.sh(&format!("ip link add lan up type bridge; ip address add {OUTSIDE}/24 dev lan"));
-        let mut topology =
-            Topology { ranges: vec!["10.77.0.0/16".parse().unwrap()], ..Topology::default() };
+        let mut topology = Topology {
+            ranges: vec!["10.77.0.0/16".parse().unwrap()],
+            blocked: vec!["169.254.0.0/16".parse().unwrap()],
+            ..Topology::default()
+        };
         let mut nodes = Vec::new();
         for id in 0..count {
             let (host, n) = (Namespace::new(), id + 1);

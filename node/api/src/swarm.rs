@@ -182,6 +182,7 @@ fn swarm_info(member: &Member) -> SwarmInfo {
         address: member.cluster.address.to_string(),
         leader: status.leader.map(|id| state.node_name(id)).unwrap_or_default(),
         term: status.term,
+        level: state.level(),
         certificate_expires_at: cluster.peers.tls.expires_at(),
         settings: Some(state.shown_settings()),
         address_pool: state.pool().0.to_string(),

@@ -10,6 +10,7 @@ use ignite_proto::peer::{
     GetRosterRequest, GetRosterResponse, JoinRequest, JoinResponse, admission_server,
 };
 use ignite_proto::store::{AddNode, Node, request::Command};
+use ignite_swarm::level::LEVEL;
 use ignite_swarm::spec::check_name;
 use subtle::ConstantTimeEq;
 use tokio::net::TcpStream;
@@ -46,6 +47,12 @@ impl Admission {
         })?;
         let node = request.node.unwrap_or_default();
         check_name("node", &node.name)?;
+        let (level, supported) = (state.level(), request.level.max(1));
+        if supported < level {
+            return Err(Error::conflict(format!(
+                "the swarm is at level {level}, and this node supports {supported}; upgrade it first"
+            )));
+        }
         let certificate = identity::issue(swarm, node.id, &node.public_key)?;
         check_reachable(&node).await?;
         // A wiped host may be back before its old self has been missed.
@@ -53,7 +60,8 @@ impl Admission {
             .cluster
             .watch(|now| now.predecessor_of(&node).is_none_or(|old| old.down).then_some(()));
         let _ = tokio::time::timeout(PREDECESSOR_TIMEOUT, missed).await;
-        let add = AddNode { node: Some(node), join_secret: request.secret };
+        let level = if level > 1 { level } else { 0 };
+        let add = AddNode { node: Some(node), join_secret: request.secret, level };
         self.cluster.propose(Command::AddNode(add)).await?;
         let roster = Some(self.cluster.peers.roster.to_message());
         Ok(JoinResponse {
@@ -98,6 +106,7 @@ impl admission_server::Admission for Admission {
         let GetRosterRequest { known_index, moved } = request.into_inner();
         known.hear(moved);
         let roster = (known.index() > known_index).then(|| known.to_message());
-        Ok(GetRosterResponse { roster, removed, moved: known.moved() }.into())
+        let (moved, process) = (known.moved(), self.cluster.process_id.clone());
+        Ok(GetRosterResponse { roster, removed, moved, level: LEVEL, process }.into())
     }
 }

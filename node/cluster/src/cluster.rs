@@ -14,7 +14,8 @@ use ignite_proto::store::{
     Batch, Client, ForceNewCluster, Identity, Member, Outcome, Request, request::Command,
 };
 use ignite_raft::{Applied, Raft, Timing};
-use ignite_swarm::{FORMAT_VERSION, NodeId, Reject, State};
+use ignite_swarm::level::Feature;
+use ignite_swarm::{NodeId, Reject, State};
 use prost::Message;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -23,6 +24,7 @@ use tonic::Code;
 use crate::dial::Peers;
 use crate::events::Events;
 use crate::identity::Tls;
+use crate::level::{advice, ask_members};
 use crate::samples::Samples;
 use crate::state_machine::{Published, SwarmMachine};
 use crate::threads::RaftThreads;
@@ -32,6 +34,8 @@ pub const LEAVE_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a wait may see no change before it checks that there still is a quorum.
 const QUORUM_CHECK: Duration = Duration::from_secs(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
+/// How long a command waits for a level that every member already supports.
+const RISE_TIMEOUT: Duration = Duration::from_secs(10);
 const STEP_DOWN_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Config {
@@ -140,22 +144,24 @@ impl Cluster {
     pub async fn propose(&self, command: Command) -> Result<Arc<State>> {
         let _timer = METRICS.raft_write.start_timer();
         let id = Bytes::copy_from_slice(&random::<16>());
-        let request = encode(id, command);
+        let request = self.encode(id, command).await?;
         let applied = self.raft.propose(request.clone()).await?;
         self.finish(applied).await.map_err(|error| self.with_object(error, request))
     }
 
     /// Commits a command that is harmless to repeat, and only while this node leads.
     pub async fn propose_as_leader(&self, command: Command) -> Result<Arc<State>> {
-        self.finish(self.raft.propose_as_leader(encode(Bytes::new(), command)).await?).await
+        self.finish(self.raft.propose_as_leader(self.encode(Bytes::new(), command).await?).await?)
+            .await
     }
 
     /// Commits a command that is harmless to repeat, however long that takes. It fails only if the
     /// command is rejected or the node stops.
     pub async fn propose_until_committed(&self, command: Command) -> Result<Arc<State>> {
         let attempts = async {
+            let request = self.encode(Bytes::new(), command).await?;
             loop {
-                let proposal = self.raft.propose(encode(Bytes::new(), command.clone())).await;
+                let proposal = self.raft.propose(request.clone()).await;
                 match proposal {
                     Ok(applied) => {
                         self.raft.wait_applied(applied.index).await?;
@@ -187,7 +193,7 @@ impl Cluster {
     /// Removes every other node, with no quorum.
     pub async fn force_new_cluster(&self) -> Result<()> {
         let force = Command::ForceNewCluster(ForceNewCluster { survivor: self.node_id });
-        self.raft.force_new_cluster(encode(Bytes::new(), force)).await?;
+        self.raft.force_new_cluster(self.encode(Bytes::new(), force).await?).await?;
         match self.state().node(self.node_id) {
             Some(_) => Ok(()),
             None => {
@@ -206,6 +212,33 @@ impl Cluster {
             State::clone(&self.state()).rehearse(request.time, request.command?).err()
         });
         again.filter(|again| again.to_string() == error.to_string()).map_or(error, Error::from)
+    }
+
+    /// Every proposal passes here, so none is above the swarm's level.
+    async fn encode(&self, id: Bytes, command: Command) -> Result<Bytes> {
+        if let Some(feature) = self.state().feature_above_level(&command) {
+            Box::pin(self.await_level(feature)).await?;
+        }
+        let version = self.state().level();
+        Ok(Request { version, id, time: now_ms(), command: Some(command) }.encode_to_vec().into())
+    }
+
+    /// Returns once the swarm is at a feature's level, or fails with the nodes that keep it below.
+    async fn await_level(&self, feature: Feature) -> Result<()> {
+        let mut mend = advice(ask_members(&self.peers, &*self.read().await?).await, feature.level);
+        if mend.is_empty() {
+            let risen = self.wait(|state| (state.level() >= feature.level).then_some(()));
+            if let Ok(risen) = tokio::time::timeout(RISE_TIMEOUT, risen).await {
+                return risen;
+            }
+            mend = "it is about to rise, so try again".into();
+        }
+        let (name, level) = (feature.name.replace('_', " ").to_lowercase(), self.state().level());
+        Err(Error::conflict(format!(
+            "\"{name}\" needs a swarm of level {}, and this one is at {level}; {mend}",
+            feature.level
+        ))
+        .because(ErrorReason::LevelTooLow))
     }
 
     async fn finish(&self, applied: Applied) -> Result<Arc<State>> {
@@ -259,9 +292,4 @@ impl Cluster {
 pub fn batch(commands: impl IntoIterator<Item = Command>) -> Command {
     let request = |command| Request { command: Some(command), ..Request::default() };
     Command::Batch(Batch { requests: commands.into_iter().map(request).collect() })
-}
-
-fn encode(id: Bytes, command: Command) -> Bytes {
-    let request = Request { version: FORMAT_VERSION, id, time: now_ms(), command: Some(command) };
-    request.encode_to_vec().into()
 }

@@ -6,6 +6,7 @@ mod cluster;
 mod dial;
 mod events;
 pub mod identity;
+mod level;
 mod listener;
 mod roster;
 mod samples;
@@ -16,6 +17,7 @@ mod threads;
 
 pub use cluster::{Cluster, Config, LEAVE_TIMEOUT, batch};
 pub use dial::{ALPN_PEER, CONNECT_TIMEOUT, Peers, connect};
+pub use level::ask_members;
 pub use listener::{ConnectionSender, Connections};
 pub use settings::follow_settings;
 pub use state_machine::{Published, SwarmMachine};

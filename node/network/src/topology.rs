@@ -20,6 +20,7 @@ pub fn plan(state: &State, me: NodeId) -> Topology {
     let mut topology = Topology {
         ranges: [pool].into_iter().chain(outside).collect(),
         mtu: mtu(state),
+        blocked: state.blocked_addresses(),
         peers: state.nodes().filter(|node| node.id != me).filter_map(peer).collect(),
         ..Topology::default()
     };

@@ -17,6 +17,7 @@ use ignite_proto::store::{
     Availability, Identity, InitCluster, Node, NodeProcess, Settings, request::Command,
 };
 use ignite_swarm::address::{Pool, check_clear_of};
+use ignite_swarm::level::LEVEL;
 use ignite_swarm::plan::seats;
 use tokio::time::timeout;
 
@@ -120,6 +121,7 @@ impl Membership {
     ) -> Result<Arc<Member>> {
         let (mut cluster, node) = (identity::create_authority()?, joiner.node.clone());
         (cluster.address_pool, cluster.settings) = (Some(pool.to_record()), Some(settings));
+        cluster.level = LEVEL;
         joiner.identity.cluster_id = cluster.id.clone();
         joiner.identity.ca_certificate = cluster.ca_certificate.clone();
         joiner.identity.certificate = identity::issue(&cluster, node.id, &node.public_key)?;
@@ -158,7 +160,8 @@ impl Membership {
 }
 
 async fn seek_admission(joiner: &mut Joiner, token: Token, through: SocketAddr) -> Result<()> {
-    let request = JoinRequest { secret: token.secret.clone(), node: Some(joiner.node.clone()) };
+    let request =
+        JoinRequest { secret: token.secret.clone(), node: Some(joiner.node.clone()), level: LEVEL };
     let authority = Arc::new(OnceLock::new());
     let channel = connect(through, identity::joining_config(token, authority.clone())?, ALPN_PEER);
     let admitted = AdmissionClient::new(channel.await?).join(request).await?.into_inner();

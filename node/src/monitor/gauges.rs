@@ -76,6 +76,7 @@ fn read_node(gauges: &Gauges, member: &Member, state: &State) -> Result<()> {
 }
 
 fn read_swarm(gauges: &Gauges, state: &State) -> Result<()> {
+    gauges.set("swarm_level", "What every member supports", state.level().into())?;
     let nodes = gauges.by("nodes", "The swarm's nodes", &["status"])?;
     let [down, ready] = ["down", "ready"].map(|status| nodes.with_label_values(&[status]));
     state.nodes().for_each(|node| if state.is_ready(node.id) { ready.inc() } else { down.inc() });

@@ -9,7 +9,7 @@ use ignite_node_common::error::{Context, Error, Result};
 use ignite_node_common::system::now_ms;
 use ignite_node_common::transfer::CHUNK_BYTES;
 use ignite_proto::store::{BackupHeader, BackupPart, Record, backup_part::Part, record::Kind};
-use ignite_swarm::FORMAT_VERSION;
+use ignite_swarm::level::LEVEL;
 use prost::Message;
 
 use crate::images::{blob, blob_record, blobs};
@@ -37,11 +37,13 @@ impl Format {
         Error::conflict(format!("the {} is from a newer release; upgrade this node", self.noun))
     }
 
-    /// Writes the records, and the blobs of the images among them, which `lease` must hold.
+    /// Writes the records, and the blobs of the images among them, which `lease` must hold. No
+    /// release below `level` will read them.
     pub fn write(
         self,
         out: impl Write,
         header: BackupHeader,
+        level: u32,
         records: impl Iterator<Item = Kind>,
         lease: &Lease,
     ) -> Result<()> {
@@ -55,7 +57,7 @@ impl Format {
             if let Kind::Image(image) = &kind {
                 needed.extend(blobs(image)?.into_iter().map(|blob| (blob.digest.clone(), blob)));
             }
-            parts.write(Part::Record(Record { kind: Some(kind), version: FORMAT_VERSION }))?;
+            parts.write(Part::Record(Record { kind: Some(kind), version: level }))?;
         }
         for blob in needed.values() {
             parts.write(Part::Blob(blob_record(blob)))?;
@@ -127,7 +129,7 @@ impl<R: Read> PartReader<R> {
         let (format, mut records, mut bytes) = (self.format, Vec::new(), 0);
         while let Some(part) = self.next()? {
             match part {
-                Part::Record(record) if record.version > FORMAT_VERSION => {
+                Part::Record(record) if record.version > LEVEL => {
                     return Err(format.too_new());
                 }
                 Part::Record(record) => {

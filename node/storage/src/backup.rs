@@ -8,8 +8,8 @@ use std::io::{Read, Write};
 use ignite_node_cluster::Cluster;
 use ignite_node_common::error::{Context, Result, blocking};
 use ignite_proto::store::{
-    Availability, BackupHeader, RestoreRecords, Secret, Settings, UpdateNode, record::Kind,
-    request::Command,
+    Availability, BackupHeader, BlockedAddresses, RestoreRecords, Secret, Settings, UpdateNode,
+    UpdateSettings, record::Kind, request::Command,
 };
 use ignite_swarm::address::Pool;
 use ignite_swarm::settings::{MAX_LABELS, check_settings};
@@ -37,14 +37,18 @@ pub async fn write(
         ))?;
     }
     let (address_pool, settings) = (Some(state.pool().to_record()), Some(state.settings()));
-    let header = BackupHeader { address_pool, settings, ..BackupHeader::default() };
-    blocking(move || BACKUP.write(out, header, state.portable_records(), &lease)).await
+    let blocked_addresses = state.blocked_setting().cloned();
+    let header =
+        BackupHeader { address_pool, settings, blocked_addresses, ..BackupHeader::default() };
+    blocking(move || BACKUP.write(out, header, state.level(), state.portable_records(), &lease))
+        .await
 }
 
 /// A backup whose header has been read.
 pub struct Reader {
     pub pool: Pool,
     pub settings: Settings,
+    blocked_addresses: Option<BlockedAddresses>,
     parts: PartReader<Box<dyn Read + Send>>,
     /// The old swarm's, if the operator gave it.
     key: Option<SecretsKey>,
@@ -58,7 +62,13 @@ impl Reader {
         let subnet = header.address_pool.unwrap_or_default();
         let pool = format!("{}/{}", std::net::Ipv4Addr::from(subnet.address), subnet.prefix_length);
         let settings = check_settings(header.settings.unwrap_or_default()).map_err(damaged)?;
-        Ok(Self { pool: Pool::parse(&pool).map_err(damaged)?, settings, parts, key })
+        Ok(Self {
+            pool: Pool::parse(&pool).map_err(damaged)?,
+            settings,
+            blocked_addresses: header.blocked_addresses,
+            parts,
+            key,
+        })
     }
 
     /// Fills a new swarm of one paused node, and then lets that node take VMs.
@@ -69,6 +79,9 @@ impl Reader {
         secrets: &SecretsKey,
     ) -> Result<()> {
         let lease = images.store.lease();
+        let blocked_addresses = self.blocked_addresses.take();
+        let update = UpdateSettings { blocked_addresses, ..UpdateSettings::default() };
+        cluster.propose(Command::UpdateSettings(update)).await?;
         let filling = lease.clone();
         let old_key = self.key.take();
         let mut records = blocking(move || self.parts.unpack(&filling)).await?;

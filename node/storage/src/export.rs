@@ -32,7 +32,13 @@ pub async fn write(
     }
     let mut out = download(sink.clone());
     blocking(move || -> Result<()> {
-        EXPORT.write(&mut out, BackupHeader::default(), needed.into_iter(), &lease)?;
+        EXPORT.write(
+            &mut out,
+            BackupHeader::default(),
+            state.level(),
+            needed.into_iter(),
+            &lease,
+        )?;
         Ok(out.flush()?)
     })
     .await?;

@@ -2,8 +2,8 @@
 
 use ignite_proto::api::ObjectKind;
 use ignite_proto::store::{
-    AddNode, AnnounceRestart, Desired, ForgetNode, InitCluster, Node, Phase, RemoveNode,
-    RemovedNode, RotateJoinSecret, SetNodeDown, StartNode, Vm, record::Kind,
+    AddNode, AnnounceRestart, Desired, ForgetNode, InitCluster, Node, Phase, RaiseLevel,
+    RemoveNode, RemovedNode, RotateJoinSecret, SetNodeDown, StartNode, Vm, record::Kind,
 };
 
 use super::Txn;
@@ -37,6 +37,9 @@ impl Txn<'_> {
         if self.node(new.id).is_some_and(|node| node.public_key == new.public_key) {
             // The node asks again because it never heard the answer.
             return Ok(());
+        }
+        if command.level.max(1) < self.level() {
+            return Err(Reject::Stale("the swarm's level has just risen; join again".into()));
         }
         if new.id == 0 || self.node(new.id).is_some() || self.was_removed(new.id) {
             return Err(Reject::Denied("a node's id cannot be used again".into()));
@@ -73,6 +76,16 @@ impl Txn<'_> {
             ..new
         }));
         self.note_added_room();
+        Ok(())
+    }
+
+    pub(super) fn apply_raise_level(&mut self, raise: RaiseLevel) -> Result<(), Reject> {
+        let has_answered =
+            |node: &Node| node.process.as_ref().is_some_and(|it| raise.processes.contains(&it.id));
+        if !self.nodes().all(has_answered) {
+            return Err(Reject::Stale("a node has joined or restarted since it was asked".into()));
+        }
+        self.edit_cluster(|cluster| cluster.level = cluster.level.max(raise.level));
         Ok(())
     }
 

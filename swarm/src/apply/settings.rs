@@ -19,8 +19,12 @@ impl Txn<'_> {
     }
 
     pub(super) fn apply_update_settings(&mut self, update: UpdateSettings) -> Result<(), Reject> {
-        let (old, new) = (self.settings(), merge(self.settings(), update));
-        self.edit_cluster(|cluster| cluster.settings = Some(new));
+        let (old, new) = (self.settings(), merge(self.settings(), &update));
+        self.edit_cluster(|cluster| {
+            cluster.settings = Some(new);
+            cluster.blocked_addresses =
+                update.blocked_addresses.or(cluster.blocked_addresses.take());
+        });
         if new.auto_rebalance != old.auto_rebalance {
             self.note_added_room();
         }

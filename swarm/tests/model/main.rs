@@ -3,6 +3,7 @@
 mod handover;
 mod images;
 mod leases;
+mod levels;
 mod members;
 mod moves;
 mod networks;

@@ -7,7 +7,7 @@ use ignite_proto::store::{control_vm::Action, request::Command, *};
 use ignite_swarm::address::{DEFAULT_NETWORK_ID, Pool};
 use ignite_swarm::plan::plan_schedule;
 use ignite_swarm::service::{ServiceExt, resolve_policy};
-use ignite_swarm::{FORMAT_VERSION, NodeId, Reject, State, VmView};
+use ignite_swarm::{NodeId, Reject, State, VmView};
 
 pub const IMAGE: &str = "sha256:abcd01";
 pub const NODE_MIB: u64 = 1024;
@@ -60,7 +60,7 @@ impl Sim {
 
     pub fn request(&mut self, id: &'static str, command: Command) -> Result<(), Reject> {
         let request = Request {
-            version: FORMAT_VERSION,
+            version: self.state.level(),
             id: id.into(),
             time: self.now,
             command: Some(command),
@@ -89,7 +89,11 @@ impl Sim {
     }
 
     pub fn join(&mut self, node: Node, secret: &'static str) -> Result<(), Reject> {
-        self.send(Command::AddNode(AddNode { node: Some(node), join_secret: secret.into() }))
+        self.send(Command::AddNode(AddNode {
+            node: Some(node),
+            join_secret: secret.into(),
+            level: 0,
+        }))
     }
 
     pub fn set_down(&mut self, node_id: NodeId, down: bool) -> Result<(), Reject> {

@@ -1,5 +1,5 @@
 use ignite_proto::store::{control_vm::Action, request::Command, *};
-use ignite_swarm::{FORMAT_VERSION, FormatError, State};
+use ignite_swarm::{FormatError, State, level::LEVEL};
 use prost::Message;
 
 use crate::sim::{Sim, refused, spec};
@@ -113,7 +113,7 @@ fn an_ambiguous_prefix_is_an_error() {
 
 #[test]
 fn newer_formats_are_refused() {
-    let version = FORMAT_VERSION + 1;
+    let version = LEVEL + 1;
     let record = Record { kind: None, version }.encode_to_vec();
     assert!(matches!(State::restore([record].iter()), Err(FormatError::TooNew(_))));
     let result =

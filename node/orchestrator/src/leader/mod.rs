@@ -1,6 +1,7 @@
 //! What a node does while it leads. All of it is dropped the moment that it no longer does.
 
 mod fence;
+mod level;
 mod liveness;
 
 use std::sync::Arc;
@@ -41,6 +42,7 @@ pub async fn run(cluster: Arc<Cluster>) {
                 watch_nodes(&cluster),
                 keep_members(&cluster),
                 fence::run(&cluster),
+                level::run(&cluster),
                 rebalance::keep(&cluster)
             );
         };

@@ -1,0 +1,60 @@
+//! The addresses that no guest may reach.
+
+use std::net::Ipv4Addr;
+
+use ignite_proto::store::BlockedAddresses;
+use ipnet::Ipv4Net;
+
+use crate::address::{from_record, to_record};
+use crate::reject::quote;
+use crate::spec::within;
+use crate::{Reject, State};
+
+const MAX_RANGES: usize = 256;
+
+/// Where clouds tell a host its credentials and settings.
+const DEFAULT: [Ipv4Net; 4] = [
+    // Alibaba Cloud.
+    Ipv4Net::new_assert(Ipv4Addr::new(100, 100, 100, 200), 32),
+    // Azure's platform address.
+    Ipv4Net::new_assert(Ipv4Addr::new(168, 63, 129, 16), 32),
+    // Link-local, which most use.
+    Ipv4Net::new_assert(Ipv4Addr::new(169, 254, 0, 0), 16),
+    // Oracle's older cloud.
+    Ipv4Net::new_assert(Ipv4Addr::new(192, 0, 0, 192), 32),
+];
+
+impl State {
+    /// As an operator set it, if one did.
+    pub fn blocked_setting(&self) -> Option<&BlockedAddresses> {
+        self.cluster()?.blocked_addresses.as_ref()
+    }
+
+    /// In order, and with no overlap.
+    pub fn blocked_addresses(&self) -> Vec<Ipv4Net> {
+        let setting = self.blocked_setting();
+        let defaults = DEFAULT.into_iter().filter(|_| setting.is_none_or(|it| it.default));
+        let own = setting.into_iter().flat_map(|it| &it.ranges).map(|it| from_record(Some(*it)));
+        Ipv4Net::aggregate(&defaults.chain(own).collect())
+    }
+}
+
+/// Each word is an address, a range, or `default`.
+pub fn parse_blocked(words: &[String]) -> Result<BlockedAddresses, Reject> {
+    within("the number of blocked ranges", words.len(), 0, MAX_RANGES, "")?;
+    let mut blocked = BlockedAddresses::default();
+    for word in words.iter().map(|word| word.trim()) {
+        let refuse = |cause| Reject::Invalid(format!("{} cannot be blocked: {cause}", quote(word)));
+        match word.parse().or_else(|_| word.parse::<Ipv4Addr>().map(Ipv4Net::from)) {
+            Ok(range) if range == range.trunc() => blocked.ranges.push(to_record(range)),
+            Ok(range) => return Err(refuse(format!("its range starts at {}", range.trunc()))),
+            Err(_) if word == "default" => blocked.default = true,
+            Err(_) => {
+                return Err(refuse(
+                    "give an IPv4 address, a range such as 10.20.0.0/24, or `default`".into(),
+                ));
+            }
+        }
+    }
+    Ok(blocked)
+}
