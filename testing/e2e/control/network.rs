@@ -164,3 +164,26 @@ fn check_without_network(swarm: &Swarm, name: &str, setpriv: Command, cause: &st
     assert_eq!(daemon.wait().code, 0);
     fs::remove_dir_all(data).unwrap();
 }
+
+/// It reads the rules, and sends nothing to those addresses.
+#[test]
+fn every_node_blocks_the_addresses_that_the_swarm_lists() {
+    let swarm = shared();
+    let await_blocked = |has: &[&str], lacks: &str| {
+        for node in swarm.names() {
+            eventually(&format!("{node} to block {has:?}, and not {lacks}"), || {
+                let set =
+                    swarm.inside(&node, "nft").args("list set inet ignite blocked").try_ok()?;
+                when(set, |set| has.iter().all(|it| set.contains(it)) && !set.contains(lacks))
+            });
+        }
+    };
+    let block = |list: &str| swarm.any("swarm update --blocked-addresses").arg(list);
+    block("10.9.0.0/16,10.9.1.1,10.11.0.7").ok();
+    await_blocked(&["10.9.0.0/16", "10.11.0.7"], "169.254");
+    block("10.9.0.1/16").fails("starts at 10.9.0.0/16");
+    assert_eq!(block("none").json()["blocked_addresses"], serde_json::json!([]));
+    await_blocked(&[], "elements");
+    block("default").ok();
+    await_blocked(&["168.63.129.16", "169.254.0.0/16"], "10.9.0.0");
+}

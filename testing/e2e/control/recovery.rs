@@ -54,7 +54,7 @@ fn a_backup_makes_a_new_swarm_and_a_damaged_one_makes_nothing() {
         .arg(BUSYBOX)
         .args("sleep 999")
         .ok();
-    swarm.any("swarm update --lease 42s").ok();
+    swarm.any("swarm update --lease 42s --blocked-addresses default,10.9.0.0/16").ok();
     let lists = ["service ls", "network ls", "swarm update", "images -q"];
     let declared = || lists.map(|list| swarm.on("node2", list).ok());
     let (before, file) = (declared(), swarm.file("backup"));

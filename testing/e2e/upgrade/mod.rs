@@ -1,6 +1,7 @@
 //! This build beside each released one, as a node and as a client.
 
 mod client;
+mod level;
 mod load;
 mod rolling;
 

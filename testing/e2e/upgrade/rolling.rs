@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::level::{await_risen, check_held_back, check_shut_out};
 use super::load::{Load, PORT};
 use super::{Release, releases};
 use crate::harness::{BUSYBOX, IGNITE, Swarm, column, eventually, take_turn, when};
@@ -37,6 +38,7 @@ fn upgrade_from(release: &Release) {
         teleport(&swarm, "old", &first);
         teleport(&swarm, "new", &last);
         await_agreement(&swarm);
+        check_held_back(&swarm, &first, &[&second, &last]);
 
         // One old node, under a new leader.
         restart(&swarm, load, &second, IGNITE);
@@ -44,6 +46,7 @@ fn upgrade_from(release: &Release) {
         teleport(&swarm, "new", &second);
         teleport(&swarm, "old", &last);
         await_agreement(&swarm);
+        check_held_back(&swarm, &second, &[&last]);
 
         restart(&swarm, load, &last, IGNITE);
     });
@@ -57,6 +60,8 @@ fn upgrade_from(release: &Release) {
             when(Vec::from_iter(written.iter().filter(|name| !kept.contains(name))), Vec::is_empty)
         });
     }
+    await_risen(&swarm);
+    check_shut_out(&swarm, release, &first, &second);
 }
 
 /// Stops a node as its service manager would, and starts `binary` on its data. The others must serve
