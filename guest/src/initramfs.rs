@@ -3,7 +3,8 @@
 /// The kernel arguments that the agent wants. Boot messages over a serial port are slow.
 pub const CMDLINE: &str = "quiet";
 
-const AGENT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/agent"));
+/// The agent's program, statically linked.
+pub const AGENT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/agent"));
 
 const DIRECTORY: usize = 0o040_000;
 const CHARACTER_DEVICE: usize = 0o020_000;

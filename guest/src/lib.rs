@@ -4,5 +4,5 @@ mod initramfs;
 pub mod kernel;
 mod probe;
 
-pub use initramfs::{CMDLINE, initramfs};
+pub use initramfs::{AGENT, CMDLINE, initramfs};
 pub use probe::PROBE;

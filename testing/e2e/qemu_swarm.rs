@@ -1,5 +1,6 @@
 //! The VM suite on the `qemu` engine.
 
+mod clock_rate;
 pub mod harness;
 mod vms;
 

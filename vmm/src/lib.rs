@@ -39,6 +39,9 @@ pub const FUZZ_TARGETS: &[ignite_seeded::Target] = &[
     agent::fuzz::TARGET,
 ];
 
+/// The rates that a processor's time-stamp counter can have.
+const TSC_KHZ: std::ops::RangeInclusive<u32> = 100_000..=20_000_000;
+
 /// A thread that panics ends its machine, which must still be able to clean up.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)

@@ -113,6 +113,12 @@ pub trait Machine: Send + Sync {
     /// Of its network card.
     fn mac(&self) -> Option<[u8; 6]>;
 
+    /// The rate of the guest's TSC here, if that has changed in a way that the engine cannot hide.
+    /// [`crate::agent::Agent::correct_clock_rate`] then tells the guest.
+    fn changed_tsc_khz(&self) -> Option<u64> {
+        None
+    }
+
     fn mobility(&self) -> Mobility;
 }
 

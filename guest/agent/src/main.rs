@@ -6,6 +6,7 @@
 
 mod channel;
 mod child;
+mod clock_rate;
 mod command;
 mod exit;
 mod failure;

@@ -17,6 +17,7 @@ pub fn run() -> ExitCode {
             ignite_copy::unpack(io::stdin().lock(), root, to, keep == "true")
         }
         ["hold"] => crate::hold::run(&mut out),
+        ["set-rate", tsc_khz] => crate::clock_rate::run(tsc_khz, &mut out),
         ["stats"] => proc::stats().and_then(|stats| out.write_all(&stats.encode_to_vec())),
         ["processes"] => proc::processes().and_then(|list| out.write_all(&list.encode_to_vec())),
         ["await-idle"] => proc::await_sockets(|sockets| sockets.inbound == 0),

@@ -4,6 +4,7 @@
 //! Every wait ends promptly once the attachment does. The guest is not trusted: one that breaks the
 //! protocol loses its attachment and costs nothing more.
 
+mod clock_rate;
 mod driver;
 mod error;
 #[cfg(any(test, feature = "fuzz"))]

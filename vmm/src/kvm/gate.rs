@@ -19,7 +19,7 @@ use super::confine::{self, Role};
 use crate::{Error, Exit, Lease, lock, priority};
 
 /// Ignored by default, and not queued when it is repeated.
-const KICK: libc::c_int = libc::SIGURG;
+pub const KICK: libc::c_int = libc::SIGURG;
 const KICK_INTERVAL: Duration = Duration::from_millis(1);
 /// Only a hung disk or console keeps a thread this long.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(20);

@@ -9,6 +9,7 @@ use tokio::sync::watch;
 use super::confine::Role;
 use super::gate::Gate;
 use super::parts::Parts;
+use super::vcpu;
 use super::virtio::Worker;
 use crate::{Error, Exit, Machine, Mobility, lock};
 
@@ -126,6 +127,11 @@ impl Machine for KvmMachine {
         self.0.gate.check_alive()?;
         if *stage == Stage::Empty {
             return Err(Error::Config("a prepared VM cannot run before it is restored".into()));
+        }
+        if *stage == Stage::Loaded {
+            self.0.with_parts(|parts| {
+                vcpu::refresh_clocks(&parts.vcpus).map_err(Error::host("set the guest's clocks"))
+            })?;
         }
         *stage = Stage::Started;
         self.0.gate.open()

@@ -59,7 +59,7 @@ impl Parts {
         let vcpus = (0..config.vcpus)
             .map(|id| Vcpu::new(engine, &vm, id, cpuid.for_vcpu(id, config.vcpus)))
             .collect::<Result<Vec<_>, Error>>()?;
-        let capacity = vcpus[0].capacity(engine.cpuid.model())?;
+        let capacity = vcpus[0].capacity(engine.cpuid.model());
         let promise = Mutex::new(Promise { cpu: cpuid.model(), tsc_khz: capacity.tsc_khz });
         let vcpus = vcpus.into_iter().map(|vcpu| Arc::new(Mutex::new(vcpu))).collect();
         let bus = Arc::new(Bus { serial, devices });

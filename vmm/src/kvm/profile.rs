@@ -7,10 +7,7 @@ use prost::Message;
 use super::parts::Parts;
 use super::persist::{check_same, check_version, damaged};
 use super::{persist, serial, virtio};
-use crate::{Error, lock};
-
-/// KVM treats frequencies this close as equal, in parts per million.
-const TSC_TOLERANCE_PPM: u64 = 250;
+use crate::{Error, TSC_KHZ, lock};
 
 /// What the guest has been promised. It is kept apart from the vCPUs, which are busy while it runs.
 #[derive(Clone)]
@@ -33,13 +30,8 @@ impl Capacity {
         if let Some(shortfall) = self.cpu.shortfall(cpu) {
             return Err(Error::Restore(format!("this node's processor {shortfall}")));
         }
-        let here = self.tsc_khz;
-        let is_close =
-            u64::from(here.abs_diff(*tsc_khz)) * 1_000_000 <= u64::from(here) * TSC_TOLERANCE_PPM;
-        if !is_close && (*tsc_khz == 0 || !self.can_scale_tsc) {
-            return Err(Error::Restore(format!(
-                "its TSC runs at {tsc_khz} kHz, and this host cannot scale its own {here} kHz to that"
-            )));
+        if !TSC_KHZ.contains(tsc_khz) {
+            return Err(Error::Restore(format!("no processor has its TSC rate, {tsc_khz} kHz")));
         }
         Ok(())
     }
@@ -81,21 +73,4 @@ pub fn admit(parts: &Parts, description: &[u8]) -> Result<(), Error> {
         )));
     }
     Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_clock_of_another_rate_needs_scaling() {
-        let cpu = CpuModel::default();
-        let fits = |tsc_khz, can_scale_tsc| {
-            let host =
-                Capacity { cpu: cpu.clone(), tsc_khz: 2_000_000, can_scale_tsc, xsave_bytes: 0 };
-            host.check(&Promise { cpu: cpu.clone(), tsc_khz }).map_err(|error| error.to_string())
-        };
-        assert_eq!([fits(2_000_400, false), fits(3_000_000, true)], [Ok(()), Ok(())]);
-        assert!(fits(3_000_000, false).unwrap_err().contains("3000000 kHz"));
-    }
 }

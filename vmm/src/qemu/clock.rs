@@ -5,10 +5,22 @@
 //! it here and tell the kernel.
 
 use std::arch::x86_64::_rdtsc;
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{env, thread};
 
-pub(super) fn measure_tsc_khz() -> u64 {
+use crate::{Error, TSC_KHZ};
+
+/// `$IGNITE_TSC_KHZ`, or else what it measures.
+pub(super) fn tsc_khz() -> Result<u64, Error> {
+    let Some(given) = env::var_os("IGNITE_TSC_KHZ") else { return Ok(measure_tsc_khz()) };
+    let khz = given.to_str().and_then(|text| text.parse().ok()).filter(|khz| TSC_KHZ.contains(khz));
+    khz.map(u64::from).ok_or_else(|| {
+        let (least, most) = TSC_KHZ.into_inner();
+        Error::Config(format!("IGNITE_TSC_KHZ must be from {least} to {most}, not {given:?}"))
+    })
+}
+
+fn measure_tsc_khz() -> u64 {
     let (first_ticks, first_time) = sample();
     thread::sleep(Duration::from_millis(50));
     let (last_ticks, last_time) = sample();

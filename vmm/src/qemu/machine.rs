@@ -106,6 +106,10 @@ impl Machine for QemuMachine {
         self.streams.mac()
     }
 
+    fn changed_tsc_khz(&self) -> Option<u64> {
+        self.streams.changed_tsc_khz()
+    }
+
     fn mobility(&self) -> Mobility {
         Mobility::Streamed(self.streams.clone())
     }

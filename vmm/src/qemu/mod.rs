@@ -38,7 +38,7 @@ impl QemuEngine {
     pub fn new() -> Result<Self, Error> {
         let path = env::var_os("PATH").unwrap_or_else(|| "/usr/local/bin:/usr/bin".into());
         let program = find_program(env::split_paths(&path))?;
-        Ok(Self { program, tsc_khz: clock::measure_tsc_khz() })
+        Ok(Self { program, tsc_khz: clock::tsc_khz()? })
     }
 }
 

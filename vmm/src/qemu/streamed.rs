@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -15,6 +16,8 @@ use crate::{Departure, DiskImage, Error, MachineConfig, Streamed, fingerprint, l
 
 /// Changes with the emulated hardware, and with the use of the lanes.
 const VERSION: u32 = 1;
+/// Two measurements of one TSC can differ by this much, in parts per million.
+const SAME_RATE_PPM: u64 = 100;
 
 /// What two machines must share for a guest to move between them.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -25,7 +28,11 @@ pub(super) struct Description {
     disks: usize,
     writable_disks: Vec<(String, u64)>,
     mac: Option<[u8; 6]>,
+    /// The host's, which is what an emulated guest reads.
     tsc_khz: u64,
+    /// The guest has been on a host of another rate.
+    #[serde(default)]
+    has_changed_rate: bool,
 }
 
 impl Description {
@@ -38,10 +45,12 @@ impl Description {
             writable_disks: writable_disks.iter().map(|d| (d.node.clone(), d.size)).collect(),
             mac: config.nic.as_ref().map(|nic| nic.mac),
             tsc_khz,
+            has_changed_rate: false,
         }
     }
 
-    fn admit(&self, encoded: &[u8]) -> Result<(), String> {
+    /// Says whether the guest's clocks will need correcting here.
+    fn admit(&self, encoded: &[u8]) -> Result<bool, String> {
         #[derive(Deserialize)]
         struct Versioned {
             version: u32,
@@ -67,31 +76,41 @@ impl Description {
         if theirs.mac != self.mac {
             return Err("its network card differs from the one prepared".into());
         }
-        // The emulator cannot scale the counter that the guest keeps time by.
-        if theirs.tsc_khz.abs_diff(self.tsc_khz) > self.tsc_khz / 100 {
-            return Err(format!(
-                "its clock counts at {} kHz and this host's at {} kHz; \
-                 choose a node with the same kind of processor",
-                theirs.tsc_khz, self.tsc_khz
-            ));
-        }
-        Ok(())
+        let gap_ppm =
+            theirs.tsc_khz.abs_diff(self.tsc_khz).saturating_mul(1_000_000) / self.tsc_khz;
+        Ok(theirs.has_changed_rate || gap_ppm > SAME_RATE_PPM)
     }
 }
 
 pub(super) struct QemuStreams {
     qemu: Arc<Qemu>,
     description: Description,
+    has_changed_rate: AtomicBool,
     outgoing: Mutex<Option<Outgoing>>,
 }
 
 impl QemuStreams {
     pub fn new(qemu: Arc<Qemu>, description: Description) -> Self {
-        Self { qemu, description, outgoing: Mutex::default() }
+        Self {
+            qemu,
+            description,
+            has_changed_rate: AtomicBool::default(),
+            outgoing: Mutex::default(),
+        }
     }
 
     pub fn mac(&self) -> Option<[u8; 6]> {
         self.description.mac
+    }
+
+    pub fn changed_tsc_khz(&self) -> Option<u64> {
+        self.has_changed_rate.load(Ordering::Relaxed).then_some(self.description.tsc_khz)
+    }
+
+    fn admit(&self, description: &[u8]) -> Result<(), Error> {
+        let has_changed_rate = self.description.admit(description).map_err(Error::Restore)?;
+        self.has_changed_rate.store(has_changed_rate, Ordering::Relaxed);
+        Ok(())
     }
 
     /// Lets go of a destroyed machine's lanes.
@@ -102,7 +121,9 @@ impl QemuStreams {
 
 impl Streamed for QemuStreams {
     fn describe(&self) -> Result<Vec<u8>, Error> {
-        serde_json::to_vec(&self.description).map_err(Error::host("describe the VM"))
+        let has_changed_rate = self.changed_tsc_khz().is_some();
+        let description = Description { has_changed_rate, ..self.description.clone() };
+        serde_json::to_vec(&description).map_err(Error::host("describe the VM"))
     }
 
     fn open_departure(&self, max_blackout: Duration) -> Result<Vec<UnixStream>, Error> {
@@ -132,7 +153,7 @@ impl Streamed for QemuStreams {
     }
 
     fn open_arrival(&self, description: &[u8]) -> Result<Vec<UnixStream>, Error> {
-        self.description.admit(description).map_err(Error::Restore)?;
+        self.admit(description)?;
         arrival::open(&self.qemu)
     }
 
@@ -161,7 +182,7 @@ impl Streamed for QemuStreams {
     }
 
     fn load(&self, description: &[u8], source: &mut dyn Read) -> Result<(), Error> {
-        self.description.admit(description).map_err(Error::Restore)?;
+        self.admit(description)?;
         saving::load(&self.qemu, source)
     }
 
@@ -191,17 +212,19 @@ mod tests {
             writable_disks: vec![("disk1".into(), 4096)],
             mac: None,
             tsc_khz: 3_000_000,
+            has_changed_rate: false,
         };
         let admit = |change: fn(&mut Description)| {
             let mut theirs = ours.clone();
             change(&mut theirs);
             ours.admit(&serde_json::to_vec(&theirs).unwrap())
         };
-        assert_eq!(admit(|theirs| theirs.tsc_khz += 50), Ok(()));
+        assert_eq!(admit(|theirs| theirs.tsc_khz += 50), Ok(false));
+        assert_eq!(admit(|theirs| theirs.tsc_khz = 2_500_000), Ok(true));
+        assert_eq!(admit(|theirs| theirs.has_changed_rate = true), Ok(true));
         assert!(admit(|theirs| theirs.version += 1).unwrap_err().contains("version 2"));
         assert!(admit(|theirs| theirs.memory_mib = 64).unwrap_err().contains("64 MiB"));
         assert!(admit(|theirs| theirs.writable_disks[0].1 = 0).unwrap_err().contains("disks"));
-        assert!(admit(|theirs| theirs.tsc_khz = 2_500_000).unwrap_err().contains("2500000 kHz"));
         assert!(ours.admit(b"{").unwrap_err().contains("damaged"));
     }
 }

@@ -121,8 +121,12 @@ impl Disks {
     }
 
     pub fn boot_with(&self, nic: Option<Nic>) -> Guest {
-        let has_nic = nic.is_some();
-        let machine = crate::engine().boot(self.config(nic)).unwrap();
+        self.boot_as(self.config(nic))
+    }
+
+    pub fn boot_as(&self, config: MachineConfig) -> Guest {
+        let has_nic = config.nic.is_some();
+        let machine = crate::engine().boot(config).unwrap();
         let (agent, events) = Agent::attach(machine.connect_channel().unwrap(), Hello::default());
         let (console, log) = (self.path("console"), Outcome::default());
         Guest { machine, agent, events, next_record: 0, log, has_nic, console }

@@ -1,8 +1,9 @@
 //! The agent's suite, which each engine's test binary runs. Boots are slow under emulation, so
 //! each checks many things.
 
+pub mod clock;
 mod exec;
-mod guest;
+pub mod guest;
 mod network;
 mod tap;
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ignite_node_common::error::{Context, Result, blocking};
 use ignite_node_network::Attachment;
-use ignite_vmm::agent::{Agent, Hello, Rebirth, parse_signal};
+use ignite_vmm::agent::{Agent, AgentError, Hello, Rebirth, parse_signal};
 use ignite_vmm::{Exit, Machine};
 use tokio::sync::Mutex;
 use tokio_util::task::AbortOnDropHandle;
@@ -66,6 +66,9 @@ impl Instance {
                 channel,
                 Hello { next_record: instance.output.log.next_number(run), rebirth },
             );
+            if let Some(tsc_khz) = instance.machine.changed_tsc_khz() {
+                tokio::spawn(correct_clock_rate(agent.clone(), tsc_khz));
+            }
             let pump = tokio::spawn(instance.output.clone().pump(events, run));
             (instance.agent, instance.pump) = (Some(agent), Some(AbortOnDropHandle::new(pump)));
         }
@@ -160,6 +163,14 @@ impl Instance {
         }
         destroy_machine(self.machine).await;
         self.output.console.drain();
+    }
+}
+
+/// Ends when the attachment does, at the latest.
+async fn correct_clock_rate(agent: Agent, tsc_khz: u64) {
+    match agent.correct_clock_rate(tsc_khz, ignite_guest::AGENT).await {
+        Ok(()) | Err(AgentError::Detached | AgentError::Disconnected(_)) => {}
+        Err(error) => tracing::warn!(%error, "a VM's clocks may run fast or slow on this host"),
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod msr;
 mod persist;
+mod tsc;
 
 use std::sync::Arc;
 
@@ -9,6 +10,8 @@ use kvm_bindings::{kvm_regs, kvm_segment};
 use kvm_ioctls::{VcpuExit, VcpuFd};
 
 pub use self::msr::saved_msrs;
+use self::tsc::Fit;
+pub use self::tsc::refresh_clocks;
 use super::bus::Bus;
 use super::cpuid::Cpuid;
 use super::gate::Gate;
@@ -21,6 +24,11 @@ pub struct Vcpu {
     id: u32,
     cpuid: Cpuid,
     msrs: Vec<u32>,
+    /// The rate that the guest booted with.
+    tsc_khz: u32,
+    tsc_fit: Fit,
+    /// Its kvmclock, in the guest's memory, may be for another rate.
+    has_stale_clock: bool,
     vm: Arc<Vm>,
 }
 
@@ -30,7 +38,9 @@ impl Vcpu {
         let fd = vm.fd.create_vcpu(id.into()).map_err(Error::host("create a vCPU"))?;
         cpuid.apply(&fd).map_err(Error::host("set a vCPU's features"))?;
         msr::set_as_firmware_would(&fd)?;
-        Ok(Self { fd, id, cpuid, msrs: engine.msrs.clone(), vm: Arc::clone(vm) })
+        let tsc_khz = fd.get_tsc_khz().map_err(Error::host("read the TSC frequency"))?;
+        let (msrs, vm) = (engine.msrs.clone(), Arc::clone(vm));
+        Ok(Self { fd, id, cpuid, msrs, tsc_khz, tsc_fit: Fit::Exact, has_stale_clock: false, vm })
     }
 
     /// Sets the state that PVH asks for: flat 32-bit protected mode, with the start info in EBX.

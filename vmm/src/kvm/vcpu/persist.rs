@@ -9,6 +9,7 @@ use kvm_bindings::{Xsave, kvm_mp_state, kvm_xsave};
 use kvm_ioctls::Cap;
 use zerocopy::IntoBytes;
 
+use super::tsc::Fit;
 use super::{Vcpu, msr};
 use crate::Error;
 use crate::kvm::cpuid::Cpuid;
@@ -19,13 +20,13 @@ const XSAVE_BASE: usize = size_of::<kvm_xsave>();
 
 impl Vcpu {
     /// Of the host. Ask before anything is restored.
-    pub fn capacity(&self, cpu: CpuModel) -> Result<Capacity, Error> {
-        Ok(Capacity {
+    pub fn capacity(&self, cpu: CpuModel) -> Capacity {
+        Capacity {
             cpu,
-            tsc_khz: self.fd.get_tsc_khz().map_err(Error::host("read the TSC frequency"))?,
+            tsc_khz: self.tsc_khz,
             can_scale_tsc: self.vm.fd.check_extension(Cap::TscControl),
             xsave_bytes: self.xsave_bytes() as u32,
-        })
+        }
     }
 
     pub fn save(&self) -> io::Result<VcpuState> {
@@ -34,11 +35,17 @@ impl Vcpu {
         let mp_state = fd.get_mp_state()?.mp_state;
         // The timer runs on while the vCPU is paused. If it fires between these two reads, this
         // order saves both its deadline and its interrupt; the other order would save neither.
-        let msrs = msr::read(fd, &self.msrs)?;
+        let mut msrs = msr::read(fd, &self.msrs)?;
+        // A slow counter makes the deadline look further off than it is. So the timer is saved as
+        // due, and Linux will arm it again.
+        if self.tsc_fit == Fit::Slower {
+            msrs.entry(msr::TSC_DEADLINE).and_modify(|deadline| *deadline = (*deadline).min(1));
+        }
         let lapic = encode(&fd.get_lapic()?);
         Ok(VcpuState {
             cpuid: self.cpuid.0.iter().map(encode).collect(),
-            tsc_khz: fd.get_tsc_khz()?,
+            tsc_khz: self.tsc_khz,
+            tsc_was_unscaled: self.tsc_fit != Fit::Exact || self.has_stale_clock,
             mp_state,
             regs: encode(&fd.get_regs()?),
             sregs: encode(&fd.get_sregs()?),
@@ -68,9 +75,13 @@ impl Vcpu {
             cpuid.apply(&self.fd).map_err(refused("CPUID"))?;
             self.cpuid = cpuid;
         }
-        if self.fd.get_tsc_khz().ok() != Some(saved.tsc_khz) {
-            self.fd.set_tsc_khz(saved.tsc_khz).map_err(refused("TSC frequency"))?;
+        let fit = Fit::of(capacity.tsc_khz, capacity.can_scale_tsc, saved.tsc_khz);
+        let khz = if fit == Fit::Faster { capacity.tsc_khz } else { saved.tsc_khz };
+        if self.fd.get_tsc_khz().ok() != Some(khz) {
+            self.fd.set_tsc_khz(khz).map_err(refused("TSC frequency"))?;
         }
+        (self.tsc_khz, self.tsc_fit) = (saved.tsc_khz, fit);
+        self.has_stale_clock = fit != Fit::Exact || saved.tsc_was_unscaled;
 
         let fd = &self.fd;
         let what = "registers";
