@@ -1,7 +1,11 @@
 //! Starting, stopping, and sharing the host with other software.
 
+use std::io::{self, Read, Write};
 use std::net::Ipv4Addr;
+use std::os::unix::process::CommandExt;
 use std::process::Command;
+use std::thread;
+use std::time::Duration;
 
 use ignite_net::{Error, Overlay, path_mtu};
 use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
@@ -25,10 +29,31 @@ fn stopping_leaves_the_host_as_it_was() {
     assert_eq!(state(&swarm.nodes[0].host), before);
     assert!(matches!(swarm.nodes[0].attach([10, 77, 1, 9].into(), false), Err(Error::Stopped)));
 
-    swarm.start_node(0).unwrap();
+    swarm.restart_node(0);
     swarm.nodes[0].overlay = None;
     wait_until(|| !swarm.nodes[0].host.sh("ip link").contains("ignite0"));
     assert_eq!(state(&swarm.nodes[0].host), before);
+}
+
+#[test]
+fn a_port_that_a_child_holds_until_its_exec_is_waited_for() {
+    let mut swarm = Swarm::start(1);
+    let other = Namespace::new();
+    let socket = other.udp((ANY, 9));
+    let (mut forked, mut announce) = io::pipe().unwrap();
+    let mut slow = Command::new("true");
+    let linger = move || announce.write_all(b".").map(|()| thread::sleep(Duration::from_secs(1)));
+    // SAFETY: writing to a pipe and sleeping neither allocate nor take a lock.
+    unsafe { slow.pre_exec(linger) };
+    thread::scope(|scope| {
+        scope.spawn(|| slow.status().unwrap());
+        forked.read_exact(&mut [0]).unwrap();
+        drop(socket);
+        let rebound = scope.spawn(|| other.udp((ANY, 9)));
+        swarm.nodes[0].stop();
+        swarm.restart_node(0);
+        assert_eq!(rebound.join().unwrap().local_addr().unwrap().port(), 9);
+    });
 }
 
 /// Runs one of these tests again, in a process of its own.
@@ -110,7 +135,7 @@ fn a_start_that_cannot_work_says_why_and_changes_nothing() {
 
     // Another network's clash, even with a part of the host's subnet, stops only that network.
     *swarm.topology.ranges.last_mut().unwrap() = "192.0.2.128/25".parse().unwrap();
-    wait_until(|| swarm.start_node(0).is_ok());
+    swarm.restart_node(0);
     assert!(!state(&swarm.nodes[0].host).contains("192.0.2.128/25"));
     let host = &swarm.nodes[0].host;
     let running = state(host);

@@ -51,7 +51,7 @@ impl Namespace {
     }
 
     pub fn listen(&self, at: impl Into<SocketAddr> + Send) -> TcpListener {
-        self.enter(|| TcpListener::bind(at.into()).unwrap())
+        self.bind(at.into(), TcpListener::bind)
     }
 
     pub fn connect(&self, to: impl Into<SocketAddr> + Send) -> io::Result<TcpStream> {
@@ -70,9 +70,25 @@ impl Namespace {
     }
 
     pub fn udp(&self, at: impl Into<SocketAddr> + Send) -> UdpSocket {
-        let socket = self.enter(|| UdpSocket::bind(at.into()).unwrap());
+        let socket = self.bind(at.into(), UdpSocket::bind);
         socket.set_read_timeout(Some(DEADLINE)).unwrap();
         socket
+    }
+
+    /// A port that was closed a moment ago may still be in use. A child process, of any thread, has
+    /// a copy of every descriptor from its fork until its exec.
+    fn bind<T: Send>(&self, at: SocketAddr, bind: fn(SocketAddr) -> io::Result<T>) -> T {
+        let started = Instant::now();
+        loop {
+            match self.enter(|| bind(at)) {
+                Err(error)
+                    if error.kind() == ErrorKind::AddrInUse && started.elapsed() < DEADLINE =>
+                {
+                    thread::sleep(Duration::from_millis(10));
+                }
+                bound => return bound.unwrap_or_else(|error| panic!("cannot bind {at}: {error}")),
+            }
+        }
     }
 }
 

@@ -9,7 +9,7 @@ use ignite_net::{
 };
 
 use crate::guest::Guest;
-use crate::namespace::Namespace;
+use crate::namespace::{Namespace, wait_until};
 
 pub const ANY: Ipv4Addr = Ipv4Addr::UNSPECIFIED;
 pub const GATEWAY: Ipv4Addr = Ipv4Addr::new(10, 77, 0, 1);
@@ -112,6 +112,14 @@ impl Swarm {
         let start = Overlay::start(self.nodes[node].config.clone(), self.view(node));
         self.nodes[node].overlay = Some(self.nodes[node].host.enter(|| block_on(start))?);
         Ok(())
+    }
+
+    /// After a stop. Like [`Namespace::udp`], it waits for the port.
+    pub fn restart_node(&mut self, node: usize) {
+        wait_until(|| match self.start_node(node) {
+            Err(Error::Listen { .. }) => false,
+            started => started.map(|()| true).unwrap(),
+        });
     }
 
     pub fn view(&self, node: usize) -> Arc<Topology> {

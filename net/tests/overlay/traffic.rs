@@ -197,6 +197,6 @@ fn peers_change_under_traffic_and_come_back_from_a_restart() {
         }
     });
     swarm.nodes[1].stop();
-    swarm.start_node(1).unwrap();
+    swarm.restart_node(1);
     exchange(&swarm.nodes[1].host.join(guest.address, &listener), 1000);
 }
