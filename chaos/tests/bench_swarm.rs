@@ -3,6 +3,7 @@
 mod common;
 
 use std::fs;
+use std::io::{Write, stderr};
 use std::path::Path;
 use std::process::{Command, Output};
 
@@ -71,7 +72,12 @@ fn soak_teleport_makes_verified_moves_under_load() {
 /// Any KVM runs the probe. Emulated guests are too slow for as many cycles.
 #[test]
 fn churn_leaves_every_node_as_large_as_it_was() {
-    let has_kvm = Path::new("/dev/kvm").exists();
+    let has_kvm = fs::File::options().read(true).write(true).open("/dev/kvm").is_ok();
+    if !has_kvm {
+        // Past the harness, which shows nothing that a passing test prints.
+        writeln!(stderr(), "note: with no usable /dev/kvm, churn runs 100 cycles of its 1,000")
+            .unwrap();
+    }
     let many = if has_kvm { "--engine kvm --cycles 1000" } else { "--engine qemu --cycles 100" };
     for words in [&format!("--probe {many}"), "--engine qemu --cycles 12 --warm-up-writes 0"] {
         let result = result_of(common::chaos(&format!("soak churn {words}"), Path::new("/"), ""));

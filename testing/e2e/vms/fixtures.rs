@@ -2,6 +2,7 @@
 //! changed or removed.
 
 use std::fs;
+use std::io::{Write, stderr};
 use std::path::Path;
 
 use super::run;
@@ -48,7 +49,11 @@ fn check(archive: &Path) {
     swarm.any("export probe --from first -o").arg(swarm.file("again.vm")).ok();
     // A saved guest runs only on a processor like its own, which for `kvm` was the lab's.
     let can_run = crate::ENGINE == "qemu" || in_lab();
-    if can_run {
+    if !can_run {
+        // Past the harness, which shows nothing that a passing test prints.
+        let note = "its saved guest is verified but not resumed, which only the lab can do";
+        writeln!(stderr(), "note: {}: {note}", archive.display()).unwrap();
+    } else {
         swarm.any("resume probe").ok();
         await_passes(&swarm, "probe");
     }
