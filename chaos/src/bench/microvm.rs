@@ -3,14 +3,14 @@
 use std::arch::x86_64::_rdtsc;
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use serde_json::json;
-use tokio::net::UnixStream;
 
-use super::qmp::Monitor;
+use super::monitor::Monitor;
 use crate::image::BUSYBOX;
 use crate::process::{Job, Process, Tool, last_lines};
 use crate::swarm::{Node, Swarm};
@@ -50,7 +50,7 @@ impl Instance {
     /// Starts a completed [`command`].
     pub async fn start(swarm: &Swarm, node: &Node, command: Job) -> Result<Self> {
         let (mut process, socket) = (command.spawn()?, swarm.file(&format!("{}.qmp", node.name)));
-        let connect = async |_: &_| Monitor::open(UnixStream::connect(&socket).await?).await;
+        let connect = async |_: &_| Monitor::open(UnixStream::connect(&socket)?).await;
         let monitor = process.until(connect).await?;
         Ok(Self { monitor, process })
     }

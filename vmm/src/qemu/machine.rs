@@ -8,13 +8,13 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use ignite_qmp::{self as qmp, Qmp};
 use serde_json::{Value, json};
 use tokio::sync::watch;
 
 use super::QemuEngine;
 use super::launch::{self, CHANNEL, Start, WritableDisk, socket_pair};
 use super::process::Process;
-use super::qmp::{Failure, PATIENCE, Qmp};
 use super::streamed::{Description, QemuStreams};
 use crate::{Error, Exit, Machine, MachineConfig, Mobility, lock};
 
@@ -42,15 +42,14 @@ impl QemuMachine {
             config.console,
             config.lease,
         )?;
-        let greeting = qmp.await_greeting();
+        let handshake = qmp.handshake();
         let qemu = Arc::new(Qemu {
             process,
             qmp: Mutex::new(Some(qmp)),
             writable_files: Mutex::new(Some(launch.writable_files.into())),
             writable_disks: launch.writable_disks,
         });
-        greeting.map_err(|failure| qemu.explain("start", failure))?;
-        qemu.execute("start", "qmp_capabilities", json!({}))?;
+        handshake.map_err(|failure| qemu.explain("start", failure))?;
         let streams = Arc::new(QemuStreams::new(Arc::clone(&qemu), description));
         Ok(Self { qemu, streams, connecting: Mutex::default() })
     }
@@ -131,7 +130,7 @@ impl Qemu {
         command: &str,
         arguments: Value,
     ) -> Result<Value, Error> {
-        self.converse(purpose, |qmp| qmp.execute(command, arguments, None))
+        self.with_qmp(purpose, |qmp| qmp.execute(command, arguments, None))
     }
 
     pub fn query(&self, command: &str) -> Result<Value, Error> {
@@ -141,12 +140,12 @@ impl Qemu {
     /// Gives QEMU a copy of `fd`, for one later command to claim by `name`.
     pub fn pass(&self, name: &str, fd: BorrowedFd<'_>) -> Result<(), Error> {
         let arguments = json!({ "fdname": name });
-        self.converse("take a socket", |qmp| qmp.execute("getfd", arguments, Some(fd))).map(drop)
+        self.with_qmp("take a socket", |qmp| qmp.execute("getfd", arguments, Some(fd))).map(drop)
     }
 
     /// Gives QEMU a copy of `fd` to keep, and returns its `fd` and `fdset-id` there.
     pub fn add_fd(&self, fd: BorrowedFd<'_>) -> Result<Value, Error> {
-        self.converse("take a file", |qmp| qmp.execute("add-fd", json!({}), Some(fd)))
+        self.with_qmp("take a file", |qmp| qmp.execute("add-fd", json!({}), Some(fd)))
     }
 
     pub fn writable_files(&self) -> Result<Arc<[File]>, Error> {
@@ -171,7 +170,7 @@ impl Qemu {
         purpose: &'static str,
         mut done: impl FnMut() -> Result<bool, Error>,
     ) -> Result<(), Error> {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + qmp::TIMEOUT;
         while !done()? {
             if Instant::now() > deadline {
                 return Err(Error::Timeout(purpose));
@@ -181,21 +180,21 @@ impl Qemu {
         Ok(())
     }
 
-    fn converse(
+    fn with_qmp(
         &self,
         purpose: &'static str,
-        exchange: impl FnOnce(&mut Qmp) -> Result<Value, Failure>,
+        exchange: impl FnOnce(&mut Qmp) -> Result<Value, qmp::Error>,
     ) -> Result<Value, Error> {
         let answer = exchange(lock(&self.qmp).as_mut().ok_or(Error::Stopped)?);
         answer.map_err(|failure| self.explain(purpose, failure))
     }
 
-    fn explain(&self, purpose: &'static str, failure: Failure) -> Error {
+    fn explain(&self, purpose: &'static str, failure: qmp::Error) -> Error {
         let cause = match failure {
-            Failure::TimedOut => return Error::Timeout(purpose),
-            Failure::Refused(reason) => io::Error::other(format!("QEMU says: {reason}")),
+            qmp::Error::TimedOut => return Error::Timeout(purpose),
+            qmp::Error::Refused(_) => io::Error::other(failure),
             // The socket closes a moment before the process can be reaped.
-            Failure::Broken(error) => match self.process.wait(Duration::from_secs(10)) {
+            qmp::Error::Broken(error) => match self.process.wait(Duration::from_secs(10)) {
                 Some(Exit::Failed(reason)) => io::Error::other(reason),
                 Some(Exit::Shutdown | Exit::Destroyed) => return Error::Stopped,
                 None => error,

@@ -10,7 +10,6 @@ mod launch;
 mod machine;
 mod memory;
 mod process;
-mod qmp;
 mod saving;
 mod streamed;
 mod watchdog;

@@ -4,12 +4,12 @@ use std::io::{self, Read, Write};
 use std::net::Shutdown;
 use std::os::fd::AsFd;
 
+use ignite_qmp::TIMEOUT;
 use serde_json::json;
 
 use super::departure::end_migration;
 use super::launch::socket_pair;
 use super::machine::Qemu;
-use super::qmp::PATIENCE;
 use crate::Error;
 
 const SAVE: &str = "save itself";
@@ -34,7 +34,7 @@ pub(super) fn save(qemu: &Qemu, sink: &mut dyn Write) -> Result<(), Error> {
     qemu.pass("saving", theirs.as_fd())?;
     drop(theirs);
     qemu.execute(SAVE, "migrate", json!({ "uri": "fd:saving" }))?;
-    let copied = ours.set_read_timeout(Some(PATIENCE)).and_then(|()| io::copy(&mut ours, sink));
+    let copied = ours.set_read_timeout(Some(TIMEOUT)).and_then(|()| io::copy(&mut ours, sink));
     let _ = ours.shutdown(Shutdown::Both);
     // QEMU closes the stream only once it has settled the outcome.
     let migration = qemu.query("query-migrate");
@@ -57,7 +57,7 @@ pub(super) fn load(qemu: &Qemu, source: &mut dyn Read) -> Result<(), Error> {
     qemu.pass("loading", theirs.as_fd())?;
     drop(theirs);
     qemu.execute(LOAD, "migrate-incoming", json!({ "uri": "fd:loading" }))?;
-    match ours.set_write_timeout(Some(PATIENCE)).and_then(|()| io::copy(source, &mut ours)) {
+    match ours.set_write_timeout(Some(TIMEOUT)).and_then(|()| io::copy(source, &mut ours)) {
         // QEMU hangs up when it has all that it needs, or exits with a better reason than ours.
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
             return Err(Error::host("load the VM's memory")(error));
