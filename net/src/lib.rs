@@ -2,7 +2,9 @@
 //!
 //! This crate knows no cluster. It is handed a [`Topology`] and makes the host carry it out.
 
+mod config;
 mod dns;
+mod error;
 mod host;
 pub mod ingress;
 mod overlay;
@@ -11,9 +13,11 @@ mod switch;
 mod topology;
 mod wireguard;
 
+pub use config::{Config, GATEWAY_MAC};
 pub use dns::{Dns, DnsError};
+pub use error::Error;
 pub use ingress::Ingress;
-pub use overlay::{Config, Error, GATEWAY_MAC, Overlay, Tap, path_mtu};
+pub use overlay::{Overlay, Tap, path_mtu};
 pub use topology::{
     Endpoint, Name, NetworkId, NodeId, Peer, Port, Protocol, Service, Topology, shares_network,
 };

@@ -19,11 +19,12 @@ mod take;
 mod tidy;
 
 pub use archive::Imported;
+pub use capture::Afterwards;
 pub use diff::{Change, ChangeKind, Layout};
 pub use error::Error;
 pub use history::History;
 pub use manifest::Snapshot;
-pub use take::{Afterwards, Taken};
+pub use take::Taken;
 
 #[cfg(feature = "fuzz")]
 pub const FUZZ_TARGETS: &[ignite_seeded::Target] =

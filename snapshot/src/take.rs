@@ -6,17 +6,9 @@ use std::time::Duration;
 use ignite_proto::snapshot::Head;
 use ignite_vmm::{Machine, Mobility};
 
-use crate::capture::{Capture, Hook, Scope};
+use crate::capture::{Afterwards, Capture, Hook, Scope};
 use crate::manifest::Manifest;
 use crate::{Error, History, Snapshot};
-
-/// What becomes of the guest once its snapshot has succeeded.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Afterwards {
-    Resume,
-    /// On qemu it must run again before it can be saved again.
-    StayPaused,
-}
 
 #[derive(Clone, Debug)]
 pub struct Taken {

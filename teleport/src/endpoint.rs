@@ -1,4 +1,4 @@
-//! A node's QUIC endpoint for teleports, in both directions, and the opening of a connection.
+//! A node's QUIC endpoint for teleports, in both directions.
 //!
 //! It has threads of its own. With one, a page goes from guest RAM to the wire, or back, without
 //! changing cores; and however many there are, a teleport delays nothing else in the node.
@@ -13,16 +13,13 @@ use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{
     AckFrequencyConfig, EndpointConfig, MtuDiscoveryConfig, TokioRuntime, TransportConfig, VarInt,
 };
-use rustls::pki_types::CertificateDer;
 use tokio::runtime::{self, Handle, Runtime};
-use tokio::time::timeout;
 
+use crate::Error;
 use crate::helpers::Helpers;
 use crate::socket::{self, MAX_DATAGRAM};
-use crate::wire::{self, ALPN, Link, MAX_LANES, MAX_SMALL, VERSION};
-use crate::{Error, Receiver, Sender};
+use crate::wire::{self, ALPN, Link, MAX_CONNECTIONS, MAX_LANES, VERSION};
 
-pub const MAX_CONNECTIONS: usize = 16;
 /// What may be in flight or unread. It bounds both memory and what is still queued at the pause.
 const WINDOW: u32 = 4 << 20;
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
@@ -30,7 +27,6 @@ const KEEP_ALIVE: Duration = Duration::from_secs(1);
 const MAX_SILENCE: Duration = Duration::from_secs(2 * 3600);
 /// A lost packet at the end of a round is missed for about this long.
 const MAX_ACK_DELAY: Duration = Duration::from_millis(2);
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
 /// Connection attempts that may wait for [`Endpoint::accept`].
 const MAX_WAITING: usize = 256;
 
@@ -71,7 +67,7 @@ impl Drop for Threads {
 
 #[derive(Clone)]
 pub struct Endpoint {
-    quic: quinn::Endpoint,
+    pub(crate) quic: quinn::Endpoint,
     local_addr: SocketAddr,
     pub(crate) connections: usize,
     pub(crate) helpers: Helpers,
@@ -133,42 +129,23 @@ impl Endpoint {
         self.quic.close(VarInt::default(), b"it is shutting down");
     }
 
-    /// Returns once the target has accepted, for however long it takes to prepare. Each end gives
-    /// the other up after `silence`.
-    pub async fn offer(
+    pub(crate) fn route(
         &self,
         addr: SocketAddr,
         mut tls: rustls::ClientConfig,
         server_name: &str,
-        offer: Offer,
         silence: Duration,
-    ) -> Result<Sender, Error> {
+    ) -> Result<Route, Error> {
         tls.alpn_protocols = vec![ALPN.to_vec()];
         let crypto = QuicClientConfig::try_from(tls).map_err(unfit_for_quic)?;
         let mut config = quinn::ClientConfig::new(Arc::new(crypto));
         let largest = socket::largest_datagram(self.local_addr, addr);
         config.transport_config(transport(0, Some(largest), silence));
-        let route = Route { endpoint: self.clone(), addr, config, server_name: server_name.into() };
-
-        let Offer { teleport_id, vm_id, engine } = offer;
-        let offer = proto::Offer { teleport_id, vm_id, engine, ..Default::default() };
-        Ok(Sender::new(route.connect(offer).await?, route))
-    }
-
-    /// The next attempt to connect, or `None` once the endpoint is closed.
-    pub async fn accept(&self) -> Option<Connecting> {
-        loop {
-            let incoming = self.quic.accept().await?;
-            if incoming.remote_address_validated() {
-                return Some(Connecting { incoming, endpoint: self.clone() });
-            }
-            // Costs a round trip, and keeps forged addresses from costing us a handshake.
-            let _ = incoming.retry();
-        }
+        Ok(Route { endpoint: self.clone(), addr, config, server_name: server_name.into() })
     }
 
     /// Calls `start` so that the tasks which quinn spawns in it land on the endpoint's threads.
-    fn enter<T>(&self, start: impl FnOnce() -> T) -> T {
+    pub(crate) fn enter<T>(&self, start: impl FnOnce() -> T) -> T {
         let _entered = self.runtime.enter();
         start()
     }
@@ -192,61 +169,6 @@ impl Route {
         link.await_stage(Stage::Accepted).await?;
         Ok(link)
     }
-}
-
-/// A peer that has yet to prove who it is.
-pub struct Connecting {
-    incoming: quinn::Incoming,
-    endpoint: Endpoint,
-}
-
-impl Connecting {
-    /// Completes TLS and reads the offer, within a time limit. `None` is a further connection of a
-    /// teleport that is under way, which has been passed to that.
-    pub async fn handshake(self) -> Result<Option<Receiver>, Error> {
-        let handshake = timeout(HANDSHAKE_TIMEOUT, self.read_offer());
-        handshake.await.map_err(|_| Error::Timeout("the other node's offer"))?
-    }
-
-    async fn read_offer(self) -> Result<Option<Receiver>, Error> {
-        let Self { incoming, endpoint } = self;
-        let connecting = endpoint.enter(|| incoming.accept()).map_err(wire::closed)?;
-        let connection = connecting.await.map_err(wire::closed)?;
-        let certificate = connection
-            .peer_identity()
-            .and_then(|identity| identity.downcast::<Vec<CertificateDer<'static>>>().ok())
-            .and_then(|chain| chain.into_iter().next())
-            .ok_or_else(|| Error::Protocol("it showed no certificate".into()))?;
-        let (send, recv) = connection.accept_bi().await.map_err(wire::closed)?;
-        let mut link = Link { connection, send, recv };
-        let error = match wire::read_message(&mut link.recv, MAX_SMALL).await.and_then(check) {
-            Ok(proto::Offer { teleport_id, vm_id, engine, helps, .. }) if helps.is_empty() => {
-                let offer = Offer { teleport_id, vm_id, engine };
-                return Ok(Some(Receiver::new(link, certificate, offer, endpoint)));
-            }
-            Ok(offer) => match endpoint.helpers.find(&offer.helps, &certificate) {
-                Some(teleport) => return Ok(teleport.try_send(link).ok().and(None)),
-                None => Error::Protocol("it came to help a teleport that is not its own".into()),
-            },
-            Err(error) => error,
-        };
-        link.conclude(Stage::Refused, &error.to_string()).await;
-        Err(error)
-    }
-}
-
-fn check(offer: proto::Offer) -> Result<proto::Offer, Error> {
-    let proto::Offer { version, teleport_id, vm_id, engine, .. } = &offer;
-    if *version != VERSION {
-        return Err(Error::Config(format!(
-            "the source speaks version {version} of the teleport protocol and the target \
-             version {VERSION}; run the same release on both nodes"
-        )));
-    }
-    if [teleport_id, vm_id, engine].iter().any(|text| text.contains(char::is_control)) {
-        return Err(Error::Protocol("its offer holds control characters".into()));
-    }
-    Ok(offer)
 }
 
 fn unfit_for_quic(error: impl std::fmt::Display) -> Error {

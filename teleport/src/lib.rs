@@ -12,6 +12,7 @@ mod error;
 #[cfg(any(test, feature = "fuzz"))]
 mod fuzz;
 mod gate;
+mod handshake;
 mod helpers;
 mod lanes;
 mod meter;
@@ -22,13 +23,15 @@ mod socket;
 mod vm;
 mod wire;
 
-pub use endpoint::{Connecting, Endpoint, MAX_CONNECTIONS, Offer, Tuning};
+pub use endpoint::{Endpoint, Offer, Tuning};
 pub use error::{Error, VmError};
+pub use handshake::Connecting;
 pub use receive::{Receiver, Target};
 pub use send::{Observer, Options, Progress, Report, Sender, Source};
 pub use vm::{
     Companion, CompanionSink, Contents, Departure, Extent, Guest, Paged, Region, Streamed,
 };
+pub use wire::MAX_CONNECTIONS;
 
 #[cfg(feature = "fuzz")]
 pub const FUZZ_TARGETS: &[ignite_seeded::Target] = &[fuzz::TARGET];

@@ -49,6 +49,8 @@ use crate::meter::Meter;
 /// Carries no version, so that a mismatch gets a better answer than a failed TLS handshake.
 pub(crate) const ALPN: &[u8] = b"ignite-teleport";
 pub(crate) const VERSION: u32 = 1;
+/// How many may share one teleport.
+pub const MAX_CONNECTIONS: usize = 16;
 
 pub(crate) const MAX_STEP: usize = 4 << 20;
 /// For every message but a `Step`.

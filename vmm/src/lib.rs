@@ -3,11 +3,13 @@
 pub mod agent;
 mod disk;
 mod error;
+mod exit;
 mod fingerprint;
 mod kvm;
 mod layers;
 mod lease;
 mod machine;
+mod mobility;
 mod pages;
 mod priority;
 mod qemu;
@@ -18,14 +20,13 @@ mod trial;
 
 pub use disk::{DiskImage, NewDisk};
 pub use error::Error;
+pub use exit::Exit;
 pub use kvm::KvmEngine;
 pub use layers::{Layers, PageMap, Run};
 pub use lease::Lease;
-pub use machine::{
-    Departure, Disk, Engine, EngineKind, Exit, Extent, Machine, MachineConfig, Mobility, Nic,
-    Paged, Region, Streamed,
-};
-pub use pages::{PAGE, PageSet};
+pub use machine::{Disk, Engine, EngineKind, Machine, MachineConfig, Nic};
+pub use mobility::{Departure, Mobility, Paged, Region, Streamed};
+pub use pages::{Extent, PAGE, PageSet};
 pub use qemu::QemuEngine;
 pub use trial::{Choice, choose_engine};
 

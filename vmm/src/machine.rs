@@ -2,17 +2,16 @@
 //! blocking thread.
 
 use std::fmt;
-use std::io::{Read, Write};
+use std::io::Write;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use ignite_proto::vmm::CpuModel;
 use tokio::sync::watch;
 
-use crate::{DiskImage, Error, Layers, Lease};
+use crate::{Error, Exit, Lease, Mobility};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EngineKind {
@@ -67,17 +66,6 @@ pub struct Nic {
     pub mac: [u8; 6],
 }
 
-/// Why a machine is no longer running.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Exit {
-    /// The guest reset or powered off.
-    Shutdown,
-    /// [`Machine::destroy`] ended it.
-    Destroyed,
-    /// The engine could not carry on, for this reason.
-    Failed(String),
-}
-
 pub trait Engine: Send + Sync {
     fn kind(&self) -> EngineKind;
 
@@ -120,148 +108,4 @@ pub trait Machine: Send + Sync {
     }
 
     fn mobility(&self) -> Mobility;
-}
-
-/// How a machine's contents get out and in.
-pub enum Mobility {
-    Paged(Arc<dyn Paged>),
-    Streamed(Arc<dyn Streamed>),
-}
-
-/// A range of bytes that make up part of a machine.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Region {
-    /// All guest RAM, as one range with its address holes closed up.
-    Ram,
-    /// The writable disk at this index of [`MachineConfig::disks`].
-    Disk(usize),
-}
-
-/// Whole 4 KiB pages of a [`Region`], in bytes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Extent {
-    pub offset: u64,
-    pub len: u64,
-}
-
-impl Extent {
-    pub fn end(self) -> u64 {
-        self.offset + self.len
-    }
-
-    /// Cuts it into pieces of at most 1 MiB.
-    pub fn pieces(self) -> impl Iterator<Item = Self> {
-        const PIECE: u64 = 1 << 20;
-        let piece = move |offset| Self { offset, len: PIECE.min(self.end() - offset) };
-        (self.offset..self.end()).step_by(PIECE as usize).map(piece)
-    }
-}
-
-/// A machine whose memory and disks can be read, written and watched in place.
-pub trait Paged: Send + Sync {
-    /// RAM and each writable disk, with their sizes in bytes.
-    fn regions(&self) -> Vec<(Region, u64)>;
-
-    /// What [`Paged::admit`] needs to tell whether this machine's guest would fit.
-    fn describe(&self) -> Result<Vec<u8>, Error>;
-
-    /// Refuses a guest that could not be restored into this prepared machine, and says why.
-    fn admit(&self, description: &[u8]) -> Result<(), Error>;
-
-    /// Starts recording writes. The first [`Paged::take_dirty`] of each region then covers all
-    /// that may differ from zero, so a failed attempt can forget no page.
-    fn start_tracking(&self) -> Result<(), Error>;
-
-    fn stop_tracking(&self) -> Result<(), Error>;
-
-    /// What the guest or a device wrote since the last call, in ascending order.
-    fn take_dirty(&self, region: Region) -> Result<Vec<Extent>, Error>;
-
-    /// Starts a pass of [`Paged::take_changes`], a second record of writes that has no bearing on
-    /// [`Paged::take_dirty`], and that goes on for as long as the machine does.
-    ///
-    /// Returns whether the pass carries on from `baseline`. If not, it first covers all that may
-    /// differ from zero. The machine then has no baseline, so a pass that fails forgets no page.
-    fn begin_changes(&self, baseline: Option<&str>) -> Result<bool, Error>;
-
-    /// What the guest or a device wrote since the last call, in ascending order.
-    fn take_changes(&self, region: Region) -> Result<Vec<Extent>, Error>;
-
-    /// Ends a pass, and names the contents as of its last [`Paged::take_changes`].
-    fn end_changes(&self, baseline: &str);
-
-    /// Names the contents of a prepared machine, and records the changes from here on.
-    fn set_baseline(&self, baseline: &str) -> Result<(), Error>;
-
-    /// Fills a prepared machine's RAM, once. Pages are read as they are touched, and the files are
-    /// never written. Nobody else may change them while the machine exists.
-    fn map_ram(&self, layers: &Layers) -> Result<(), Error>;
-
-    fn read(&self, region: Region, offset: u64, buffer: &mut [u8]) -> Result<(), Error>;
-
-    /// Fills a prepared machine. A range outside the region is an error.
-    fn write(&self, region: Region, offset: u64, data: &[u8]) -> Result<(), Error>;
-
-    fn sync_disks(&self) -> Result<(), Error>;
-
-    /// The versioned state of a paused machine's vCPUs and devices.
-    fn save(&self) -> Result<Vec<u8>, Error>;
-
-    /// Loads what [`Paged::save`] returned into a prepared machine, which stays paused.
-    fn restore(&self, state: &[u8]) -> Result<(), Error>;
-
-    /// A hash of a paused machine's RAM, then one of each writable disk.
-    fn fingerprints(&self) -> Result<Vec<u64>, Error>;
-}
-
-/// A machine that copies itself, over *lanes*: two-way byte streams that the caller carries, each
-/// to the lane at the same index of a prepared machine.
-pub trait Streamed: Send + Sync {
-    /// What [`Streamed::open_arrival`] needs to tell whether this machine's guest would fit.
-    fn describe(&self) -> Result<Vec<u8>, Error>;
-
-    /// Nothing flows until [`Streamed::advance_departure`]. The machine throttles itself as
-    /// needed, and pauses once it expects to send the rest within `max_blackout`.
-    /// [`Machine::pause`] hastens that.
-    fn open_departure(&self, max_blackout: Duration) -> Result<Vec<UnixStream>, Error>;
-
-    /// Takes the next step, if one is due. Call it often, while the lanes are being carried.
-    fn advance_departure(&self) -> Result<Departure, Error>;
-
-    /// Ends a departure, finished or not. The machine can then resume, or depart again. Idempotent.
-    fn abort_departure(&self) -> Result<(), Error>;
-
-    /// Makes a prepared machine listen to its lanes.
-    fn open_arrival(&self, description: &[u8]) -> Result<Vec<UnixStream>, Error>;
-
-    /// Whether the whole guest has arrived. It stays paused.
-    fn advance_arrival(&self) -> Result<bool, Error>;
-
-    fn memory_bytes(&self) -> u64;
-
-    /// Each writable disk, with its index. They hold still while the machine is paused.
-    fn disks(&self) -> Result<Vec<(usize, DiskImage)>, Error>;
-
-    /// Writes a paused machine's memory and devices. It must run again before the next save.
-    fn save(&self, sink: &mut dyn Write) -> Result<(), Error>;
-
-    /// Loads what [`Streamed::save`] wrote into a prepared machine, which stays paused.
-    fn load(&self, description: &[u8], source: &mut dyn Read) -> Result<(), Error>;
-
-    fn sync_disks(&self) -> Result<(), Error>;
-
-    /// As [`Paged::fingerprints`].
-    fn fingerprints(&self) -> Result<Vec<u64>, Error>;
-}
-
-/// How far a [`Streamed`] machine has got with leaving.
-#[derive(Clone, Copy, Debug)]
-pub struct Departure {
-    /// Counts the passes over memory. It is 0 during the first pass over the disks.
-    pub round: u32,
-    pub bytes_left: u64,
-    pub throttle_percent: u32,
-    pub paused_at: Option<Instant>,
-    /// Everything has been written to the lanes.
-    pub sent: bool,
 }

@@ -1,11 +1,29 @@
-//! Sets of pages.
+//! Runs and sets of pages.
 
 use std::collections::BTreeMap;
 
-use crate::Extent;
-
 /// The unit in which RAM and disks are tracked and stored, in bytes.
 pub const PAGE: u64 = 4096;
+
+/// Whole 4 KiB pages of RAM or a disk, in bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Extent {
+    pub offset: u64,
+    pub len: u64,
+}
+
+impl Extent {
+    pub fn end(self) -> u64 {
+        self.offset + self.len
+    }
+
+    /// Cuts it into pieces of at most 1 MiB.
+    pub fn pieces(self) -> impl Iterator<Item = Self> {
+        const PIECE: u64 = 1 << 20;
+        let piece = move |offset| Self { offset, len: PIECE.min(self.end() - offset) };
+        (self.offset..self.end()).step_by(PIECE as usize).map(piece)
+    }
+}
 
 /// A bitmap that takes room only where pages are set, since disks can be huge and nearly empty.
 #[derive(Clone, Default)]

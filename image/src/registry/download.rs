@@ -23,7 +23,7 @@ pub async fn download(
     reporter: &mut Reporter,
 ) -> Result<(), Error> {
     let mut partial = Partial { lease: lease.clone(), writer: None, batch: Vec::new(), size: 0 };
-    let mut backoff = Backoff::new(&client.transport.settings);
+    let mut backoff = Backoff::new(client.transport.settings.first_wait);
     let mut furthest = 0;
     while let Err(failure) = attempt(client, blob, &mut partial, reporter).await {
         if partial.size > furthest {

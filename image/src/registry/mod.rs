@@ -78,7 +78,7 @@ impl Client {
     }
 
     async fn document(&self, path: &str, headers: &HeaderMap) -> Result<Vec<u8>, Error> {
-        let mut backoff = Backoff::new(&self.transport.settings);
+        let mut backoff = Backoff::new(self.transport.settings.first_wait);
         loop {
             let attempt =
                 async { self.transport.body(self.get(path, headers).await?, JSON_BYTES).await };

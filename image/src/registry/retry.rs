@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use super::Settings;
 use crate::error::Error;
 
 /// Attempts in a row that get nowhere.
@@ -37,8 +36,8 @@ pub struct Backoff {
 }
 
 impl Backoff {
-    pub fn new(settings: &Settings) -> Self {
-        Self { first_wait: settings.first_wait, in_a_row: 0, in_all: 0 }
+    pub fn new(first_wait: Duration) -> Self {
+        Self { first_wait, in_a_row: 0, in_all: 0 }
     }
 
     pub fn note_progress(&mut self) {

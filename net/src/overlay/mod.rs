@@ -4,15 +4,13 @@
 //! namespace in which the overlay was started, and is never left half done by a cancelled caller.
 
 mod datapath;
-mod error;
 mod tap;
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::thread;
 
-pub use error::Error;
-pub use tap::{GATEWAY_MAC, Tap};
+pub use tap::Tap;
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::{Notify, oneshot, watch};
 use tokio_util::sync::CancellationToken;
@@ -20,22 +18,9 @@ use tokio_util::sync::CancellationToken;
 use self::datapath::Datapath;
 use crate::host::{Host, MAX_MTU, MIN_MTU, Netlink, device_mtu};
 use crate::switch::Switch;
-use crate::topology::{NodeId, Topology};
+use crate::topology::Topology;
 use crate::wireguard::{self, Batch, Socket, Tunnels};
-
-#[derive(Clone)]
-pub struct Config {
-    pub node: NodeId,
-    pub private_key: [u8; 32],
-    /// Where WireGuard listens.
-    pub listen: SocketAddr,
-    /// The guests' router and DNS server, the same on every node.
-    pub gateway: Ipv4Addr,
-    /// This node's own address on the overlay.
-    pub address: Ipv4Addr,
-    /// What guests send to port 53 of the gateway arrives at this port.
-    pub dns_port: u16,
-}
+use crate::{Config, Error};
 
 /// Dropping it stops it, without waiting.
 pub struct Overlay {

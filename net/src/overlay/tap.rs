@@ -11,9 +11,6 @@ use crate::Error;
 use crate::host::{Netlink, create_tap};
 use crate::switch::Switch;
 
-/// The gateway's hardware address on every node, so that a guest's ARP cache outlives a teleport.
-pub const GATEWAY_MAC: [u8; 6] = [0x02, 0x48, 0, 0, 0, 1];
-
 /// Dropping it takes the VM off the overlay, with its flows. The device and its route go once the
 /// descriptors from [`Tap::fd`] are closed too.
 pub struct Tap {

@@ -10,13 +10,21 @@ use std::time::{Duration, Instant, SystemTime};
 use ignite_proto::snapshot as proto;
 use ignite_vmm::{Machine, Mobility};
 
+use crate::Error;
 use crate::folder::Folder;
 use crate::increment::Increment;
 use crate::manifest::{Manifest, new_id};
-use crate::{Afterwards, Error};
 
 const MAX_NOTE_BYTES: usize = 1 << 20;
 const MAX_LABEL_BYTES: usize = 1024;
+
+/// What becomes of the guest once its snapshot has succeeded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Afterwards {
+    Resume,
+    /// On qemu it must run again before it can be saved again.
+    StayPaused,
+}
 
 /// Runs while the guest is paused, and returns the note.
 pub type Hook<'a> = Box<dyn FnOnce() -> io::Result<Vec<u8>> + 'a>;

@@ -3,7 +3,7 @@
 //! The format is Linux's `fs/erofs/erofs_fs.h`.
 
 use super::budget::{BLOCK, Bytes, Device, unreadable};
-use super::tree::{Listing, Stat, add_entry};
+use super::inode::{Listing, Stat, add_entry};
 use crate::Error;
 
 const MAGIC: u64 = 0xe0f5_e1e2;

@@ -4,8 +4,8 @@
 //! disks' 32-bit journals, and hides the extended attributes and device numbers of overlayfs.
 
 use super::budget::{BLOCK, Budget, Bytes, Device, unreadable};
+use super::inode::{Listing, Stat, add_entry};
 use super::journal::{self, Replay};
-use super::tree::{Listing, Stat, add_entry};
 use crate::Error;
 
 pub const ROOT: u64 = 2;
@@ -65,7 +65,7 @@ impl<'a> Ext4<'a> {
         let mut ext4 = Self { device, replay: Replay::default(), inodes_per_group };
         if features & NEEDS_RECOVERY != 0 {
             let log = ext4.data(&ext4.inode(header.le(0xe0, 4)?)?)?;
-            ext4.replay = journal::replay(&ext4.device, &log)?;
+            ext4.replay = journal::replay(&ext4.device, |block| log.locate(block))?;
         }
         Ok(ext4)
     }

@@ -6,7 +6,6 @@
 use std::collections::HashMap;
 
 use super::budget::{BLOCK, Bytes, Device, unreadable};
-use super::ext4::Data;
 use crate::Error;
 
 const MAGIC: u32 = 0xc03b_3998;
@@ -34,9 +33,10 @@ impl Replay {
     }
 }
 
-pub fn replay(device: &Device<'_>, log: &Data) -> Result<Replay, Error> {
+/// `locate` finds a block of the journal on the device.
+pub fn replay(device: &Device<'_>, locate: impl Fn(u64) -> Option<u64>) -> Result<Replay, Error> {
     let malformed = || unreadable("its journal is malformed");
-    let header = device.block(log.locate(0).ok_or_else(malformed)?)?;
+    let header = device.block(locate(0).ok_or_else(malformed)?)?;
     let (end, first, start) = (header.be(16, 4)?, header.be(20, 4)?, header.be(28, 4)?);
     let (mut sequence, features) = (header.be(24, 4)? as u32, header.be(40, 4)?);
     let mut replay = Replay::default();
@@ -49,8 +49,7 @@ pub fn replay(device: &Device<'_>, log: &Data) -> Result<Replay, Error> {
     let (tag_len, tail_len) = if features & HAS_CHECKSUMS_V3 != 0 { (16, 4) } else { (8, 0) };
 
     // The log is a ring.
-    let mut places =
-        (start..end).chain(first..start).map(|at| log.locate(at).ok_or_else(malformed));
+    let mut places = (start..end).chain(first..start).map(|at| locate(at).ok_or_else(malformed));
     let (mut written, mut revoked) = (Vec::new(), Vec::new());
     while let Some(place) = places.next() {
         let block = device.block(place?)?;

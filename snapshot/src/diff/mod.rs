@@ -8,6 +8,7 @@ mod erofs;
 mod ext4;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
+mod inode;
 mod journal;
 #[cfg(test)]
 mod tests;

@@ -6,12 +6,11 @@
 //! it, and whatever is left is copied.
 
 use std::cmp::Reverse;
+use std::fs;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::{fs, io};
 
 use super::layout::MIB;
-use super::ram::Ram;
-use crate::{Extent, Layers, PageMap, Run};
+use crate::{Extent, PageMap, Run};
 
 /// For each machine. More would take longer than copying the short runs that they map.
 const MAX_MAPPINGS: usize = 2048;
@@ -28,19 +27,11 @@ pub struct Backing {
 }
 
 impl Backing {
-    /// The caller has checked that the two are of one size, and that no guest has used `ram`.
-    pub fn fill(ram: &Ram, layers: &Layers) -> io::Result<Self> {
-        let Plan { mapped, copied } = plan(layers.map(), allowance());
-        let backing = Self { extents: layers.map().extents().collect(), mappings: mapped.len() };
-        MAPPINGS.fetch_add(backing.mappings, Ordering::Relaxed);
-        mapped.iter().try_for_each(|run| ram.map_file(run.extent, layers.file(run.file)))?;
-        let mut buffer = Vec::new();
-        for piece in copied.iter().flat_map(|run| run.extent.pieces()) {
-            buffer.resize(piece.len as usize, 0);
-            layers.read(piece.offset, &mut buffer)?;
-            ram.write(piece.offset, &buffer).map_err(io::Error::other)?;
-        }
-        Ok(backing)
+    /// Counts the plan's mappings against the process's limit, until it is dropped.
+    pub fn plan(map: &PageMap) -> (Self, Plan) {
+        let plan = plan(map, allowance());
+        MAPPINGS.fetch_add(plan.mapped.len(), Ordering::Relaxed);
+        (Self { extents: map.extents().collect(), mappings: plan.mapped.len() }, plan)
     }
 }
 
@@ -58,9 +49,9 @@ fn allowance() -> usize {
 }
 
 /// To be carried out in order.
-struct Plan {
-    mapped: Vec<Run>,
-    copied: Vec<Run>,
+pub struct Plan {
+    pub mapped: Vec<Run>,
+    pub copied: Vec<Run>,
 }
 
 /// `allowance` is at least 2.

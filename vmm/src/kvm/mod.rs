@@ -10,6 +10,7 @@
 mod backing;
 mod boot;
 mod bus;
+mod capacity;
 mod confine;
 mod cpuid;
 mod dirty;
@@ -23,6 +24,7 @@ mod persist;
 mod profile;
 mod ram;
 mod serial;
+mod state;
 mod vcpu;
 mod virtio;
 mod vm;

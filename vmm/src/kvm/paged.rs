@@ -3,12 +3,11 @@
 use std::io;
 use std::sync::MutexGuard;
 
-use super::backing::Backing;
 use super::dirty::{Reader, Since};
 use super::machine::{Core, Stage};
 use super::parts::Parts;
 use super::virtio::DiskFile;
-use super::{persist, profile};
+use super::{persist, profile, state};
 use crate::{Error, Extent, Layers, Paged, Region, lock};
 
 impl Paged for Core {
@@ -68,11 +67,11 @@ impl Paged for Core {
         let _stage = self.while_empty()?;
         self.with_parts(|parts| {
             let ram = &parts.vm.ram;
-            persist::check_same("bytes of memory", layers.map().size(), ram.size)?;
+            state::check_same("bytes of memory", layers.map().size(), ram.size)?;
             if ram.backing.get().is_some() {
                 return Err(Error::Config("the VM's memory is already mapped".into()));
             }
-            let backing = Backing::fill(ram, layers).map_err(Error::host("map the VM's memory"))?;
+            let backing = ram.fill(layers).map_err(Error::host("map the VM's memory"))?;
             ram.backing.get_or_init(|| backing);
             Ok(())
         })

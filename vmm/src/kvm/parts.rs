@@ -6,9 +6,9 @@ use ignite_proto::limits::MAX_VCPUS;
 
 use super::KvmEngine;
 use super::bus::Bus;
+use super::capacity::{Capacity, Promise};
 use super::cpuid::Cpuid;
 use super::layout::{self, HOLE_END, HOLE_START, MIB};
-use super::profile::{Capacity, Promise};
 use super::serial::Serial;
 use super::vcpu::Vcpu;
 use super::virtio::{Block, Channel, Console, Device, DiskFile, Net, Rng, Transport};

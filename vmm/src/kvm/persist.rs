@@ -1,9 +1,7 @@
 //! Saves and restores a whole paused machine, apart from its RAM and disks.
 
-use std::fmt::Display;
 use std::time::{Duration, SystemTime};
 
-use bytes::Bytes;
 use ignite_proto::vmm::{MachineState, SavedState};
 use kvm_bindings::{
     KVM_CLOCK_REALTIME, KVM_IRQCHIP_IOAPIC, KVM_IRQCHIP_PIC_MASTER, KVM_IRQCHIP_PIC_SLAVE,
@@ -11,9 +9,9 @@ use kvm_bindings::{
 };
 use kvm_ioctls::Cap;
 use prost::Message;
-use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::parts::Parts;
+use super::state::{check_same, check_version, damaged, decode, encode, refused};
 use crate::{Error, lock};
 
 pub const VERSION: u32 = 1;
@@ -99,39 +97,4 @@ fn unseal(state: &[u8]) -> Result<MachineState, Error> {
 
 fn unix_time_ns() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_nanos() as u64)
-}
-
-pub fn check_version(what: &str, found: u32, newest: u32) -> Result<(), Error> {
-    match found {
-        0 => Err(damaged(what)),
-        _ if found > newest => Err(Error::Restore(format!(
-            "the state of its {what} has version {found}, and this Ignite reads up to {newest}; \
-             upgrade this node"
-        ))),
-        _ => Ok(()),
-    }
-}
-
-pub fn check_same<T: PartialEq + Display>(what: &str, saved: T, here: T) -> Result<(), Error> {
-    if saved == here {
-        return Ok(());
-    }
-    Err(Error::Restore(format!("it was saved with {saved} {what}, but this machine has {here}")))
-}
-
-pub fn damaged(what: &str) -> Error {
-    Error::Restore(format!("the state of its {what} is damaged"))
-}
-
-/// For `map_err`: KVM did not accept this part of the state.
-pub fn refused<E: Display>(what: &str) -> impl FnOnce(E) -> Error {
-    move |error| Error::Restore(format!("this host refuses its {what}: {error}"))
-}
-
-pub fn encode<T: IntoBytes + Immutable>(value: &T) -> Bytes {
-    Bytes::copy_from_slice(value.as_bytes())
-}
-
-pub fn decode<T: FromBytes>(what: &str, bytes: &[u8]) -> Result<T, Error> {
-    T::read_from_bytes(bytes).map_err(|_| damaged(what))
 }

@@ -1,41 +1,14 @@
 //! What a guest needs of a machine, so that a move which could only fail is refused at its start.
 
 use ignite_cpu::Features;
-use ignite_proto::vmm::{CpuModel, Description};
+use ignite_proto::vmm::Description;
 use prost::Message;
 
+use super::capacity::Promise;
 use super::parts::Parts;
-use super::persist::{check_same, check_version, damaged};
+use super::state::{check_same, check_version, damaged};
 use super::{persist, serial, virtio};
-use crate::{Error, TSC_KHZ, lock};
-
-/// What the guest has been promised. It is kept apart from the vCPUs, which are busy while it runs.
-#[derive(Clone)]
-pub struct Promise {
-    pub cpu: CpuModel,
-    pub tsc_khz: u32,
-}
-
-/// What this host can give a guest.
-#[derive(Clone)]
-pub struct Capacity {
-    pub cpu: CpuModel,
-    pub tsc_khz: u32,
-    pub can_scale_tsc: bool,
-    pub xsave_bytes: u32,
-}
-
-impl Capacity {
-    pub fn check(&self, Promise { cpu, tsc_khz }: &Promise) -> Result<(), Error> {
-        if let Some(shortfall) = self.cpu.shortfall(cpu) {
-            return Err(Error::Restore(format!("this node's processor {shortfall}")));
-        }
-        if !TSC_KHZ.contains(tsc_khz) {
-            return Err(Error::Restore(format!("no processor has its TSC rate, {tsc_khz} kHz")));
-        }
-        Ok(())
-    }
-}
+use crate::{Error, lock};
 
 fn versions() -> impl Iterator<Item = (&'static str, u32)> {
     let own = [("machine", persist::VERSION), ("serial port", serial::STATE_VERSION)];

@@ -13,9 +13,9 @@ use vm_memory::{
     Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryError, GuestMemoryMmap, GuestRegionMmap,
 };
 
-use super::backing::Backing;
+use super::backing::{Backing, Plan};
 use super::layout::{HOLE_END, HOLE_START, MIB, PAGE};
-use crate::{Error, Extent, PageSet, fingerprint};
+use crate::{Error, Extent, Layers, PageSet, fingerprint};
 
 pub type Memory = GuestMemoryMmap<AtomicBitmap>;
 pub type Bank = GuestRegionMmap<AtomicBitmap>;
@@ -55,8 +55,21 @@ impl Ram {
         Ok(Self { memory, size, backing: OnceLock::new(), forgets_marks })
     }
 
+    /// The caller has checked that the two are of one size, and that no guest has used this RAM.
+    pub fn fill(&self, layers: &Layers) -> io::Result<Backing> {
+        let (backing, Plan { mapped, copied }) = Backing::plan(layers.map());
+        mapped.iter().try_for_each(|run| self.map_file(run.extent, layers.file(run.file)))?;
+        let mut buffer = Vec::new();
+        for piece in copied.iter().flat_map(|run| run.extent.pieces()) {
+            buffer.resize(piece.len as usize, 0);
+            layers.read(piece.offset, &mut buffer)?;
+            self.write(piece.offset, &buffer).map_err(io::Error::other)?;
+        }
+        Ok(backing)
+    }
+
     /// Replaces these pages with a private mapping of those at the same offset in `file`.
-    pub fn map_file(&self, extent: Extent, file: &File) -> io::Result<()> {
+    fn map_file(&self, extent: Extent, file: &File) -> io::Result<()> {
         for (base, bank) in self.banks() {
             let (start, end) =
                 (extent.offset.max(base), extent.end().min(base + bank.size() as u64));

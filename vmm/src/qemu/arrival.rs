@@ -9,7 +9,7 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use serde_json::json;
 
 use super::launch::socket_pair;
-use super::machine::Qemu;
+use super::monitor::Qemu;
 use crate::Error;
 
 const PURPOSE: &str = "arrive";

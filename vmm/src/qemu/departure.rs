@@ -13,7 +13,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::launch::socket_pair;
-use super::machine::Qemu;
+use super::monitor::Qemu;
 use crate::{Departure, Error};
 
 const PURPOSE: &str = "leave";

@@ -7,7 +7,7 @@ use std::os::unix::fs::FileExt;
 use rustix::fs::{MemfdFlags, memfd_create};
 use serde_json::json;
 
-use super::machine::Qemu;
+use super::monitor::Qemu;
 use crate::{Error, Extent, fingerprint};
 
 const PURPOSE: &str = "show its memory";

@@ -9,6 +9,7 @@ mod departure;
 mod launch;
 mod machine;
 mod memory;
+mod monitor;
 mod process;
 mod saving;
 mod streamed;

@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::departure::end_migration;
 use super::launch::socket_pair;
-use super::machine::Qemu;
+use super::monitor::Qemu;
 use crate::Error;
 
 const SAVE: &str = "save itself";

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::departure::Outgoing;
 use super::launch::WritableDisk;
-use super::machine::Qemu;
+use super::monitor::Qemu;
 use super::{arrival, memory, saving};
 use crate::{Departure, DiskImage, Error, MachineConfig, Streamed, fingerprint, lock};
 

@@ -5,7 +5,7 @@ use vm_superio::serial::NoEvents;
 
 use super::Serial;
 use crate::Error;
-use crate::kvm::persist::{check_version, decode};
+use crate::kvm::state::{check_version, decode};
 
 pub const VERSION: u32 = 1;
 

@@ -12,9 +12,9 @@ use zerocopy::IntoBytes;
 use super::tsc::Fit;
 use super::{Vcpu, msr};
 use crate::Error;
+use crate::kvm::capacity::{Capacity, Promise};
 use crate::kvm::cpuid::Cpuid;
-use crate::kvm::persist::{decode, encode, refused};
-use crate::kvm::profile::{Capacity, Promise};
+use crate::kvm::state::{decode, encode, refused};
 
 const XSAVE_BASE: usize = size_of::<kvm_xsave>();
 

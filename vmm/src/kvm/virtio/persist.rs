@@ -8,7 +8,7 @@ use virtio_queue::{Queue, QueueT};
 
 use super::Transport;
 use super::transport::{QUEUE_SIZE, Registers};
-use crate::kvm::persist::{check_same, check_version, damaged};
+use crate::kvm::state::{check_same, check_version, damaged};
 use crate::{Error, lock};
 
 pub const VERSION: u32 = 1;

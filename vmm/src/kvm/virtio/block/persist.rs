@@ -4,7 +4,7 @@ use ignite_proto::vmm::BlockState;
 
 use super::{DeviceState, DiskFile};
 use crate::Error;
-use crate::kvm::persist::{check_same, check_version, damaged};
+use crate::kvm::state::{check_same, check_version, damaged};
 
 pub const VERSION: u32 = 1;
 const WHAT: &str = "disk device";

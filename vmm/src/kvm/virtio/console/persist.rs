@@ -4,7 +4,7 @@ use ignite_proto::vmm::ConsoleState;
 
 use super::{Console, DeviceState};
 use crate::Error;
-use crate::kvm::persist::{check_version, damaged};
+use crate::kvm::state::{check_version, damaged};
 
 pub const VERSION: u32 = 1;
 const WHAT: &str = "channel device";

@@ -5,7 +5,7 @@ use ignite_proto::vmm::NetState;
 
 use super::{DeviceState, Net, Room};
 use crate::Error;
-use crate::kvm::persist::{check_version, damaged};
+use crate::kvm::state::{check_version, damaged};
 
 pub const VERSION: u32 = 1;
 const WHAT: &str = "network device";
