@@ -75,8 +75,8 @@ fn churn_leaves_every_node_as_large_as_it_was() {
     let has_kvm = fs::File::options().read(true).write(true).open("/dev/kvm").is_ok();
     if !has_kvm {
         // Past the harness, which shows nothing that a passing test prints.
-        writeln!(stderr(), "note: with no usable /dev/kvm, churn runs 100 cycles of its 1,000")
-            .unwrap();
+        let note = b"note: with no usable /dev/kvm, churn runs 100 cycles of its 1,000\n";
+        stderr().write_all(note).unwrap();
     }
     let many = if has_kvm { "--engine kvm --cycles 1000" } else { "--engine qemu --cycles 100" };
     for words in [&format!("--probe {many}"), "--engine qemu --cycles 12 --warm-up-writes 0"] {

@@ -9,9 +9,9 @@ use ignite_vmm::{Extent, Layers, PAGE, PageMap, PageSet};
 
 use crate::Error;
 use crate::folder::Folder;
+use crate::gc::bytes_in;
 use crate::layer::{Layer, room};
 use crate::manifest::{MAX_LAYERS, Region, new_id};
-use crate::tidy::bytes_in;
 
 /// The most of a region's last pages that are kept in memory until its guest runs again.
 const MAX_DEFERRED_BYTES: usize = 16 << 20;
@@ -27,7 +27,7 @@ pub struct Increment {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Fate {
+enum PageAction {
     Unchanged,
     Add,
     Overwrite,
@@ -96,20 +96,20 @@ impl Increment {
         data: &[u8],
         is_changed: impl Fn(usize) -> bool,
     ) -> Result<(), Error> {
-        let fate = |page: usize| match self.held.contains(offset + page as u64 * PAGE) {
-            true => Fate::Overwrite,
-            false if is_changed(page) => Fate::Add,
-            false => Fate::Unchanged,
+        let action = |page: usize| match self.held.contains(offset + page as u64 * PAGE) {
+            true => PageAction::Overwrite,
+            false if is_changed(page) => PageAction::Add,
+            false => PageAction::Unchanged,
         };
-        let (fates, mut done): (Vec<_>, _) =
-            ((0..data.len() / PAGE as usize).map(fate).collect(), 0);
-        for alike in fates.chunk_by(Fate::eq) {
+        let (actions, mut done): (Vec<_>, _) =
+            ((0..data.len() / PAGE as usize).map(action).collect(), 0);
+        for alike in actions.chunk_by(PageAction::eq) {
             let (at, part) = (offset + done as u64, &data[done..][..alike.len() * PAGE as usize]);
             done += part.len();
             match alike[0] {
-                Fate::Unchanged => continue,
-                Fate::Add => self.layer.add(at, part)?,
-                Fate::Overwrite => self.layer.overwrite(at, part)?,
+                PageAction::Unchanged => continue,
+                PageAction::Add => self.layer.add(at, part)?,
+                PageAction::Overwrite => self.layer.overwrite(at, part)?,
             }
             self.held.insert(at, part.len() as u64);
         }

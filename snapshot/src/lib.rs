@@ -8,6 +8,7 @@ mod capture;
 mod diff;
 mod error;
 mod folder;
+mod gc;
 mod hibernate;
 mod history;
 mod increment;
@@ -16,7 +17,6 @@ mod manifest;
 mod record;
 mod restore;
 mod take;
-mod tidy;
 
 pub use archive::Imported;
 pub use capture::Afterwards;

@@ -9,18 +9,18 @@ use std::time::Duration;
 pub(crate) const LEVEL: i32 = 1;
 /// One core compresses little faster than this, so on a faster link it is not even tried.
 const FAST_LINK: f64 = (200 << 20) as f64;
-/// A stretch is judged once it has both this much time and this many bytes.
-const STRETCH: (Duration, u64) = (Duration::from_millis(100), 2 << 20);
+/// A sample is judged once it has both this much time and this many bytes.
+const SAMPLE: (Duration, u64) = (Duration::from_millis(100), 2 << 20);
 const MIN_GAIN: f64 = 1.1;
-/// In stretches: how long a failed trial, or a measure of the plain rate, is believed.
-const MEMORY: u32 = 16;
+/// In samples: how long a failed trial, or a measure of the plain rate, is believed.
+const RETRY_AFTER: u32 = 16;
 
 #[derive(Default)]
 pub(crate) struct Compression {
     is_on: bool,
     plain_rate: f64,
-    /// Stretches until the other way is tried again.
-    patience: u32,
+    /// Samples until the other way is tried again.
+    retry_in: u32,
     elapsed: Duration,
     bytes: u64,
     wire_bytes: u64,
@@ -31,7 +31,7 @@ impl Compression {
     pub fn new(max_bandwidth: Option<u64>) -> Self {
         let plain_rate = max_bandwidth.map_or(f64::INFINITY, |rate| rate as f64);
         let is_on = plain_rate < FAST_LINK;
-        Self { is_on, plain_rate, patience: if is_on { MEMORY } else { 0 }, ..Self::default() }
+        Self { is_on, plain_rate, retry_in: if is_on { RETRY_AFTER } else { 0 }, ..Self::default() }
     }
 
     pub fn is_on(&self) -> bool {
@@ -43,20 +43,20 @@ impl Compression {
         (self.elapsed, self.bytes) = (self.elapsed + elapsed, self.bytes + bytes);
         self.wire_bytes += wire_bytes;
         let is_futile = self.is_on && (self.bytes as f64) < self.wire_bytes as f64 * MIN_GAIN;
-        if self.bytes < STRETCH.1 || self.elapsed < STRETCH.0 && !is_futile {
+        if self.bytes < SAMPLE.1 || self.elapsed < SAMPLE.0 && !is_futile {
             return;
         }
         let rate = self.bytes as f64 / self.elapsed.as_secs_f64();
         (self.elapsed, self.bytes, self.wire_bytes) = (Duration::ZERO, 0, 0);
-        self.patience = self.patience.saturating_sub(1);
+        self.retry_in = self.retry_in.saturating_sub(1);
         if !self.is_on {
             self.plain_rate = rate;
-            if self.patience == 0 && rate < FAST_LINK {
-                (self.is_on, self.patience) = (true, MEMORY);
+            if self.retry_in == 0 && rate < FAST_LINK {
+                (self.is_on, self.retry_in) = (true, RETRY_AFTER);
             }
         } else if is_futile || rate < self.plain_rate * MIN_GAIN {
-            (self.is_on, self.patience) = (false, MEMORY);
-        } else if self.patience == 0 {
+            (self.is_on, self.retry_in) = (false, RETRY_AFTER);
+        } else if self.retry_in == 0 {
             self.is_on = false;
         }
     }

@@ -6,13 +6,13 @@ use std::time::Duration;
 pub(crate) const MAX_THROTTLE: u32 = 99;
 /// A guest dirties about this much in any moment that it runs. If no throttle gets it lower, it
 /// counts as a fixed cost, like saving the machine, and not against the budget.
-pub(crate) const IRREDUCIBLE: u64 = 1 << 20;
+pub(crate) const FIXED_COST_BYTES: u64 = 1 << 20;
 /// How long a guest is kept at [`MAX_THROTTLE`] with nothing gained.
-pub(crate) const HOPELESS_AFTER: Duration = Duration::from_secs(30);
+pub(crate) const GIVE_UP_AFTER: Duration = Duration::from_secs(30);
 /// Less than this is not worth a round of its own, once it fits the budget.
-const NEGLIGIBLE: u64 = 128 << 10;
+const MIN_ROUND_BYTES: u64 = 128 << 10;
 /// A smaller round's time is mostly fixed costs, so it shows only that the link is at least so fast.
-const TELLING_ROUND: u64 = 4 << 20;
+const MIN_MEASURED_ROUND: u64 = 4 << 20;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Round {
@@ -55,9 +55,9 @@ impl Convergence {
         }
     }
 
-    pub fn judge(&mut self, Round { covered, left, sent, elapsed }: Round) -> Verdict {
+    pub fn plan_next(&mut self, Round { covered, left, sent, elapsed }: Round) -> Verdict {
         let rate = (sent as f64 / elapsed.as_secs_f64().max(1e-6)).min(self.max_bandwidth);
-        if sent >= TELLING_ROUND || rate > self.bytes_per_second {
+        if sent >= MIN_MEASURED_ROUND || rate > self.bytes_per_second {
             self.bytes_per_second = rate;
         }
         let needed = time_for(left, self.bytes_per_second);
@@ -65,7 +65,7 @@ impl Convergence {
         self.least_left = least.min(left);
         if needed <= self.max_blackout {
             // The budget is a ceiling: while rounds still halve what is left, they are cheap.
-            let is_worth_more = left > NEGLIGIBLE && left < least / 2;
+            let is_worth_more = left > MIN_ROUND_BYTES && left < least / 2;
             return if is_worth_more { Verdict::Continue(self.throttle) } else { Verdict::Pause };
         }
         if left < least - least / 4 {
@@ -74,11 +74,11 @@ impl Convergence {
             // Halves the time that the guest gets.
             self.throttle = 100 - (100 - self.throttle) / 2;
             self.least_left = left;
-        } else if left <= IRREDUCIBLE {
+        } else if left <= FIXED_COST_BYTES {
             return Verdict::Pause;
         } else {
             self.futile_for += elapsed;
-            if self.futile_for >= HOPELESS_AFTER {
+            if self.futile_for >= GIVE_UP_AFTER {
                 return Verdict::GiveUp(needed);
             }
         }
@@ -128,7 +128,7 @@ mod tests {
                 let elapsed = time_for(covered, self.link as f64) + self.fixed_cost;
                 let running = elapsed.as_secs_f64() * f64::from(100 - throttle) / 100.0;
                 let left = self.floor + self.window.min((running * self.dirtying as f64) as u64);
-                match convergence.judge(Round { covered, left, sent: covered, elapsed }) {
+                match convergence.plan_next(Round { covered, left, sent: covered, elapsed }) {
                     Verdict::Continue(percent) => (covered, throttle) = (left, percent),
                     last => return (last, throttle, left),
                 }
@@ -141,7 +141,7 @@ mod tests {
     fn a_guest_that_the_link_outruns_is_never_throttled() {
         let (verdict, throttle, left) = EASY.run();
         assert_eq!((verdict, throttle), (Verdict::Pause, 0));
-        assert!(left <= NEGLIGIBLE, "{left}");
+        assert!(left <= MIN_ROUND_BYTES, "{left}");
     }
 
     #[test]
@@ -178,10 +178,10 @@ mod tests {
             let [link, dirtying, window] = [link, dirtying, window].map(|mib| mib * MIB);
             let fixed_cost = Duration::from_millis(fixed_ms);
             let (verdict, throttle, left) = Move { link, dirtying, window, floor, fixed_cost }.run();
-            let is_fixed = throttle == MAX_THROTTLE && left <= IRREDUCIBLE;
+            let is_fixed = throttle == MAX_THROTTLE && left <= FIXED_COST_BYTES;
             match verdict {
                 Verdict::Pause => prop_assert!(time_for(left, link as f64) <= BUDGET || is_fixed),
-                _ => prop_assert!(throttle == MAX_THROTTLE && left > IRREDUCIBLE),
+                _ => prop_assert!(throttle == MAX_THROTTLE && left > FIXED_COST_BYTES),
             }
         }
     }

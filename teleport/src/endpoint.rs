@@ -92,7 +92,7 @@ impl Endpoint {
         tuning: Tuning,
     ) -> Result<Self, Error> {
         tls.alpn_protocols = vec![ALPN.to_vec()];
-        let crypto = QuicServerConfig::try_from(tls).map_err(unfit_for_quic)?;
+        let crypto = QuicServerConfig::try_from(tls).map_err(bad_tls_config)?;
         let mut server = quinn::ServerConfig::with_crypto(Arc::new(crypto));
         server
             .transport_config(transport(1 + MAX_LANES, None, MAX_SILENCE))
@@ -137,7 +137,7 @@ impl Endpoint {
         silence: Duration,
     ) -> Result<Route, Error> {
         tls.alpn_protocols = vec![ALPN.to_vec()];
-        let crypto = QuicClientConfig::try_from(tls).map_err(unfit_for_quic)?;
+        let crypto = QuicClientConfig::try_from(tls).map_err(bad_tls_config)?;
         let mut config = quinn::ClientConfig::new(Arc::new(crypto));
         let largest = socket::largest_datagram(self.local_addr, addr);
         config.transport_config(transport(0, Some(largest), silence));
@@ -171,7 +171,7 @@ impl Route {
     }
 }
 
-fn unfit_for_quic(error: impl std::fmt::Display) -> Error {
+fn bad_tls_config(error: impl std::fmt::Display) -> Error {
     Error::Config(format!("the TLS settings do not suit QUIC: {error}"))
 }
 

@@ -28,7 +28,7 @@ fn receive(stream: &mut &[u8], region: &mut [u8]) -> Option<()> {
     let len = wire::body_len(stream.split_off(..4)?.try_into().ok()?, MAX_STEP).ok()?;
     let body = stream.split_off(..len)?;
     if let Ok(Reply { reason, .. }) = wire::decode(body.into()) {
-        assert!(!wire::tidy(&reason).contains(char::is_control));
+        assert!(!wire::sanitize(&reason).contains(char::is_control));
     }
     let Kind::Pages(message) = wire::decode::<Step>(body.into()).ok()?.kind? else {
         return Some(());

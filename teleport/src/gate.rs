@@ -14,7 +14,7 @@ pub(crate) struct Gate(Arc<Mutex<()>>);
 
 impl Gate {
     /// For a call that only reads, and may take long: nothing has to wait for it.
-    pub fn aside() -> Self {
+    pub fn unordered() -> Self {
         Self::default()
     }
 

@@ -118,8 +118,8 @@ impl Link {
         let reply: Reply = read_message(&mut self.recv, MAX_SMALL).await?;
         match reply.reached() {
             reached if reached == stage => Ok(reply),
-            Stage::Refused => Err(Error::Refused(tidy(&reply.reason))),
-            Stage::Failed => Err(Error::Peer(tidy(&reply.reason))),
+            Stage::Refused => Err(Error::Refused(sanitize(&reply.reason))),
+            Stage::Failed => Err(Error::Peer(sanitize(&reply.reason))),
             other => Err(Error::Protocol(format!("it answered {other:?} in place of {stage:?}"))),
         }
     }
@@ -130,7 +130,7 @@ impl Link {
 
     /// The target's last message. The connection is closed after it.
     pub async fn conclude(&mut self, stage: Stage, reason: &str) {
-        self.conclude_with(stage, Reply { reason: tidy(reason), ..Reply::default() }).await;
+        self.conclude_with(stage, Reply { reason: sanitize(reason), ..Reply::default() }).await;
     }
 
     pub async fn conclude_with(&mut self, stage: Stage, details: Reply) {
@@ -151,7 +151,7 @@ impl Link {
 
     /// The source's way of giving up.
     pub fn abandon(&self, reason: &str) {
-        self.connection.close(CLOSE_FAILED, tidy(reason).as_bytes());
+        self.connection.close(CLOSE_FAILED, sanitize(reason).as_bytes());
     }
 }
 
@@ -227,7 +227,7 @@ fn hung_up() -> Error {
 pub(crate) fn closed(error: ConnectionError) -> Error {
     match error {
         ConnectionError::ApplicationClosed(close) => {
-            let reason = tidy(&String::from_utf8_lossy(&close.reason));
+            let reason = sanitize(&String::from_utf8_lossy(&close.reason));
             match close.error_code {
                 CLOSE_REFUSED => Error::Refused(reason),
                 CLOSE_FAILED => Error::Peer(reason),
@@ -237,11 +237,11 @@ pub(crate) fn closed(error: ConnectionError) -> Error {
         }
         ConnectionError::TimedOut => Error::Lost("it stopped answering".into()),
         ConnectionError::LocallyClosed => Error::Lost("this node closed it".into()),
-        other => Error::Lost(tidy(&other.to_string())),
+        other => Error::Lost(sanitize(&other.to_string())),
     }
 }
 
 /// Makes text from or for a peer short, and safe to print.
-pub(crate) fn tidy(text: &str) -> String {
+pub(crate) fn sanitize(text: &str) -> String {
     text[..text.floor_char_boundary(MAX_REASON)].replace(char::is_control, " ")
 }

@@ -7,7 +7,7 @@ use libc::{SYS_ioprio_get, SYS_ioprio_set, c_long};
 
 /// Each of the node's threads then weighs as much as three of a guest's. A pause waits for a
 /// guest's threads to be scheduled, so a larger step would lengthen it on a busy host.
-const NICER_BY: i32 = 5;
+const NICE_INCREMENT: i32 = 5;
 
 // From Linux's `ioprio.h`.
 const ONE_THREAD: c_long = 1;
@@ -23,7 +23,7 @@ const LAST_OF_BEST_EFFORT: c_long = 2 << CLASS_SHIFT | 7;
 /// It only makes system calls, so a child may call it before `exec`. A host that refuses them still
 /// runs the guest.
 pub(crate) fn yield_to_node() {
-    let _ = rustix::process::nice(NICER_BY);
+    let _ = rustix::process::nice(NICE_INCREMENT);
     // SAFETY: both calls take only integers, and touch no memory.
     unsafe {
         if libc::syscall(SYS_ioprio_get, ONE_THREAD, CALLER) >> CLASS_SHIFT != IDLE_CLASS {

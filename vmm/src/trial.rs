@@ -15,9 +15,9 @@ use serde::{Deserialize, Serialize};
 use crate::{Engine, EngineKind, Error, Exit, KvmEngine, Machine, MachineConfig, QemuEngine, lock};
 
 /// The code passes or fails at once on any KVM, unless the host has no CPU time to give it.
-const CODE_PATIENCE: Duration = Duration::from_secs(10);
-const BOOT_PATIENCE: Duration = Duration::from_secs(3);
-const MEMORY_VERSION: u32 = 1;
+const CODE_TIMEOUT: Duration = Duration::from_secs(10);
+const BOOT_TIMEOUT: Duration = Duration::from_secs(3);
+const CACHE_VERSION: u32 = 1;
 const MAX_CONSOLE_BYTES: usize = 64 << 10;
 
 /// 32-bit code that doubles `!` in a vector register, prints the resulting `B`, and resets.
@@ -50,7 +50,7 @@ struct Verdict {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Memory {
+struct CachedVerdict {
     version: u32,
     boot_id: String,
     verdict: Verdict,
@@ -58,12 +58,12 @@ struct Memory {
 
 /// Returns the `requested` engine, or else kvm where it can run Linux and qemu elsewhere.
 ///
-/// `kernel` is the guest kernel, if there is one yet. A conclusive trial is kept in `memory_file`
+/// `kernel` is the guest kernel, if there is one yet. A conclusive trial is kept in `cache_file`
 /// until the host reboots.
 pub fn choose_engine(
     requested: Option<EngineKind>,
     kernel: Option<&Path>,
-    memory_file: &Path,
+    cache_file: &Path,
 ) -> Result<Choice, Error> {
     if let Some(kind) = requested {
         let engine: Arc<dyn Engine> = match kind {
@@ -72,32 +72,32 @@ pub fn choose_engine(
         };
         return Ok(Choice { engine, reason: format!("--engine {kind} was given") });
     }
-    let reason = match KvmEngine::new().and_then(|kvm| Ok((judge(&kvm, kernel, memory_file)?, kvm)))
-    {
-        Ok((Verdict { kvm_works: true, reason }, kvm)) => {
-            return Ok(Choice { engine: Arc::new(kvm), reason });
-        }
-        Ok((verdict, _)) => verdict.reason,
-        Err(error) => error.to_string(),
-    };
+    let reason =
+        match KvmEngine::new().and_then(|kvm| Ok((run_trial(&kvm, kernel, cache_file)?, kvm))) {
+            Ok((Verdict { kvm_works: true, reason }, kvm)) => {
+                return Ok(Choice { engine: Arc::new(kvm), reason });
+            }
+            Ok((verdict, _)) => verdict.reason,
+            Err(error) => error.to_string(),
+        };
     match QemuEngine::new() {
         Ok(qemu) => Ok(Choice { engine: Arc::new(qemu), reason }),
         Err(error) => Err(Error::Config(format!("no engine can run VMs: {reason}; and {error}"))),
     }
 }
 
-fn judge(kvm: &KvmEngine, kernel: Option<&Path>, memory_file: &Path) -> Result<Verdict, Error> {
+fn run_trial(kvm: &KvmEngine, kernel: Option<&Path>, cache_file: &Path) -> Result<Verdict, Error> {
     let boot_id = fs::read_to_string("/proc/sys/kernel/random/boot_id").ok();
     let boot_id = boot_id.as_deref().map(str::trim);
-    if let Some(verdict) = boot_id.and_then(|boot_id| recall(memory_file, boot_id)) {
+    if let Some(verdict) = boot_id.and_then(|boot_id| read_cache(cache_file, boot_id)) {
         return Ok(verdict);
     }
     let (verdict, is_conclusive) = try_kvm(kvm, kernel)?;
     if is_conclusive
         && let Some(boot_id) = boot_id
-        && let Err(error) = remember(memory_file, boot_id, &verdict)
+        && let Err(error) = write_cache(cache_file, boot_id, &verdict)
     {
-        tracing::warn!("cannot keep the result of the KVM trial in {memory_file:?}: {error}");
+        tracing::warn!("cannot keep the result of the KVM trial in {cache_file:?}: {error}");
     }
     Ok(verdict)
 }
@@ -108,7 +108,7 @@ fn try_kvm(kvm: &KvmEngine, kernel: Option<&Path>) -> Result<(Verdict, bool), Er
 
     let console = Console::default();
     let machine = kvm.boot_code(config(Path::new(""), &console), RING_0_CODE)?;
-    match wait(machine, CODE_PATIENCE) {
+    match wait(machine, CODE_TIMEOUT) {
         Some(Exit::Shutdown) if console.text() == "B" => {}
         None => return Ok((verdict(false, "KVM did not finish a trial guest in time"), false)),
         Some(_) => {
@@ -124,7 +124,7 @@ fn try_kvm(kvm: &KvmEngine, kernel: Option<&Path>) -> Result<(Verdict, bool), Er
     let Some(Ok(machine)) = kernel.map(|kernel| kvm.boot(config(kernel, &console))) else {
         return Ok((ring_0_only, true));
     };
-    Ok(match wait(machine, BOOT_PATIENCE) {
+    Ok(match wait(machine, BOOT_TIMEOUT) {
         Some(Exit::Failed(why)) => (verdict(false, &format!("Linux failed on KVM: {why}")), false),
         _ if console.text().contains(END_OF_BOOT) => (verdict(true, "KVM booted Linux"), true),
         Some(_) => (verdict(false, "Linux crashed on KVM while it booted"), false),
@@ -150,8 +150,8 @@ fn config(kernel: &Path, console: &Console) -> MachineConfig {
 }
 
 /// Polls, because the caller may or may not be inside an async runtime.
-fn wait(machine: Arc<dyn Machine>, patience: Duration) -> Option<Exit> {
-    let (exit, deadline) = (machine.exit(), Instant::now() + patience);
+fn wait(machine: Arc<dyn Machine>, timeout: Duration) -> Option<Exit> {
+    let (exit, deadline) = (machine.exit(), Instant::now() + timeout);
     while exit.borrow().is_none() && Instant::now() < deadline {
         thread::sleep(Duration::from_millis(2));
     }
@@ -159,15 +159,18 @@ fn wait(machine: Arc<dyn Machine>, patience: Duration) -> Option<Exit> {
 }
 
 /// The file is only a cache: if it is damaged or from another version, the trial runs again.
-fn recall(file: &Path, boot_id: &str) -> Option<Verdict> {
-    let memory: Memory = serde_json::from_slice(&fs::read(file).ok()?).ok()?;
-    (memory.version == MEMORY_VERSION && memory.boot_id == boot_id).then_some(memory.verdict)
+fn read_cache(file: &Path, boot_id: &str) -> Option<Verdict> {
+    let cached: CachedVerdict = serde_json::from_slice(&fs::read(file).ok()?).ok()?;
+    (cached.version == CACHE_VERSION && cached.boot_id == boot_id).then_some(cached.verdict)
 }
 
-fn remember(file: &Path, boot_id: &str, verdict: &Verdict) -> io::Result<()> {
-    let memory =
-        Memory { version: MEMORY_VERSION, boot_id: boot_id.to_owned(), verdict: verdict.clone() };
-    fs::write(file, serde_json::to_vec(&memory)?)
+fn write_cache(file: &Path, boot_id: &str, verdict: &Verdict) -> io::Result<()> {
+    let cached = CachedVerdict {
+        version: CACHE_VERSION,
+        boot_id: boot_id.to_owned(),
+        verdict: verdict.clone(),
+    };
+    fs::write(file, serde_json::to_vec(&cached)?)
 }
 
 #[derive(Clone, Default)]
@@ -202,15 +205,15 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let file = folder.path().join("trial");
         let verdict = Verdict { kvm_works: true, reason: "it did".into() };
-        assert_eq!(recall(&file, "first"), None);
-        remember(&file, "first", &verdict).unwrap();
-        assert_eq!(recall(&file, "first"), Some(verdict));
-        assert_eq!(recall(&file, "second"), None);
+        assert_eq!(read_cache(&file, "first"), None);
+        write_cache(&file, "first", &verdict).unwrap();
+        assert_eq!(read_cache(&file, "first"), Some(verdict));
+        assert_eq!(read_cache(&file, "second"), None);
 
         let text = fs::read_to_string(&file).unwrap();
         for other in [&text.replace("\"version\":1", "\"version\":2"), &text[..20]] {
             fs::write(&file, other).unwrap();
-            assert_eq!(recall(&file, "first"), None);
+            assert_eq!(read_cache(&file, "first"), None);
         }
     }
 }

@@ -27,7 +27,7 @@ impl Exit {
     }
 
     /// Names the out-of-memory killer, if it had a part in the failure of `pid`.
-    pub fn blame_memory(&mut self, pid: Pid) {
+    pub fn note_oom_kill(&mut self, pid: Pid) {
         if self.code == 0 {
             return;
         }

@@ -228,7 +228,7 @@ impl Server {
         let Ok(Some((pid, status))) = wait(options) else { return false };
         let is_it = |child: &&mut Child| child.pid == pid && child.exit.is_none();
         if let Some(child) = self.child(WORKLOAD).filter(is_it) {
-            child.exit.insert(Exit::of(status)).blame_memory(pid);
+            child.exit.insert(Exit::of(status)).note_oom_kill(pid);
         } else if let Some(child) = self.execs.values_mut().map(|exec| &mut exec.child).find(is_it)
         {
             child.exit = Some(Exit::of(status));

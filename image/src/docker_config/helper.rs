@@ -14,14 +14,14 @@ use crate::limits::MIB;
 use crate::registry::Credentials;
 
 /// Long enough to type the passphrase of a key ring.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 /// The user name that marks a secret as an identity token.
 const TOKEN_USER: &str = "<token>";
 const NOT_FOUND: &str = "credentials not found";
 
 pub struct Helper {
     pub program: PathBuf,
-    pub patience: Duration,
+    pub timeout: Duration,
     /// The file that named the helper, for messages.
     pub config: PathBuf,
 }
@@ -33,7 +33,7 @@ impl Helper {
             return Err(invalid!("{config}: \"{name}\" is not the name of a credential helper"));
         }
         let program = format!("docker-credential-{name}").into();
-        Ok(Self { program, patience: PATIENCE, config: config.to_owned() })
+        Ok(Self { program, timeout: TIMEOUT, config: config.to_owned() })
     }
 
     pub fn get(&self, server: &str) -> Result<Option<Credentials>, Error> {
@@ -72,7 +72,7 @@ impl Helper {
         let mut command = Command::new(&self.program);
         command.arg(verb).stdin(Stdio::piped()).stdout(Stdio::piped());
         let mut child = command.spawn().map_err(failed())?;
-        let outcome = converse(&mut child, input, self.patience);
+        let outcome = run_child(&mut child, input, self.timeout);
         if outcome.is_err() {
             // It may have gone already, and there is an error to report either way.
             let _ = child.kill().and_then(|()| child.wait());
@@ -88,9 +88,9 @@ impl Helper {
 }
 
 /// Returns whether the child succeeded, and what it printed.
-fn converse(child: &mut Child, input: String, patience: Duration) -> io::Result<(bool, Vec<u8>)> {
-    let deadline = Instant::now() + patience;
-    let too_slow = || io::Error::new(io::ErrorKind::TimedOut, format!("no answer in {patience:?}"));
+fn run_child(child: &mut Child, input: String, timeout: Duration) -> io::Result<(bool, Vec<u8>)> {
+    let deadline = Instant::now() + timeout;
+    let too_slow = || io::Error::new(io::ErrorKind::TimedOut, format!("no answer in {timeout:?}"));
     let pipes = child.stdin.take().zip(child.stdout.take());
     let (mut stdin, stdout) = pipes.ok_or(io::ErrorKind::BrokenPipe)?;
     let (sender, receiver) = mpsc::channel();
@@ -101,7 +101,7 @@ fn converse(child: &mut Child, input: String, patience: Duration) -> io::Result<
         let mut output = Vec::new();
         let _ = sender.send(stdout.take(MIB).read_to_end(&mut output).map(|_| output));
     })?;
-    let output = receiver.recv_timeout(patience).map_err(|_| too_slow())??;
+    let output = receiver.recv_timeout(timeout).map_err(|_| too_slow())??;
     loop {
         match child.try_wait()? {
             Some(status) => return Ok((status.success(), output)),

@@ -112,7 +112,7 @@ esac
     // A file that this process wrote may still be open in another test's fork, and so not run.
     run(bench.dir.path(), "install -m 755 script helper");
     let (program, config) = (bench.path("helper"), bench.path("config.json"));
-    let mut helper = Helper { program, config, patience: Duration::from_secs(120) };
+    let mut helper = Helper { program, config, timeout: Duration::from_secs(120) };
 
     let token = Credentials { identity_token: "t".into(), ..Credentials::default() };
     for credentials in [password("ann", "a \"b\""), token] {
@@ -122,6 +122,6 @@ esac
         assert_eq!(helper.get("r.example").unwrap(), None);
     }
     assert_fails(helper.get("locked.example"), ErrorKind::Unauthorized, "key ring is locked");
-    helper.patience = Duration::from_millis(100);
+    helper.timeout = Duration::from_millis(100);
     assert_fails(helper.get("slow.example"), ErrorKind::Io, "no answer");
 }

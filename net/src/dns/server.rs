@@ -104,7 +104,7 @@ impl Server {
             let Some(permit) = self.connections.take(guest) else { continue };
             let server = self.clone();
             connections.spawn(async move {
-                if let Err(error) = server.converse(guest, stream).await {
+                if let Err(error) = server.serve_connection(guest, stream).await {
                     tracing::trace!(%guest, %error, "a DNS connection ended");
                 }
                 drop(permit);
@@ -112,7 +112,7 @@ impl Server {
         }
     }
 
-    async fn converse(&self, guest: Ipv4Addr, mut stream: TcpStream) -> io::Result<()> {
+    async fn serve_connection(&self, guest: Ipv4Addr, mut stream: TcpStream) -> io::Result<()> {
         stream.set_nodelay(true)?;
         loop {
             let packet = timeout(self.tcp_idle, read_frame(&mut stream, MAX_QUERY_BYTES)).await??;

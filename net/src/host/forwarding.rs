@@ -41,7 +41,7 @@ pub fn close_all() -> io::Result<()> {
 
 /// Puts back what was changed on our own devices: by turning `ip_forward` off, or by a
 /// distribution's default for new devices of strict reverse-path filtering.
-pub fn mend_ours() -> io::Result<()> {
+pub fn repair_own_devices() -> io::Result<()> {
     for entry in fs::read_dir(SETTINGS)? {
         let Ok(name) = entry?.file_name().into_string() else { continue };
         if name == TUN_NAME || name.starts_with(TAP_PREFIX) {

@@ -45,7 +45,7 @@ pub const MAX_MTU: u16 = 8940;
 const CHECK_EVERY: Duration = Duration::from_secs(10);
 const RETRY_AFTER: Duration = Duration::from_secs(2);
 /// The least time between two checks that the kernel's news sets off.
-const NEWS_PAUSE: Duration = Duration::from_millis(250);
+const MIN_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 pub struct Host {
     config: Config,
@@ -147,7 +147,7 @@ impl Host {
             }
             report.send_replace(outcome.clone());
             complaint = outcome;
-            hear_from = Instant::now() + NEWS_PAUSE;
+            hear_from = Instant::now() + MIN_CHECK_INTERVAL;
         }
     }
 
@@ -188,8 +188,10 @@ impl Host {
         }
         let ruleset = firewall::ruleset(&self.config, net, &guarded);
         self.firewall.load(ruleset, is_suspect).await?;
-        let opened =
-            names.iter().try_for_each(|name| forwarding::open(name)).and(forwarding::mend_ours());
+        let opened = names
+            .iter()
+            .try_for_each(|name| forwarding::open(name))
+            .and(forwarding::repair_own_devices());
         opened.map_err(Error::host("turn on forwarding under /proc/sys/net/ipv4/conf"))
     }
 

@@ -80,9 +80,9 @@ pub async fn relay(
         }
         None => (io::ErrorKind::HostUnreachable.into(), backend.state() == PollFlags::RDHUP),
     };
-    up.salvage(&client.stream, &backend.stream);
+    up.flush_before_reset(&client.stream, &backend.stream);
     if !has_sent_all && !down.is_done {
-        down.salvage(&backend.stream, &client.stream);
+        down.flush_before_reset(&backend.stream, &client.stream);
         return Err(error);
     }
 
@@ -171,7 +171,7 @@ impl Flow {
 
     /// Passes on what arrived ahead of a reset, such as a server's reason for refusing an upload,
     /// as far as that is possible without waiting.
-    fn salvage(&self, from: &TcpStream, to: &TcpStream) {
+    fn flush_before_reset(&self, from: &TcpStream, to: &TcpStream) {
         let send_all = |bytes: &[u8]| {
             let sent = SockRef::from(to).send_with_flags(bytes, libc::MSG_NOSIGNAL);
             sent.is_ok_and(|sent| sent == bytes.len())

@@ -85,7 +85,7 @@ async fn connect(balancer: &Balancer) -> io::Result<(TcpStream, Arc<Backend>)> {
             return Err(io::Error::other("no backend takes connections"));
         }
 
-        let patience = if racing.len() < MAX_RACING { RACE_AFTER } else { REPLACE_AFTER };
+        let wait = if racing.len() < MAX_RACING { RACE_AFTER } else { REPLACE_AFTER };
         let first_to_finish = std::future::poll_fn(|cx| {
             for (index, (_, attempt)) in racing.iter_mut().enumerate() {
                 if let Poll::Ready(outcome) = attempt.as_mut().poll(cx) {
@@ -94,7 +94,7 @@ async fn connect(balancer: &Balancer) -> io::Result<(TcpStream, Arc<Backend>)> {
             }
             Poll::Pending
         });
-        match timeout_at(deadline.min(Instant::now() + patience), first_to_finish).await {
+        match timeout_at(deadline.min(Instant::now() + wait), first_to_finish).await {
             Ok((index, Ok(stream))) => return Ok((stream, racing.swap_remove(index).0)),
             Ok((index, Err(error))) => {
                 let (backend, _) = racing.remove(index);

@@ -8,10 +8,10 @@ use ignite_vmm::{Disk, DiskImage, Extent, PageSet};
 
 use super::MAX_SNAPSHOTS;
 use crate::folder::Folder;
+use crate::gc::Usage;
 use crate::layer::Layer;
 use crate::manifest::Manifest;
 use crate::record::{self, Writer};
-use crate::tidy::Usage;
 use crate::{Error, History};
 
 const WRITE: &str = "write the export";

@@ -8,10 +8,10 @@ use ignite_vmm::{EngineKind, Extent, Paged, Region};
 
 use super::{Capture, Contents, Scope};
 use crate::Error;
+use crate::gc::bytes_in;
 use crate::increment::Increment;
 use crate::layer::room;
 use crate::manifest::Manifest;
-use crate::tidy::bytes_in;
 
 const MAX_ROUNDS: usize = 8;
 /// After a round this small, the next has little to gain.

@@ -51,7 +51,7 @@ impl Stat {
         self.mode & TYPE == CHARACTER_DEVICE && self.device == 0
     }
 
-    pub fn looks_like(&self, other: &Self) -> bool {
+    pub fn has_same_metadata(&self, other: &Self) -> bool {
         let is_device = matches!(self.mode & TYPE, CHARACTER_DEVICE | BLOCK_DEVICE);
         (self.mode, self.owner) == (other.mode, other.owner)
             && (self.is_dir() || (self.size, self.modified) == (other.size, other.modified))

@@ -146,7 +146,7 @@ impl Walk<'_> {
         let are_dirs = stats.map(|stat| stat.is_some_and(|stat| stat.is_dir()));
         let kind = match (nodes, stats) {
             ([Some(a), Some(b)], [Some(before), Some(after)]) => {
-                let is_same = before.looks_like(&after)
+                let is_same = before.has_same_metadata(&after)
                     && (after.is_dir()
                         || before.is_untouched_in(&after)
                         || trees[0].has_same_contents(a, trees[1], b, after.size)?);

@@ -1,7 +1,7 @@
 //! The files that a guest sees on one mount: overlayfs's merger of its disk and the image, or a
 //! volume. The rules are in Linux's `Documentation/filesystems/overlayfs.rst`.
 
-use super::budget::{BLOCK, Budget, Bytes, unreadable};
+use super::budget::{BLOCK, Bytes};
 use super::erofs::Erofs;
 use super::ext4::{self, Ext4};
 use super::inode::{Listing, Stat};

@@ -16,7 +16,7 @@ use crate::wire::Link;
 use crate::{Error, Extent, Paged, Region, Report, VmError};
 
 /// How often the first round looks at what the guest has written.
-const LOOK_EVERY: Duration = Duration::from_millis(100);
+const DIRTY_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// A region, and the part of it that the target lacks.
 struct Backlog {
@@ -49,7 +49,7 @@ pub(super) async fn send(
     let (mut round, mut throttle) = (1, 0);
     loop {
         let (started, sent_before, covered) = (Instant::now(), meter.bytes(), total(&backlogs));
-        transfer.stands_at(round, covered, throttle);
+        transfer.set_progress(round, covered, throttle);
         if round == 1 {
             send_all(transfer, &mut pump, link, &mut backlogs, (route, vm, &ready)).await?;
         } else {
@@ -65,7 +65,7 @@ pub(super) async fn send(
 
         backlogs = source.gate.call(vm, |vm| add_dirty(vm, backlogs)).await?;
         let measured = Round { covered, left: total(&backlogs), sent, elapsed };
-        let verdict = convergence.judge(measured);
+        let verdict = convergence.plan_next(measured);
         tracing::debug!(round, ?measured, ?verdict, "teleport round done");
         round += 1;
         match verdict {
@@ -79,7 +79,7 @@ pub(super) async fn send(
         }
     }
 
-    transfer.stands_at(round, total(&backlogs), throttle);
+    transfer.set_progress(round, total(&backlogs), throttle);
     transfer.observer.before_pause().await.map_err(Error::Vm)?;
     let paused = vm.clone();
     // Saving comes before the last look at the dirty pages, in case it writes to memory.
@@ -149,7 +149,7 @@ async fn send_all(
             end_round(&transfer, &mut link).await
         });
     }
-    let mut look_at = Instant::now() + LOOK_EVERY;
+    let mut look_at = Instant::now() + DIRTY_POLL_INTERVAL;
     while ram.send_next(pump, link).await? {
         if Instant::now() >= look_at {
             // What the guest has just written must go again anyway, so it need not go now.
@@ -158,7 +158,7 @@ async fn send_all(
             *dirty = pages::normalize(std::mem::take(dirty), *size);
             let mut unsent = ram.unsent();
             *unsent = pages::subtract(std::mem::take(&mut unsent), dirty);
-            look_at = Instant::now() + LOOK_EVERY.max(began.elapsed() * 20);
+            look_at = Instant::now() + DIRTY_POLL_INTERVAL.max(began.elapsed() * 20);
         }
     }
     while let Some(helped) = helpers.join_next().await {

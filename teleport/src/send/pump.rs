@@ -16,11 +16,11 @@ use crate::wire::Link;
 use crate::{Error, Extent, Paged, Region, VmError};
 
 /// Buffers that QUIC has finished with. A fresh one would cost a page fault for every page.
-type Spares = Arc<Mutex<Vec<Vec<u8>>>>;
+type BufferPool = Arc<Mutex<Vec<Vec<u8>>>>;
 
 struct Buffer {
     bytes: Vec<u8>,
-    spares: Spares,
+    pool: BufferPool,
 }
 
 impl AsRef<[u8]> for Buffer {
@@ -31,14 +31,14 @@ impl AsRef<[u8]> for Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        self.spares.lock().unwrap_or_else(PoisonError::into_inner).push(mem::take(&mut self.bytes));
+        self.pool.lock().unwrap_or_else(PoisonError::into_inner).push(mem::take(&mut self.bytes));
     }
 }
 
 pub(super) struct Pump {
     transfer: Arc<Transfer>,
     vm: Arc<dyn Paged>,
-    spares: Spares,
+    pool: BufferPool,
     compression: Compression,
     compressor: Option<Compressor<'static>>,
 }
@@ -46,7 +46,7 @@ pub(super) struct Pump {
 impl Pump {
     pub fn new(transfer: Arc<Transfer>, vm: Arc<dyn Paged>) -> Self {
         let compression = Compression::new(transfer.options.max_bandwidth);
-        Self { transfer, vm, spares: Spares::default(), compression, compressor: None }
+        Self { transfer, vm, pool: BufferPool::default(), compression, compressor: None }
     }
 
     /// `region` comes with its index among the VM's regions.
@@ -58,9 +58,9 @@ impl Pump {
         zero_pages: ZeroPages,
     ) -> Result<(), Error> {
         let (began, covered) = (Instant::now(), pages::total(&batch));
-        let spare = self.spares.lock().unwrap_or_else(PoisonError::into_inner).pop();
+        let spare = self.pool.lock().unwrap_or_else(PoisonError::into_inner).pop();
         let bytes = spare.unwrap_or_else(|| vec![0; BATCH]);
-        let mut buffer = Buffer { bytes, spares: self.spares.clone() };
+        let mut buffer = Buffer { bytes, pool: self.pool.clone() };
         let pack = move |vm: &(dyn Paged + 'static)| {
             let read = |offset, into: &mut [u8]| vm.read(region, offset, into);
             let (runs, len) = pages::pack(&batch, zero_pages, &mut buffer.bytes, read)?;
@@ -73,7 +73,7 @@ impl Pump {
         };
         let (runs, data) = match region {
             Region::Ram => pack(&*self.vm).map_err(Error::Vm)?,
-            Region::Disk(_) => Gate::aside().call(&self.vm, pack).await?,
+            Region::Disk(_) => Gate::unordered().call(&self.vm, pack).await?,
         };
         let len = data.len() as u64;
         if !runs.is_empty() {

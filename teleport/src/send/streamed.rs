@@ -7,7 +7,7 @@ use ignite_proto::teleport::{BeginStreamed, Stage, step};
 use tokio::time::{sleep, timeout};
 
 use super::transfer::Transfer;
-use crate::convergence::{HOPELESS_AFTER, IRREDUCIBLE, MAX_THROTTLE, time_for};
+use crate::convergence::{FIXED_COST_BYTES, GIVE_UP_AFTER, MAX_THROTTLE, time_for};
 use crate::wire::{Link, STALL};
 use crate::{Error, Report, Streamed, lanes};
 
@@ -53,17 +53,17 @@ async fn drive(
         let mut pause = departure.paused_at.is_some() || departure.sent;
         if departure.round > round {
             if departure.throttle_percent >= MAX_THROTTLE && !pause {
-                pause = round_size <= IRREDUCIBLE;
+                pause = round_size <= FIXED_COST_BYTES;
                 let gain = |(least, _): &(u64, _)| round_size < least - least / 4;
                 best = best.filter(|best| !gain(best)).or(Some((round_size, Instant::now())));
-                if !pause && best.is_some_and(|(_, since)| since.elapsed() >= HOPELESS_AFTER) {
+                if !pause && best.is_some_and(|(_, since)| since.elapsed() >= GIVE_UP_AFTER) {
                     return Err(Error::TooBusy(time_for(round_size, transfer.bytes_per_second())));
                 }
             }
             (round, round_size) = (departure.round, 0);
         }
         round_size = round_size.max(departure.bytes_left);
-        transfer.stands_at(round, departure.bytes_left, departure.throttle_percent);
+        transfer.set_progress(round, departure.bytes_left, departure.throttle_percent);
 
         if pause && paused_at.is_none() {
             let (now, ()) = source.pause(|| Ok(())).await?;

@@ -12,7 +12,7 @@ use crate::Guest;
 /// One run and one rest, unless that would make the run shorter than [`MIN_RUN`].
 const PERIOD: Duration = Duration::from_millis(20);
 const MIN_RUN: Duration = Duration::from_millis(1);
-const MAX_REST: Duration = Duration::from_millis(250);
+const MAX_PAUSE: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 pub(super) struct Throttle(Mutex<Option<Active>>);
@@ -33,7 +33,7 @@ impl Throttle {
         }
         let ((percents, changes), guest) = (mpsc::channel(), Arc::clone(guest));
         let builder = thread::Builder::new().name("throttle".into());
-        let thread = builder.spawn(move || hold_back(&*guest, percent, &changes))?;
+        let thread = builder.spawn(move || run_throttled(&*guest, percent, &changes))?;
         *active = Some(Active { percents, thread });
         Ok(())
     }
@@ -47,7 +47,7 @@ impl Throttle {
     }
 }
 
-fn hold_back(
+fn run_throttled(
     guest: &dyn Guest,
     mut percent: u32,
     changes: &mpsc::Receiver<u32>,
@@ -69,7 +69,7 @@ fn hold_back(
         let paused_at = Instant::now();
         guest.pause().ok()?;
         // On a busy host the guest runs for longer than it was meant to.
-        let rest = (resumed_at.elapsed() * percent / (100 - percent)).min(MAX_REST);
+        let rest = (resumed_at.elapsed() * percent / (100 - percent)).min(MAX_PAUSE);
         let Some(now) = wait(rest, percent) else { return Some(paused_at) };
         percent = now;
         guest.resume().ok()?;

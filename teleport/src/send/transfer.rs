@@ -47,7 +47,7 @@ impl Transfer {
         self.meter.bytes() as f64 / self.started.elapsed().as_secs_f64()
     }
 
-    pub fn stands_at(&self, round: u32, bytes_left: u64, throttle_percent: u32) {
+    pub fn set_progress(&self, round: u32, bytes_left: u64, throttle_percent: u32) {
         let mut tally = self.tally();
         (tally.round, tally.bytes_left) = (round, bytes_left);
         tally.throttle_percent = tally.throttle_percent.max(throttle_percent);
@@ -103,7 +103,8 @@ impl Transfer {
         let mut ours = Vec::new();
         if verify {
             let contents = self.source.contents.clone();
-            ours = Gate::aside().run(move || contents.fingerprints()).await?.map_err(Error::Vm)?;
+            ours =
+                Gate::unordered().run(move || contents.fingerprints()).await?.map_err(Error::Vm)?;
         }
         let theirs =
             link.expect(Stage::Holding, "the target to restore the VM").await?.fingerprints;

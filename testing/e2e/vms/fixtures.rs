@@ -52,7 +52,7 @@ fn check(archive: &Path) {
     if !can_run {
         // Past the harness, which shows nothing that a passing test prints.
         let note = "its saved guest is verified but not resumed, which only the lab can do";
-        writeln!(stderr(), "note: {}: {note}", archive.display()).unwrap();
+        stderr().write_all(format!("note: {}: {note}\n", archive.display()).as_bytes()).unwrap();
     } else {
         swarm.any("resume probe").ok();
         await_passes(&swarm, "probe");

@@ -11,7 +11,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::Notify;
 
 use super::AgentError;
-use super::noise::{Noise, REST};
+use super::rate_limiter::{BACKOFF, RateLimiter};
 use super::session::Session;
 use crate::lock;
 
@@ -93,9 +93,9 @@ impl Shared {
         let mut decoder = Decoder::default();
         let mut buffer = vec![0; READ_LEN];
         let mut wire = Vec::new();
-        let mut noise = Noise::default();
+        let mut limiter = RateLimiter::default();
         loop {
-            let (mut deadline, mut must_rest) = (None, false);
+            let (mut deadline, mut must_back_off) = (None, false);
             {
                 let mut session = self.lock();
                 if session.closed.is_some() {
@@ -112,7 +112,7 @@ impl Shared {
                     0 => return Err(AgentError::Disconnected("its channel closed".into())),
                     len => {
                         let is_new = self.absorb(&mut decoder, &buffer[..len])?;
-                        must_rest = noise.record(len, is_new, self.lock().take_output_cost());
+                        must_back_off = limiter.record(len, is_new, self.lock().take_output_cost());
                     }
                 },
                 written = writer.write(&wire), if !wire.is_empty() => match written {
@@ -124,8 +124,8 @@ impl Shared {
                 () = timer, if deadline.is_some() => {}
                 () = self.work.notified() => {}
             }
-            if must_rest {
-                tokio::time::sleep(REST).await;
+            if must_back_off {
+                tokio::time::sleep(BACKOFF).await;
             }
         }
     }

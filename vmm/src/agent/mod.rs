@@ -10,7 +10,7 @@ mod error;
 #[cfg(any(test, feature = "fuzz"))]
 pub(crate) mod fuzz;
 mod network;
-mod noise;
+mod rate_limiter;
 mod session;
 mod signal;
 #[cfg(test)]

@@ -9,7 +9,7 @@ use ignite_channel::link::{self, VERSION};
 use ignite_proto::agent::guest_message::Kind;
 use ignite_proto::agent::{Exited, GuestMessage, Hello, Output, Packet, Record, Welcome};
 
-use super::noise::Noise;
+use super::rate_limiter::RateLimiter;
 use super::*;
 
 const SESSION: u64 = 7;
@@ -96,7 +96,7 @@ fn a_guest_cannot_queue_more_than_a_window() {
 fn chatter_makes_the_driver_rest_and_output_does_not() {
     const FRAMING: u64 = 40;
     let rests = |message: fn(u64) -> Kind| {
-        let (mut peer, mut noise) = (Peer::welcomed(), Noise::default());
+        let (mut peer, mut noise) = (Peer::welcomed(), RateLimiter::default());
         let rests = (0..2000).filter(|&number| {
             let start = peer.offset;
             assert_eq!(peer.say(message(number)), Ok(true));

@@ -1,12 +1,13 @@
 //! What a guest needs of a processor, and what this host's can give.
 
+use ignite_cpu::Features;
 use ignite_proto::vmm::CpuModel;
 
 use crate::{Error, TSC_KHZ};
 
 /// What the guest has been promised. It is kept apart from the vCPUs, which are busy while it runs.
 #[derive(Clone)]
-pub struct Promise {
+pub struct Requirements {
     pub cpu: CpuModel,
     pub tsc_khz: u32,
 }
@@ -21,7 +22,7 @@ pub struct Capacity {
 }
 
 impl Capacity {
-    pub fn check(&self, Promise { cpu, tsc_khz }: &Promise) -> Result<(), Error> {
+    pub fn check(&self, Requirements { cpu, tsc_khz }: &Requirements) -> Result<(), Error> {
         if let Some(shortfall) = self.cpu.shortfall(cpu) {
             return Err(Error::Restore(format!("this node's processor {shortfall}")));
         }

@@ -154,7 +154,7 @@ fn refusals(calls: &[c_long]) -> BpfProgram {
 }
 
 fn install_handler() -> io::Result<()> {
-    extern "C" fn note_and_fail(_: c_int, info: *mut libc::siginfo_t, context: *mut c_void) {
+    extern "C" fn handle_sigsys(_: c_int, info: *mut libc::siginfo_t, context: *mut c_void) {
         const SYS_SECCOMP: c_int = 1;
         // SAFETY: the kernel gives an `SA_SIGINFO` handler these two, and nothing else uses them.
         let (info, context) = unsafe { (&*info, &mut *context.cast::<libc::ucontext_t>()) };
@@ -166,7 +166,7 @@ fn install_handler() -> io::Result<()> {
     }
     // SAFETY: all zeros is a valid `sigaction`, with an empty mask.
     let mut action: libc::sigaction = unsafe { mem::zeroed() };
-    action.sa_sigaction = note_and_fail as *const () as usize;
+    action.sa_sigaction = handle_sigsys as *const () as usize;
     action.sa_flags = libc::SA_SIGINFO;
     // SAFETY: the handler touches only its own context and a plain thread-local value, which needs
     // no lock or allocation.

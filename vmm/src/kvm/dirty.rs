@@ -23,17 +23,17 @@ pub enum Since {
 
 /// For one region.
 #[derive(Default)]
-pub struct Ledger([Option<Account>; 2]);
+pub struct DirtyLog([Option<ReaderLog>; 2]);
 
-struct Account {
+struct ReaderLog {
     written: PageSet,
     since: Since,
 }
 
-impl Ledger {
+impl DirtyLog {
     /// Replaces any account that the reader had.
     pub fn open(&mut self, reader: Reader, since: Since) {
-        self.0[reader as usize] = Some(Account { written: PageSet::default(), since });
+        self.0[reader as usize] = Some(ReaderLog { written: PageSet::default(), since });
     }
 
     pub fn close(&mut self, reader: Reader) {
@@ -45,12 +45,12 @@ impl Ledger {
     }
 
     pub fn record(&mut self, enter: impl Fn(&mut PageSet)) {
-        self.0.iter_mut().flatten().for_each(|account| enter(&mut account.written));
+        self.0.iter_mut().flatten().for_each(|log| enter(&mut log.written));
     }
 
     /// Some writes went unrecorded, so every reader must start over.
     pub fn record_loss(&mut self) {
-        self.0.iter_mut().flatten().for_each(|account| account.since = Since::Ever);
+        self.0.iter_mut().flatten().for_each(|log| log.since = Since::Ever);
     }
 
     /// `scan` adds all that may differ from zero. `None` if the reader has no account.
@@ -59,11 +59,11 @@ impl Ledger {
         reader: Reader,
         scan: impl FnOnce(&mut PageSet) -> Result<(), E>,
     ) -> Result<Option<Vec<Extent>>, E> {
-        let Some(account) = &mut self.0[reader as usize] else { return Ok(None) };
-        if account.since == Since::Ever {
-            scan(&mut account.written)?;
-            account.since = Since::Now;
+        let Some(log) = &mut self.0[reader as usize] else { return Ok(None) };
+        if log.since == Since::Ever {
+            scan(&mut log.written)?;
+            log.since = Since::Now;
         }
-        Ok(Some(mem::take(&mut account.written).into_extents()))
+        Ok(Some(mem::take(&mut log.written).into_extents()))
     }
 }

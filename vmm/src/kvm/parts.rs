@@ -6,7 +6,7 @@ use ignite_proto::limits::MAX_VCPUS;
 
 use super::KvmEngine;
 use super::bus::Bus;
-use super::capacity::{Capacity, Promise};
+use super::capacity::{Capacity, Requirements};
 use super::cpuid::Cpuid;
 use super::layout::{self, HOLE_END, HOLE_START, MIB};
 use super::serial::Serial;
@@ -29,7 +29,7 @@ pub struct Parts {
     pub channel: Channel,
     pub mac: Option<[u8; 6]>,
     pub capacity: Capacity,
-    pub promise: Mutex<Promise>,
+    pub requirements: Mutex<Requirements>,
     pub lease: Option<Arc<Lease>>,
     pub vm: Arc<Vm>,
 }
@@ -60,11 +60,12 @@ impl Parts {
             .map(|id| Vcpu::new(engine, &vm, id, cpuid.for_vcpu(id, config.vcpus)))
             .collect::<Result<Vec<_>, Error>>()?;
         let capacity = vcpus[0].capacity(engine.cpuid.model());
-        let promise = Mutex::new(Promise { cpu: cpuid.model(), tsc_khz: capacity.tsc_khz });
+        let requirements =
+            Mutex::new(Requirements { cpu: cpuid.model(), tsc_khz: capacity.tsc_khz });
         let vcpus = vcpus.into_iter().map(|vcpu| Arc::new(Mutex::new(vcpu))).collect();
         let bus = Arc::new(Bus { serial, devices });
         let (label, lease) = (config.label, config.lease);
-        Ok(Self { label, vcpus, bus, disks, channel, mac, capacity, promise, lease, vm })
+        Ok(Self { label, vcpus, bus, disks, channel, mac, capacity, requirements, lease, vm })
     }
 
     pub fn console(&self) -> &Transport {

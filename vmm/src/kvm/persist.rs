@@ -58,7 +58,7 @@ pub fn restore(parts: &Parts, state: &[u8]) -> Result<(), Error> {
     let elapsed_ns = || unix_time_ns().saturating_sub(saved.unix_time_ns);
     for (vcpu, saved) in parts.vcpus.iter().zip(&saved.vcpus) {
         let elapsed = Duration::from_nanos(elapsed_ns());
-        *lock(&parts.promise) = lock(vcpu).restore(saved, &parts.capacity, elapsed)?;
+        *lock(&parts.requirements) = lock(vcpu).restore(saved, &parts.capacity, elapsed)?;
     }
     for chip in &saved.irqchips {
         let what = "interrupt controller";

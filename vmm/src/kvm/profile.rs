@@ -1,10 +1,9 @@
 //! What a guest needs of a machine, so that a move which could only fail is refused at its start.
 
-use ignite_cpu::Features;
 use ignite_proto::vmm::Description;
 use prost::Message;
 
-use super::capacity::Promise;
+use super::capacity::Requirements;
 use super::parts::Parts;
 use super::state::{check_same, check_version, damaged};
 use super::{persist, serial, virtio};
@@ -16,7 +15,7 @@ fn versions() -> impl Iterator<Item = (&'static str, u32)> {
 }
 
 pub fn describe(parts: &Parts) -> Vec<u8> {
-    let Promise { cpu, tsc_khz } = lock(&parts.promise).clone();
+    let Requirements { cpu, tsc_khz } = lock(&parts.requirements).clone();
     let description = Description {
         versions: versions().map(|(part, version)| (part.to_owned(), version)).collect(),
         cpu: Some(cpu),
@@ -38,7 +37,7 @@ pub fn admit(parts: &Parts, description: &[u8]) -> Result<(), Error> {
     check_same("devices", theirs.devices as usize, parts.bus.devices.len())?;
     parts
         .capacity
-        .check(&Promise { cpu: theirs.cpu.unwrap_or_default(), tsc_khz: theirs.tsc_khz })?;
+        .check(&Requirements { cpu: theirs.cpu.unwrap_or_default(), tsc_khz: theirs.tsc_khz })?;
     if theirs.xsave_bytes > parts.capacity.xsave_bytes {
         return Err(Error::Restore(format!(
             "its {} bytes of vector registers do not fit this processor",

@@ -21,7 +21,7 @@ pub type Memory = GuestMemoryMmap<AtomicBitmap>;
 pub type Bank = GuestRegionMmap<AtomicBitmap>;
 
 /// Starting a child process must not copy a guest's page tables, nor a crash its secrets.
-const PRIVACY: [Advice; 2] = [Advice::LinuxDontFork, Advice::LinuxDontDump];
+const NO_FORK_NO_DUMP: [Advice; 2] = [Advice::LinuxDontFork, Advice::LinuxDontDump];
 
 pub struct Ram {
     pub memory: Memory,
@@ -41,7 +41,7 @@ impl Ram {
         let memory = Memory::from_ranges(&ranges).map_err(io::Error::other);
         let memory = memory.map_err(Error::host(action()))?;
         for bank in memory.iter() {
-            for advice in PRIVACY {
+            for advice in NO_FORK_NO_DUMP {
                 // SAFETY: the range is the bank's own mapping, and this advice changes no contents.
                 unsafe { madvise(bank.as_ptr().cast(), bank.size(), advice) }
                     .map_err(Error::host(action()))?;
@@ -82,7 +82,7 @@ impl Ram {
             // SAFETY: the range lies within the bank, which unmaps all of itself when it is dropped.
             // Guest RAM is only ever reached by volatile access, so no reference sees it change.
             unsafe { mmap(address, len, access, flags, file, start) }?;
-            for advice in PRIVACY {
+            for advice in NO_FORK_NO_DUMP {
                 // SAFETY: the range was just mapped, and this advice changes no contents.
                 unsafe { madvise(address, len, advice) }?;
             }

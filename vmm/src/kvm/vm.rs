@@ -10,7 +10,7 @@ use kvm_bindings::{
 use kvm_ioctls::{Kvm, VmFd};
 use vm_memory::GuestMemoryRegion;
 
-use super::dirty::{Ledger, Reader, Since};
+use super::dirty::{DirtyLog, Reader, Since};
 use super::layout;
 use super::ram::Ram;
 use crate::{Error, Extent, PageSet, lock};
@@ -22,7 +22,7 @@ pub struct Vm {
     /// Declared before `ram`, so that it is closed first.
     pub fd: VmFd,
     pub ram: Ram,
-    ledger: Mutex<Ledger>,
+    dirty_log: Mutex<DirtyLog>,
 }
 
 impl Vm {
@@ -34,7 +34,7 @@ impl Vm {
             .find(|created| !matches!(created, Err(error) if error.errno() == libc::EINTR))
             .unwrap_or_else(|| kvm.create_vm())
             .map_err(Error::host("create a KVM VM"))?;
-        let vm = Self { fd, ram, ledger: Mutex::default() };
+        let vm = Self { fd, ram, dirty_log: Mutex::default() };
         vm.map_ram(0)?;
         // CPUID cannot hide AMD's oldest performance counters. Before Linux 5.18 they stay.
         let args = [KVM_PMU_CAP_DISABLE.into(), 0, 0, 0];
@@ -74,41 +74,41 @@ impl Vm {
     }
 
     pub fn start_tracking(&self, reader: Reader, since: Since) -> Result<(), Error> {
-        let mut ledger = lock(&self.ledger);
+        let mut dirty_log = lock(&self.dirty_log);
         self.map_ram(KVM_MEM_LOG_DIRTY_PAGES)?;
-        self.collect(&mut ledger)?;
-        ledger.open(reader, since);
+        self.collect(&mut dirty_log)?;
+        dirty_log.open(reader, since);
         Ok(())
     }
 
     pub fn stop_tracking(&self, reader: Reader) -> Result<(), Error> {
-        let mut ledger = lock(&self.ledger);
-        ledger.close(reader);
-        if ledger.has_readers() { Ok(()) } else { self.map_ram(0) }
+        let mut dirty_log = lock(&self.dirty_log);
+        dirty_log.close(reader);
+        if dirty_log.has_readers() { Ok(()) } else { self.map_ram(0) }
     }
 
     /// `None` unless the reader has started tracking.
     pub fn take_dirty(&self, reader: Reader) -> Result<Option<Vec<Extent>>, Error> {
-        let mut ledger = lock(&self.ledger);
-        if ledger.has_readers() {
-            self.collect(&mut ledger)?;
+        let mut dirty_log = lock(&self.dirty_log);
+        if dirty_log.has_readers() {
+            self.collect(&mut dirty_log)?;
         }
-        ledger.take(reader, |pages| {
+        dirty_log.take(reader, |pages| {
             self.ram.add_touched(pages);
             Ok(())
         })
     }
 
-    /// Moves KVM's marks and our own into the ledger.
-    fn collect(&self, ledger: &mut Ledger) -> Result<(), Error> {
+    /// Moves KVM's marks and our own into the log.
+    fn collect(&self, dirty_log: &mut DirtyLog) -> Result<(), Error> {
         let mut pages = PageSet::default();
         for (slot, (offset, bank)) in (0..).zip(self.ram.banks()) {
             let log =
-                self.fd.get_dirty_log(slot, bank.size()).inspect_err(|_| ledger.record_loss());
+                self.fd.get_dirty_log(slot, bank.size()).inspect_err(|_| dirty_log.record_loss());
             pages.insert_bitmap(offset, &log.map_err(Error::host("read KVM's dirty log"))?);
         }
         self.ram.take_written(&mut pages);
-        ledger.record(|written| written.add(&pages));
+        dirty_log.record(|written| written.add(&pages));
         Ok(())
     }
 }

@@ -70,12 +70,12 @@ impl Machine for QemuMachine {
         // QEMU discards console output that it cannot write at once. Our descriptor shares its
         // flags with QEMU's, so we can make it wait instead, though not so long that it stops
         // answering commands.
-        let make_patient = || {
+        let make_blocking = || {
             rustix::net::sockopt::set_socket_send_buffer_size(&theirs, CHANNEL_BUFFER)?;
             theirs.set_write_timeout(Some(CHANNEL_STALL))?;
             theirs.set_nonblocking(false)
         };
-        make_patient().map_err(Error::host("set up the VM's channel"))?;
+        make_blocking().map_err(Error::host("set up the VM's channel"))?;
         Ok(ours)
     }
 

@@ -45,7 +45,7 @@ impl Process {
         console: Box<dyn Write + Send>,
         lease: Option<Arc<Lease>>,
     ) -> Result<Self, Error> {
-        tie_to_parent(&mut command, inherited);
+        die_with_parent(&mut command, inherited);
         let shared = Arc::new(Shared {
             state: Mutex::default(),
             ended: Condvar::new(),
@@ -83,10 +83,10 @@ impl Process {
     }
 
     /// How the process ended, if it does so within `patience`.
-    pub fn wait(&self, patience: Duration) -> Option<Exit> {
+    pub fn wait(&self, timeout: Duration) -> Option<Exit> {
         let exit = || self.shared.exit.borrow().clone();
         let state = lock(&self.shared.state);
-        drop(self.shared.ended.wait_timeout_while(state, patience, |_| exit().is_none()));
+        drop(self.shared.ended.wait_timeout_while(state, timeout, |_| exit().is_none()));
         exit()
     }
 
@@ -153,7 +153,7 @@ fn guard(mut child: Child, lease: Option<&Lease>) -> io::Result<(Child, Option<W
     }
 }
 
-fn tie_to_parent(command: &mut Command, inherited: Vec<OwnedFd>) {
+fn die_with_parent(command: &mut Command, inherited: Vec<OwnedFd>) {
     // Its own process group keeps the terminal's Ctrl-C away from it.
     command.process_group(0).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
     let parent = process::getpid();

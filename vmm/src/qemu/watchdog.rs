@@ -23,7 +23,7 @@ pub(super) struct Watchdog {
 impl Watchdog {
     /// Call it before `qemu` has been reaped. It ends by itself once the lease has lapsed.
     pub fn start(lease: &Lease, qemu: &Child) -> io::Result<Self> {
-        let (trigger, bark) = io::pipe()?;
+        let (trigger, alarm) = io::pipe()?;
         let settings = [
             (libc::F_SETOWN, qemu.id() as libc::c_int),
             (F_SETSIG, libc::SIGKILL),
@@ -37,7 +37,7 @@ impl Watchdog {
         }
         let timer: OwnedFd = lease.timer().try_clone_to_owned()?;
         let mut command = Command::new("head");
-        command.arg("-c8").stdin(timer).stdout(bark).stderr(Stdio::null()).process_group(0);
+        command.arg("-c8").stdin(timer).stdout(alarm).stderr(Stdio::null()).process_group(0);
         Ok(Self { head: command.spawn()?, trigger })
     }
 

@@ -198,7 +198,8 @@ async fn check_moves_from(percent: u64) {
         let can_scale = Kvm::new().unwrap().check_extension(Cap::TscControl);
         let unchecked = if can_scale { "without" } else { "with" };
         // Past the harness, which shows nothing that a passing test prints.
-        writeln!(stderr(), "note: this host cannot check clocks {unchecked} TSC scaling").unwrap();
+        let note = format!("note: this host cannot check clocks {unchecked} TSC scaling\n");
+        stderr().write_all(note.as_bytes()).unwrap();
     }
     let disks = Disks::busybox();
     let mut guest = arrive(&disks, percent, &ignite_guest::initramfs()).await;

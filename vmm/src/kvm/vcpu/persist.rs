@@ -12,7 +12,7 @@ use zerocopy::IntoBytes;
 use super::tsc::Fit;
 use super::{Vcpu, msr};
 use crate::Error;
-use crate::kvm::capacity::{Capacity, Promise};
+use crate::kvm::capacity::{Capacity, Requirements};
 use crate::kvm::cpuid::Cpuid;
 use crate::kvm::state::{decode, encode, refused};
 
@@ -64,12 +64,12 @@ impl Vcpu {
         saved: &VcpuState,
         capacity: &Capacity,
         elapsed: Duration,
-    ) -> Result<Promise, Error> {
+    ) -> Result<Requirements, Error> {
         // The features decide which of the values below KVM takes as valid.
         let entries = saved.cpuid.iter().map(|entry| decode("CPUID", entry));
         let cpuid = Cpuid(entries.collect::<Result<_, _>>()?);
-        let promise = Promise { cpu: cpuid.model(), tsc_khz: saved.tsc_khz };
-        capacity.check(&promise)?;
+        let requirements = Requirements { cpu: cpuid.model(), tsc_khz: saved.tsc_khz };
+        capacity.check(&requirements)?;
         // Setting them is slow, and between like hosts they are the same already.
         if cpuid != self.cpuid {
             cpuid.apply(&self.fd).map_err(refused("CPUID"))?;
@@ -99,7 +99,7 @@ impl Vcpu {
         fd.set_lapic(&decode("APIC", &saved.lapic)?).map_err(refused("APIC"))?;
         self.restore_msrs(saved, elapsed)?;
         fd.set_vcpu_events(&decode("events", &saved.events)?).map_err(refused("events"))?;
-        Ok(promise)
+        Ok(requirements)
     }
 
     fn restore_msrs(&self, saved: &VcpuState, elapsed: Duration) -> Result<(), Error> {

@@ -5,14 +5,14 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::SECTOR;
-use crate::kvm::dirty::{Ledger, Reader, Since};
+use crate::kvm::dirty::{DirtyLog, Reader, Since};
 use crate::{Disk, DiskImage, Error, Extent, PAGE, fingerprint, lock};
 
 pub struct DiskFile {
     image: DiskImage,
     pub size: u64,
     pub read_only: bool,
-    ledger: Mutex<Ledger>,
+    dirty_log: Mutex<DirtyLog>,
     sync_failed: AtomicBool,
 }
 
@@ -32,7 +32,7 @@ impl DiskFile {
             size: image.size(),
             image,
             read_only: *read_only,
-            ledger: Mutex::default(),
+            dirty_log: Mutex::default(),
             sync_failed: AtomicBool::new(false),
         })
     }
@@ -46,7 +46,7 @@ impl DiskFile {
         let result = self.image.write(offset, data);
         // Afterwards, or a copy could take the mark and read the old bytes. A write that failed may
         // still have changed some.
-        lock(&self.ledger).record(|written| written.insert(offset, data.len() as u64));
+        lock(&self.dirty_log).record(|written| written.insert(offset, data.len() as u64));
         result
     }
 
@@ -64,16 +64,16 @@ impl DiskFile {
     }
 
     pub fn start_tracking(&self, reader: Reader, since: Since) {
-        lock(&self.ledger).open(reader, since);
+        lock(&self.dirty_log).open(reader, since);
     }
 
     pub fn stop_tracking(&self, reader: Reader) {
-        lock(&self.ledger).close(reader);
+        lock(&self.dirty_log).close(reader);
     }
 
     /// `None` unless the reader has started tracking.
     pub fn take_dirty(&self, reader: Reader) -> io::Result<Option<Vec<Extent>>> {
-        lock(&self.ledger).take(reader, |pages| self.image.data().map(|data| pages.extend(data)))
+        lock(&self.dirty_log).take(reader, |pages| self.image.data().map(|data| pages.extend(data)))
     }
 
     pub fn fingerprint(&self) -> io::Result<u64> {

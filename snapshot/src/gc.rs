@@ -38,15 +38,15 @@ pub fn bytes_in(extents: &[Extent]) -> u64 {
 impl History {
     /// Removes whole files. While the history is busy it does nothing, and a later call catches up.
     pub(crate) fn sweep(&self) {
-        warn_of(self.tidy(false));
+        log_failure(self.collect_garbage(false));
     }
 
     /// Also rewrites layers that are at least half unused.
     pub(crate) fn sweep_and_compact(&self) {
-        warn_of(self.tidy(true));
+        log_failure(self.collect_garbage(true));
     }
 
-    fn tidy(&self, compacts: bool) -> Result<(), Error> {
+    fn collect_garbage(&self, compacts: bool) -> Result<(), Error> {
         let Some(_owned) = self.folder.try_own()? else { return Ok(()) };
         let (folder, failed) = (&self.folder, || Error::io("remove an unused file"));
         for entry in fs::read_dir(&folder.staging).map_err(failed())? {
@@ -80,7 +80,7 @@ impl History {
 }
 
 /// The operation that called for the tidying has already had its outcome.
-fn warn_of(outcome: Result<(), Error>) {
+fn log_failure(outcome: Result<(), Error>) {
     if let Err(error) = outcome {
         tracing::warn!("cannot free the space of old snapshots: {error}");
     }

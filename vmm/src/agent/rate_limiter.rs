@@ -5,15 +5,15 @@
 
 use std::time::Duration;
 
-pub(super) const REST: Duration = Duration::from_millis(10);
+pub(super) const BACKOFF: Duration = Duration::from_millis(10);
 const LIMIT: usize = 64 << 10;
 /// Each read that brings nothing new counts as at least this much.
 const PER_STALE_READ: usize = 1 << 10;
 
 #[derive(Default)]
-pub(super) struct Noise(usize);
+pub(super) struct RateLimiter(usize);
 
-impl Noise {
+impl RateLimiter {
     /// Counts a read of `len` bytes that completed output of this [`ignite_channel::flow::cost`], and
     /// says whether to rest.
     pub fn record(&mut self, len: usize, is_new: bool, output_cost: usize) -> bool {
