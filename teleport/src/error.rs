@@ -4,7 +4,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-/// Whatever a VM's engine has to say.
+/// Whatever a VM's engine, or an observer, has to say.
 pub type VmError = Box<dyn std::error::Error + Send + Sync>;
 
 #[derive(Debug, thiserror::Error)]
@@ -39,4 +39,10 @@ pub enum Error {
     Vm(VmError),
     #[error("cannot move the VM's log: {0}")]
     Companion(io::Error),
+}
+
+impl From<ignite_vmm::Error> for Error {
+    fn from(error: ignite_vmm::Error) -> Self {
+        Self::Vm(error.into())
+    }
 }

@@ -5,9 +5,10 @@
 use ignite_proto::teleport::step::Kind;
 use ignite_proto::teleport::{BeginPaged, Finish, Pages, Reply, Run, Step};
 use ignite_seeded::Target;
+use ignite_vmm::Region;
 
 use crate::wire::{self, MAX_STEP};
-use crate::{Region, compression, pages};
+use crate::{compression, pages};
 
 pub const TARGET: Target = Target { name: "teleport", seeds, run };
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use tokio::sync::Mutex;
 
-use crate::{Error, VmError};
+use crate::Error;
 
 #[derive(Clone, Default)]
 pub(crate) struct Gate(Arc<Mutex<()>>);
@@ -33,9 +33,9 @@ impl Gate {
     pub async fn call<V: ?Sized + Send + Sync + 'static, T: Send + 'static>(
         &self,
         vm: &Arc<V>,
-        call: impl FnOnce(&V) -> Result<T, VmError> + Send + 'static,
+        call: impl FnOnce(&V) -> Result<T, ignite_vmm::Error> + Send + 'static,
     ) -> Result<T, Error> {
         let vm = Arc::clone(vm);
-        self.run(move || call(&vm)).await?.map_err(Error::Vm)
+        self.run(move || call(&vm)).await?.map_err(Error::from)
     }
 }

@@ -28,9 +28,7 @@ pub use error::{Error, VmError};
 pub use handshake::Connecting;
 pub use receive::{Receiver, Target};
 pub use send::{Observer, Options, Progress, Report, Sender, Source};
-pub use vm::{
-    Companion, CompanionSink, Contents, Departure, Extent, Guest, Paged, Region, Streamed,
-};
+pub use vm::{Companion, CompanionSink, Contents};
 pub use wire::MAX_CONNECTIONS;
 
 #[cfg(feature = "fuzz")]

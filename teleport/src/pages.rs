@@ -4,8 +4,9 @@ use std::collections::VecDeque;
 use std::iter;
 
 use ignite_proto::teleport::{self as proto, Run};
+use ignite_vmm::{Extent, Region};
 
-use crate::{Error, Extent, Region};
+use crate::Error;
 
 const PAGE: usize = 4096;
 /// The most that one message covers, zero pages included. It stays in a core's cache from being

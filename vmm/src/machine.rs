@@ -79,14 +79,16 @@ pub trait Engine: Send + Sync {
     fn prepare(&self, config: MachineConfig) -> Result<Arc<dyn Machine>, Error>;
 }
 
-/// Dropping the last reference destroys the machine.
-pub trait Machine: Send + Sync {
+pub trait Pausable: Send + Sync {
     /// Returns once no vCPU runs and no device request is in flight. Idempotent.
     fn pause(&self) -> Result<(), Error>;
 
     /// Idempotent.
     fn resume(&self) -> Result<(), Error>;
+}
 
+/// Dropping the last reference destroys the machine.
+pub trait Machine: Pausable {
     /// Ends the guest, and returns once its threads or process are gone. Idempotent.
     fn destroy(&self);
 

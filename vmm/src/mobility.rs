@@ -1,6 +1,7 @@
 //! How a machine's contents get out and in, for a teleport or a snapshot. Methods block, briefly and
 //! for a bounded time, unless they say otherwise.
 
+use std::fmt;
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
@@ -9,7 +10,7 @@ use std::time::{Duration, Instant};
 use crate::{DiskImage, Error, Extent, Layers};
 
 pub enum Mobility {
-    Paged(Arc<dyn Paged>),
+    Paged(Arc<dyn Snapshottable>),
     Streamed(Arc<dyn Streamed>),
 }
 
@@ -22,9 +23,18 @@ pub enum Region {
     Disk(usize),
 }
 
+impl fmt::Display for Region {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Ram => f.write_str("RAM"),
+            Self::Disk(index) => write!(f, "disk {index}"),
+        }
+    }
+}
+
 /// A machine whose memory and disks can be read, written and watched in place.
 pub trait Paged: Send + Sync {
-    /// RAM and each writable disk, with their sizes in bytes.
+    /// RAM and each writable disk, with their sizes in bytes. This must not block.
     fn regions(&self) -> Vec<(Region, u64)>;
 
     /// What [`Paged::admit`] needs to tell whether this machine's guest would fit.
@@ -37,31 +47,13 @@ pub trait Paged: Send + Sync {
     /// that may differ from zero, so a failed attempt can forget no page.
     fn start_tracking(&self) -> Result<(), Error>;
 
+    /// Idempotent.
     fn stop_tracking(&self) -> Result<(), Error>;
 
     /// What the guest or a device wrote since the last call, in ascending order.
     fn take_dirty(&self, region: Region) -> Result<Vec<Extent>, Error>;
 
-    /// Starts a pass of [`Paged::take_changes`], a second record of writes that has no bearing on
-    /// [`Paged::take_dirty`], and that goes on for as long as the machine does.
-    ///
-    /// Returns whether the pass carries on from `baseline`. If not, it first covers all that may
-    /// differ from zero. The machine then has no baseline, so a pass that fails forgets no page.
-    fn begin_changes(&self, baseline: Option<&str>) -> Result<bool, Error>;
-
-    /// What the guest or a device wrote since the last call, in ascending order.
-    fn take_changes(&self, region: Region) -> Result<Vec<Extent>, Error>;
-
-    /// Ends a pass, and names the contents as of its last [`Paged::take_changes`].
-    fn end_changes(&self, baseline: &str);
-
-    /// Names the contents of a prepared machine, and records the changes from here on.
-    fn set_baseline(&self, baseline: &str) -> Result<(), Error>;
-
-    /// Fills a prepared machine's RAM, once. Pages are read as they are touched, and the files are
-    /// never written. Nobody else may change them while the machine exists.
-    fn map_ram(&self, layers: &Layers) -> Result<(), Error>;
-
+    /// For RAM, this and [`Paged::write`] must not block.
     fn read(&self, region: Region, offset: u64, buffer: &mut [u8]) -> Result<(), Error>;
 
     /// Fills a prepared machine. A range outside the region is an error.
@@ -79,8 +71,32 @@ pub trait Paged: Send + Sync {
     fn fingerprints(&self) -> Result<Vec<u64>, Error>;
 }
 
+/// What snapshots need of a [`Paged`] machine, beyond what a teleport does.
+pub trait Snapshottable: Paged {
+    /// Starts a pass of [`Snapshottable::take_changes`], a second record of writes that has no bearing on
+    /// [`Paged::take_dirty`], and that goes on for as long as the machine does.
+    ///
+    /// Returns whether the pass carries on from `baseline`. If not, it first covers all that may
+    /// differ from zero. The machine then has no baseline, so a pass that fails forgets no page.
+    fn begin_changes(&self, baseline: Option<&str>) -> Result<bool, Error>;
+
+    /// What the guest or a device wrote since the last call, in ascending order.
+    fn take_changes(&self, region: Region) -> Result<Vec<Extent>, Error>;
+
+    /// Ends a pass, and names the contents as of its last [`Snapshottable::take_changes`].
+    fn end_changes(&self, baseline: &str);
+
+    /// Names the contents of a prepared machine, and records the changes from here on.
+    fn set_baseline(&self, baseline: &str) -> Result<(), Error>;
+
+    /// Fills a prepared machine's RAM, once. Pages are read as they are touched, and the files are
+    /// never written. Nobody else may change them while the machine exists.
+    fn map_ram(&self, layers: &Layers) -> Result<(), Error>;
+}
+
 /// A machine that copies itself, over *lanes*: two-way byte streams that the caller carries, each
-/// to the lane at the same index of a prepared machine.
+/// to the lane at the same index of a prepared machine. Only bytes are carried, not
+/// the closing of a lane.
 pub trait Streamed: Send + Sync {
     /// What [`Streamed::open_arrival`] needs to tell whether this machine's guest would fit.
     fn describe(&self) -> Result<Vec<u8>, Error>;

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use ignite_proto::snapshot::Kvm;
 use ignite_proto::snapshot::manifest::Engine;
-use ignite_vmm::{EngineKind, Extent, Paged, Region};
+use ignite_vmm::{EngineKind, Extent, Region, Snapshottable};
 
 use super::{Capture, Contents, Scope};
 use crate::Error;
@@ -27,7 +27,7 @@ enum Round {
 
 pub(super) fn copy(
     capture: &mut Capture<'_>,
-    machine: &dyn Paged,
+    machine: &dyn Snapshottable,
     stage: &Path,
     scope: Scope,
     parent: Option<&Manifest>,
@@ -83,7 +83,7 @@ pub(super) fn copy(
 
 /// Returns how many bytes it looked at.
 fn copy_round(
-    machine: &dyn Paged,
+    machine: &dyn Snapshottable,
     regions: &mut [(Region, Increment)],
     round: Round,
 ) -> Result<u64, Error> {

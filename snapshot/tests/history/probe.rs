@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use ignite_snapshot::{Afterwards, Error, History, Snapshot};
-use ignite_vmm::{Engine, Extent, Machine, Mobility, Paged, Region};
+use ignite_vmm::{Engine, Extent, Machine, Mobility, Region, Snapshottable};
 
 use crate::guest::{MIB, Plan, noise, wait_until};
 
@@ -18,7 +18,7 @@ pub struct Vm {
     pub history: History,
 }
 
-pub fn paged(machine: &dyn Machine) -> Arc<dyn Paged> {
+pub fn paged(machine: &dyn Machine) -> Arc<dyn Snapshottable> {
     match machine.mobility() {
         Mobility::Paged(paged) => paged,
         Mobility::Streamed(_) => panic!("the kvm engine is paged"),

@@ -25,8 +25,8 @@ pub struct Target {
 }
 
 impl Target {
-    pub fn new(contents: Contents, companion: Arc<dyn CompanionSink>) -> Self {
-        Self { contents, companion, gate: Gate::default() }
+    pub fn new(contents: impl Into<Contents>, companion: Arc<dyn CompanionSink>) -> Self {
+        Self { contents: contents.into(), companion, gate: Gate::default() }
     }
 
     async fn append(&self, chunk: Bytes) -> Result<(), Error> {

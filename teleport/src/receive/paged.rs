@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use ignite_proto::teleport::{BeginPaged, Pages, Reply, Stage, step};
+use ignite_vmm::{Paged, Region};
 use tokio::task::JoinSet;
 
 use super::{Target, out_of_turn};
 use crate::gate::Gate;
 use crate::helpers::Invitation;
 use crate::wire::Link;
-use crate::{Error, Paged, Region, VmError, pages};
+use crate::{Error, pages};
 
 /// Keeps any one sync short enough not to look like a stall.
 const MAX_UNSYNCED: u64 = 128 << 20;
@@ -128,18 +129,18 @@ impl Writer {
         let write = move |vm: &(dyn Paged + 'static)| {
             pages::unpack(&pages.runs, &data).try_fold(0, |written, (offset, bytes)| {
                 vm.write(region, offset, bytes)?;
-                Ok::<_, VmError>(written + bytes.len() as u64)
+                Ok::<_, ignite_vmm::Error>(written + bytes.len() as u64)
             })
         };
         match region {
-            Region::Ram => write(&*self.vm).map(|_| 0).map_err(Error::Vm),
+            Region::Ram => write(&*self.vm).map(|_| 0).map_err(Error::from),
             Region::Disk(_) => self.gate.call(&self.vm, write).await,
         }
     }
 
     /// Copies checked runs from their packets straight into RAM.
     async fn stream(&self, link: &mut Link, pages: &Pages) -> Result<(), Error> {
-        let write = |at, bytes: &[u8]| self.vm.write(Region::Ram, at, bytes).map_err(Error::Vm);
+        let write = |at, bytes: &[u8]| self.vm.write(Region::Ram, at, bytes).map_err(Error::from);
         for run in &pages.runs {
             if run.zero {
                 write(run.offset, pages::zeroes(run))?;

@@ -5,12 +5,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ignite_proto::teleport::{BeginStreamed, Finish, Stage, step};
+use ignite_vmm::Streamed;
 use tokio::time::{sleep, timeout};
 
 use super::{Target, out_of_turn};
 use crate::meter::Meter;
 use crate::wire::{Link, STALL};
-use crate::{Error, Streamed, lanes};
+use crate::{Error, lanes};
 
 const POLL_COPYING: Duration = Duration::from_millis(100);
 const POLL_FINISHING: Duration = Duration::from_millis(1);

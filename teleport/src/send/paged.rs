@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use ignite_proto::teleport::{self as proto, Reply, Stage, step};
+use ignite_vmm::{Extent, Paged, Region};
 use tokio::task::JoinSet;
 
 use super::pump::Pump;
@@ -13,7 +14,7 @@ use crate::convergence::{Convergence, Round, Verdict};
 use crate::endpoint::Route;
 use crate::pages::{self, ZeroPages};
 use crate::wire::Link;
-use crate::{Error, Extent, Paged, Region, Report, VmError};
+use crate::{Error, Report};
 
 /// How often the first round looks at what the guest has written.
 const DIRTY_POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -95,7 +96,10 @@ fn total(backlogs: &[Backlog]) -> u64 {
     backlogs.iter().map(|backlog| pages::total(&backlog.dirty)).sum()
 }
 
-fn add_dirty(vm: &dyn Paged, mut backlogs: Vec<Backlog>) -> Result<Vec<Backlog>, VmError> {
+fn add_dirty(
+    vm: &dyn Paged,
+    mut backlogs: Vec<Backlog>,
+) -> Result<Vec<Backlog>, ignite_vmm::Error> {
     for Backlog { region, size, dirty } in &mut backlogs {
         dirty.extend(vm.take_dirty(*region)?);
         *dirty = pages::normalize(std::mem::take(dirty), *size);

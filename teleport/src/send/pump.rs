@@ -6,14 +6,15 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use ignite_proto::teleport::{Pages, step};
+use ignite_vmm::{Extent, Paged, Region};
 use zstd::bulk::Compressor;
 
 use super::transfer::Transfer;
+use crate::Error;
 use crate::compression::{self, Compression};
 use crate::gate::Gate;
 use crate::pages::{self, BATCH, ZeroPages};
 use crate::wire::Link;
-use crate::{Error, Extent, Paged, Region, VmError};
 
 /// Buffers that QUIC has finished with. A fresh one would cost a page fault for every page.
 type BufferPool = Arc<Mutex<Vec<Vec<u8>>>>;
@@ -69,10 +70,10 @@ impl Pump {
                 true => Bytes::copy_from_slice(&buffer.bytes[..len]),
                 false => Bytes::from_owner(buffer).slice(..len),
             };
-            Ok::<_, VmError>((runs, data))
+            Ok::<_, ignite_vmm::Error>((runs, data))
         };
         let (runs, data) = match region {
-            Region::Ram => pack(&*self.vm).map_err(Error::Vm)?,
+            Region::Ram => pack(&*self.vm)?,
             Region::Disk(_) => Gate::unordered().call(&self.vm, pack).await?,
         };
         let len = data.len() as u64;

@@ -5,14 +5,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
+use ignite_vmm::Pausable;
+
 use super::throttle::Throttle;
 use crate::gate::Gate;
 use crate::wire::MAX_COMPANION_CHUNK;
-use crate::{Companion, Contents, Error, Guest, VmError};
+use crate::{Companion, Contents, Error};
 
 #[derive(Clone)]
 pub struct Source {
-    guest: Arc<dyn Guest>,
+    guest: Arc<dyn Pausable>,
     pub(super) contents: Contents,
     companion: Arc<dyn Companion>,
     frozen: Arc<AtomicBool>,
@@ -21,9 +23,13 @@ pub struct Source {
 }
 
 impl Source {
-    pub fn new(guest: Arc<dyn Guest>, contents: Contents, companion: Arc<dyn Companion>) -> Self {
+    pub fn new(
+        guest: Arc<dyn Pausable>,
+        contents: impl Into<Contents>,
+        companion: Arc<dyn Companion>,
+    ) -> Self {
         let (frozen, throttle, gate) = Default::default();
-        Self { guest, contents, companion, frozen, throttle, gate }
+        Self { guest, contents: contents.into(), companion, frozen, throttle, gate }
     }
 
     /// Runs the guest here again, as if no teleport had begun. The caller must know that the
@@ -49,7 +55,7 @@ impl Source {
             }
             result
         };
-        self.gate.run(undo).await?.map_err(Error::Vm)
+        self.gate.run(undo).await?.map_err(Error::from)
     }
 
     /// For when another error is already on its way to the caller.
@@ -70,7 +76,7 @@ impl Source {
     /// blackout a trip between threads. Returns when the pause began.
     pub(super) async fn pause<T: Send + 'static>(
         &self,
-        then: impl FnOnce() -> Result<T, VmError> + Send + 'static,
+        then: impl FnOnce() -> Result<T, ignite_vmm::Error> + Send + 'static,
     ) -> Result<(Instant, T), Error> {
         let this = self.clone();
         let pause = move || {
@@ -79,9 +85,9 @@ impl Source {
             }
             let paused_at = this.throttle.lift().unwrap_or_else(Instant::now);
             this.guest.pause()?;
-            Ok((paused_at, then()?))
+            then().map(|done| (paused_at, done))
         };
-        self.gate.run(pause).await?.map_err(Error::Vm)
+        self.gate.run(pause).await?.map_err(Error::from)
     }
 
     pub(super) async fn next_chunk(&self) -> Result<Vec<u8>, Error> {

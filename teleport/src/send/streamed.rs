@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ignite_proto::teleport::{BeginStreamed, Stage, step};
+use ignite_vmm::Streamed;
 use tokio::time::{sleep, timeout};
 
 use super::transfer::Transfer;
 use crate::convergence::{FIXED_COST_BYTES, GIVE_UP_AFTER, MAX_THROTTLE, time_for};
 use crate::wire::{Link, STALL};
-use crate::{Error, Report, Streamed, lanes};
+use crate::{Error, Report, lanes};
 
 const POLL_RUNNING: Duration = Duration::from_millis(10);
 const POLL_PAUSED: Duration = Duration::from_millis(1);

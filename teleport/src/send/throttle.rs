@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use crate::Guest;
+use ignite_vmm::Pausable;
 
 /// One run and one rest, unless that would make the run shorter than [`MIN_RUN`].
 const PERIOD: Duration = Duration::from_millis(20);
@@ -24,7 +24,7 @@ struct Active {
 
 impl Throttle {
     /// `percent` is below 100.
-    pub fn set(&self, guest: &Arc<dyn Guest>, percent: u32) -> io::Result<()> {
+    pub fn set(&self, guest: &Arc<dyn Pausable>, percent: u32) -> io::Result<()> {
         let mut active = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(active) = &*active {
             // If the thread has ended, so has the guest, and the transfer will hear of that.
@@ -48,7 +48,7 @@ impl Throttle {
 }
 
 fn run_throttled(
-    guest: &dyn Guest,
+    guest: &dyn Pausable,
     mut percent: u32,
     changes: &mpsc::Receiver<u32>,
 ) -> Option<Instant> {

@@ -103,8 +103,7 @@ impl Transfer {
         let mut ours = Vec::new();
         if verify {
             let contents = self.source.contents.clone();
-            ours =
-                Gate::unordered().run(move || contents.fingerprints()).await?.map_err(Error::Vm)?;
+            ours = Gate::unordered().run(move || contents.fingerprints()).await??;
         }
         let theirs =
             link.expect(Stage::Holding, "the target to restore the VM").await?.fingerprints;

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use ignite_proto::teleport::step::Kind;
 use ignite_proto::teleport::{BeginPaged, BeginStreamed, Offer, Pages, Region, Run, Step};
-use ignite_teleport::{Endpoint, Error, Paged};
+use ignite_teleport::{Endpoint, Error};
+use ignite_vmm::Paged;
 use prost::Message;
 use quinn::crypto::rustls::QuicClientConfig;
 

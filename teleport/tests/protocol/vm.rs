@@ -5,7 +5,8 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
 
-use ignite_teleport::{Contents, Extent, Guest, Paged, Region, Source, Target, VmError};
+use ignite_teleport::{Contents, Source, Target};
+use ignite_vmm::{Error, Extent, Paged, Pausable, Region};
 
 use crate::common::Log;
 
@@ -13,7 +14,7 @@ pub const PAGE: usize = 4096;
 pub const RAM_PAGES: usize = 1024;
 const DISK_PAGES: usize = 512;
 
-type Hook = Box<dyn FnMut(&str) -> Result<(), VmError> + Send>;
+type Hook = Box<dyn FnMut(&str) -> Result<(), String> + Send>;
 
 pub struct TestVm {
     state: Mutex<State>,
@@ -103,7 +104,7 @@ impl TestVm {
     }
 
     /// Runs `hook` before each call, with the call's name. Its error becomes the call's.
-    pub fn hook(&self, hook: impl FnMut(&str) -> Result<(), VmError> + Send + 'static) {
+    pub fn hook(&self, hook: impl FnMut(&str) -> Result<(), String> + Send + 'static) {
         *self.hook.lock().unwrap() = Box::new(hook);
     }
 
@@ -128,9 +129,9 @@ impl TestVm {
         assert!(!ours.unsynced);
     }
 
-    fn enter(&self, call: &str) -> Result<MutexGuard<'_, State>, VmError> {
+    fn enter(&self, call: &str) -> Result<MutexGuard<'_, State>, Error> {
         let mut state = self.state();
-        self.hook.lock().unwrap()(call)?;
+        self.hook.lock().unwrap()(call).map_err(Error::Config)?;
         if state.running {
             let writes = state.writes_per_call;
             state.run(writes);
@@ -143,13 +144,13 @@ fn index(region: Region) -> usize {
     usize::from(region != Region::Ram)
 }
 
-impl Guest for TestVm {
-    fn pause(&self) -> Result<(), VmError> {
+impl Pausable for TestVm {
+    fn pause(&self) -> Result<(), Error> {
         self.enter("pause")?.running = false;
         Ok(())
     }
 
-    fn resume(&self) -> Result<(), VmError> {
+    fn resume(&self) -> Result<(), Error> {
         self.enter("resume")?.running = true;
         Ok(())
     }
@@ -161,39 +162,39 @@ impl Paged for TestVm {
         [Region::Ram, Region::Disk(1)].into_iter().zip(sizes).collect()
     }
 
-    fn describe(&self) -> Result<Vec<u8>, VmError> {
+    fn describe(&self) -> Result<Vec<u8>, Error> {
         self.enter("describe").map(|_| b"a test VM".to_vec())
     }
 
-    fn admit(&self, description: &[u8]) -> Result<(), VmError> {
+    fn admit(&self, description: &[u8]) -> Result<(), Error> {
         assert_eq!(description, b"a test VM");
         self.enter("admit").map(drop)
     }
 
-    fn fingerprints(&self) -> Result<Vec<u64>, VmError> {
+    fn fingerprints(&self) -> Result<Vec<u64>, Error> {
         let hash = |bytes| BuildHasherDefault::<DefaultHasher>::new().hash_one(bytes);
         Ok(self.enter("fingerprints")?.regions.iter().map(hash).collect())
     }
 
-    fn start_tracking(&self) -> Result<(), VmError> {
+    fn start_tracking(&self) -> Result<(), Error> {
         let mut state = self.enter("start_tracking")?;
         state.dirty = state.regions.each_ref().map(|bytes| (0..bytes.len() / PAGE).collect());
         state.tracking = true;
         Ok(())
     }
 
-    fn stop_tracking(&self) -> Result<(), VmError> {
+    fn stop_tracking(&self) -> Result<(), Error> {
         self.enter("stop_tracking")?.tracking = false;
         Ok(())
     }
 
-    fn take_dirty(&self, region: Region) -> Result<Vec<Extent>, VmError> {
+    fn take_dirty(&self, region: Region) -> Result<Vec<Extent>, Error> {
         let pages = std::mem::take(&mut self.enter("take_dirty")?.dirty[index(region)]);
         let extent = |page| Extent { offset: (page * PAGE) as u64, len: PAGE as u64 };
         Ok(pages.into_iter().map(extent).collect())
     }
 
-    fn read(&self, region: Region, offset: u64, buffer: &mut [u8]) -> Result<(), VmError> {
+    fn read(&self, region: Region, offset: u64, buffer: &mut [u8]) -> Result<(), Error> {
         let _disk = (region != Region::Ram).then(|| {
             self.has_read_disk.store(true, Ordering::SeqCst);
             self.disk.blocking_lock()
@@ -203,24 +204,24 @@ impl Paged for TestVm {
         Ok(())
     }
 
-    fn write(&self, region: Region, offset: u64, data: &[u8]) -> Result<(), VmError> {
+    fn write(&self, region: Region, offset: u64, data: &[u8]) -> Result<(), Error> {
         let mut state = self.enter("write")?;
         state.regions[index(region)][offset as usize..][..data.len()].copy_from_slice(data);
         state.unsynced |= region != Region::Ram;
         Ok(())
     }
 
-    fn sync_disks(&self) -> Result<(), VmError> {
+    fn sync_disks(&self) -> Result<(), Error> {
         self.enter("sync_disks")?.unsynced = false;
         Ok(())
     }
 
-    fn save(&self) -> Result<Vec<u8>, VmError> {
+    fn save(&self) -> Result<Vec<u8>, Error> {
         Ok(self.enter("save")?.seed.to_le_bytes().to_vec())
     }
 
-    fn restore(&self, saved: &[u8]) -> Result<(), VmError> {
-        self.enter("restore")?.seed = u64::from_le_bytes(saved.try_into()?);
+    fn restore(&self, saved: &[u8]) -> Result<(), Error> {
+        self.enter("restore")?.seed = u64::from_le_bytes(saved.try_into().unwrap());
         Ok(())
     }
 }

@@ -1,13 +1,11 @@
 //! Real moves of real guests, the same for both engines.
 
-#[path = "../../../node/worker/src/teleport/adapter.rs"]
-mod adapter;
 mod guest;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use ignite_teleport::{Error, Options, Progress, Source};
+use ignite_teleport::{Error, Options, Progress, Source, Target};
 use tokio_util::sync::CancellationToken;
 
 pub use self::guest::Host;
@@ -26,8 +24,8 @@ pub async fn attempt(
     meddle: impl Fn(Progress, &CancellationToken) + Send + Sync + 'static,
 ) -> Attempt {
     let logs = <(Arc<Log>, Arc<Log>)>::default();
-    let source = adapter::source(from.machine.clone(), logs.0.clone());
-    let target = adapter::target(to.machine.clone(), logs.1.clone());
+    let source = Source::new(from.machine.clone(), from.machine.mobility(), logs.0.clone());
+    let target = Target::new(to.machine.mobility(), logs.1.clone());
     let cancel = CancellationToken::new();
     let trigger = cancel.clone();
     let progress = move |progress| meddle(progress, &trigger);

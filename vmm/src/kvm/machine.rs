@@ -11,7 +11,7 @@ use super::gate::Gate;
 use super::parts::Parts;
 use super::vcpu;
 use super::virtio::Worker;
-use crate::{Error, Exit, Machine, Mobility, lock};
+use crate::{Error, Exit, Machine, Mobility, Pausable, lock};
 
 pub struct KvmMachine(Arc<Core>);
 
@@ -116,7 +116,7 @@ impl Drop for Core {
     }
 }
 
-impl Machine for KvmMachine {
+impl Pausable for KvmMachine {
     fn pause(&self) -> Result<(), Error> {
         let _stage = lock(&self.0.stage);
         self.0.gate.close()
@@ -136,7 +136,9 @@ impl Machine for KvmMachine {
         *stage = Stage::Started;
         self.0.gate.open()
     }
+}
 
+impl Machine for KvmMachine {
     fn destroy(&self) {
         self.0.destroy();
     }

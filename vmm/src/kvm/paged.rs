@@ -8,7 +8,7 @@ use super::machine::{Core, Stage};
 use super::parts::Parts;
 use super::virtio::DiskFile;
 use super::{persist, profile, state};
-use crate::{Error, Extent, Layers, Paged, Region, lock};
+use crate::{Error, Extent, Layers, Paged, Region, Snapshottable, lock};
 
 impl Paged for Core {
     fn regions(&self) -> Vec<(Region, u64)> {
@@ -40,41 +40,6 @@ impl Paged for Core {
 
     fn take_dirty(&self, region: Region) -> Result<Vec<Extent>, Error> {
         self.take(Reader::Teleport, region)
-    }
-
-    fn begin_changes(&self, baseline: Option<&str>) -> Result<bool, Error> {
-        let known = lock(&self.baseline).take();
-        if known.is_some() && known.as_deref() == baseline {
-            return Ok(true);
-        }
-        self.track(Reader::Snapshot, Since::Ever).map(|()| false)
-    }
-
-    fn take_changes(&self, region: Region) -> Result<Vec<Extent>, Error> {
-        self.take(Reader::Snapshot, region)
-    }
-
-    fn end_changes(&self, baseline: &str) {
-        *lock(&self.baseline) = Some(baseline.to_owned());
-    }
-
-    fn set_baseline(&self, baseline: &str) -> Result<(), Error> {
-        let _stage = self.while_empty()?;
-        self.track(Reader::Snapshot, Since::Now).map(|()| self.end_changes(baseline))
-    }
-
-    fn map_ram(&self, layers: &Layers) -> Result<(), Error> {
-        let _stage = self.while_empty()?;
-        self.with_parts(|parts| {
-            let ram = &parts.vm.ram;
-            state::check_same("bytes of memory", layers.map().size(), ram.size)?;
-            if ram.backing.get().is_some() {
-                return Err(Error::Config("the VM's memory is already mapped".into()));
-            }
-            let backing = ram.fill(layers).map_err(Error::host("map the VM's memory"))?;
-            ram.backing.get_or_init(|| backing);
-            Ok(())
-        })
     }
 
     fn read(&self, region: Region, offset: u64, buffer: &mut [u8]) -> Result<(), Error> {
@@ -128,6 +93,43 @@ impl Paged for Core {
             let disks = writable_disks(parts).map(|(_, disk)| disk.fingerprint());
             let all = [ram].into_iter().chain(disks).collect::<io::Result<_>>();
             all.map_err(Error::host("hash the VM's memory and disks"))
+        })
+    }
+}
+
+impl Snapshottable for Core {
+    fn begin_changes(&self, baseline: Option<&str>) -> Result<bool, Error> {
+        let known = lock(&self.baseline).take();
+        if known.is_some() && known.as_deref() == baseline {
+            return Ok(true);
+        }
+        self.track(Reader::Snapshot, Since::Ever).map(|()| false)
+    }
+
+    fn take_changes(&self, region: Region) -> Result<Vec<Extent>, Error> {
+        self.take(Reader::Snapshot, region)
+    }
+
+    fn end_changes(&self, baseline: &str) {
+        *lock(&self.baseline) = Some(baseline.to_owned());
+    }
+
+    fn set_baseline(&self, baseline: &str) -> Result<(), Error> {
+        let _stage = self.while_empty()?;
+        self.track(Reader::Snapshot, Since::Now).map(|()| self.end_changes(baseline))
+    }
+
+    fn map_ram(&self, layers: &Layers) -> Result<(), Error> {
+        let _stage = self.while_empty()?;
+        self.with_parts(|parts| {
+            let ram = &parts.vm.ram;
+            state::check_same("bytes of memory", layers.map().size(), ram.size)?;
+            if ram.backing.get().is_some() {
+                return Err(Error::Config("the VM's memory is already mapped".into()));
+            }
+            let backing = ram.fill(layers).map_err(Error::host("map the VM's memory"))?;
+            ram.backing.get_or_init(|| backing);
+            Ok(())
         })
     }
 }

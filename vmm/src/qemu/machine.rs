@@ -12,7 +12,7 @@ use super::QemuEngine;
 use super::launch::{self, CHANNEL, Start, socket_pair};
 use super::monitor::Qemu;
 use super::streamed::{Description, QemuStreams};
-use crate::{Error, Exit, Machine, MachineConfig, Mobility, lock};
+use crate::{Error, Exit, Machine, MachineConfig, Mobility, Pausable, lock};
 
 /// How long a guest's write to the channel waits for a reader that has fallen behind.
 const CHANNEL_STALL: Duration = Duration::from_secs(2);
@@ -36,7 +36,7 @@ impl QemuMachine {
     }
 }
 
-impl Machine for QemuMachine {
+impl Pausable for QemuMachine {
     fn pause(&self) -> Result<(), Error> {
         self.qemu.execute("pause", "stop", json!({})).map(drop)
     }
@@ -48,7 +48,9 @@ impl Machine for QemuMachine {
         }
         self.qemu.execute("resume", "cont", json!({})).map(drop)
     }
+}
 
+impl Machine for QemuMachine {
     fn destroy(&self) {
         self.qemu.destroy();
         self.streams.close();

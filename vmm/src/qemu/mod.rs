@@ -24,7 +24,7 @@ use rustix::fs::{Access, access};
 
 use self::launch::Start;
 use self::machine::QemuMachine;
-use crate::{Engine, EngineKind, Error, Exit, Machine, MachineConfig};
+use crate::{Engine, EngineKind, Error, Exit, Machine, MachineConfig, Pausable};
 
 const PROGRAM: &str = "qemu-system-x86_64";
 

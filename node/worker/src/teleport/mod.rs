@@ -1,7 +1,6 @@
 //! Ties a move over QUIC to the log entries that open and decide it, by the rules of
 //! [`ignite_swarm::handover`].
 
-mod adapter;
 mod breakpoints;
 pub mod cold;
 mod companion;

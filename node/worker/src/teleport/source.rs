@@ -19,7 +19,7 @@ use tonic::Code;
 
 use super::companion::Packer;
 use super::observer::Reporter;
-use super::{Teleporter, adapter, files};
+use super::{Teleporter, files};
 use crate::vm::Instance;
 
 const DEFAULT_MAX_BLACKOUT_MS: u32 = 10;
@@ -66,7 +66,8 @@ pub async fn depart(
 ) -> Result<Outcome> {
     let (cluster, began) = (&teleporter.cluster, Instant::now());
     let ticket = Ticket { vm_id: view.vm.id.clone(), id: new_id() };
-    let source = adapter::source(instance.machine.clone(), Arc::new(Packer::new(instance)));
+    let machine = &instance.machine;
+    let source = Source::new(machine.clone(), machine.mobility(), Arc::new(Packer::new(instance)));
 
     let opened = cluster.propose(ticket.begin(cluster.node_id, request.target)).await;
     let handover = match opened.and_then(|state| ticket.handover(&state).ok_or_else(called_off)) {

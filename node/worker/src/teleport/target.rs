@@ -11,9 +11,9 @@ use ignite_teleport::Receiver;
 use tokio::sync::mpsc;
 use tokio::task::block_in_place;
 
+use super::Teleporter;
 use super::companion::Unpacker;
 use super::files::Delivery;
-use super::{Teleporter, adapter};
 use crate::vm::{Prepared, Purpose, destroy_machine};
 
 /// What a source sends to a VM's supervisor on the target.
@@ -78,7 +78,7 @@ pub async fn arrive(
     };
 
     let machine = prepared.machine.clone();
-    let target = adapter::target(machine.clone(), Arc::new(Unpacker::new(&prepared)));
+    let target = Target::new(machine.mobility(), Arc::new(Unpacker::new(&prepared)));
     let received = tokio::select! {
         received = receiver.receive(target) => received.map_err(Error::from),
         () = aborted() => Err(Error::aborted("the teleport was called off")),

@@ -10,7 +10,7 @@ use ignite_proto::api::SnapshotInfo;
 use ignite_proto::store::SnapshotNote;
 use ignite_snapshot::{Afterwards, History};
 use ignite_swarm::workload::MAX_SNAPSHOTS;
-use ignite_vmm::{self as vmm, Exit, Machine, Mobility};
+use ignite_vmm::{self as vmm, Exit, Machine, Mobility, Pausable};
 use prost::Message;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
@@ -100,7 +100,7 @@ impl Held {
     }
 }
 
-impl Machine for Held {
+impl Pausable for Held {
     fn pause(&self) -> Result<(), vmm::Error> {
         if let Some(quiescer) = &mut *self.quiescer() {
             self.runtime.block_on(quiescer.hold());
@@ -111,7 +111,9 @@ impl Machine for Held {
     fn resume(&self) -> Result<(), vmm::Error> {
         self.machine.resume().inspect(|()| *self.quiescer() = None)
     }
+}
 
+impl Machine for Held {
     fn destroy(&self) {
         self.machine.destroy();
     }
