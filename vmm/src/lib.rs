@@ -1,6 +1,5 @@
 //! One virtual machine, on KVM or under QEMU. This crate knows nothing of a cluster.
 
-pub mod agent;
 mod disk;
 mod error;
 mod exit;
@@ -31,14 +30,8 @@ pub use qemu::QemuEngine;
 pub use trial::{Choice, choose_engine};
 
 #[cfg(feature = "fuzz")]
-pub const FUZZ_TARGETS: &[ignite_seeded::Target] = &[
-    kvm::fuzz::BLOCK,
-    kvm::fuzz::CONSOLE,
-    kvm::fuzz::NET,
-    kvm::fuzz::RNG,
-    kvm::fuzz::STATE,
-    agent::fuzz::TARGET,
-];
+pub const FUZZ_TARGETS: &[ignite_seeded::Target] =
+    &[kvm::fuzz::BLOCK, kvm::fuzz::CONSOLE, kvm::fuzz::NET, kvm::fuzz::RNG, kvm::fuzz::STATE];
 
 /// The rates that a processor's time-stamp counter can have.
 const TSC_KHZ: std::ops::RangeInclusive<u32> = 100_000..=20_000_000;

@@ -104,7 +104,7 @@ pub trait Machine: Pausable {
     fn mac(&self) -> Option<[u8; 6]>;
 
     /// The rate of the guest's TSC here, if that has changed in a way that the engine cannot hide.
-    /// [`crate::agent::Agent::correct_clock_rate`] then tells the guest.
+    /// The guest's agent must then correct its clocks.
     fn changed_tsc_khz(&self) -> Option<u64> {
         None
     }

@@ -39,7 +39,7 @@ fn configure_ethernet(control: &Control, network: &Network) -> Result<(), Failur
     fs::write("/proc/sys/net/ipv4/tcp_mtu_probing", "1").cannot("turn on TCP MTU probing")?;
 
     let set = |request, setting| control.set(ETHERNET, request, setting);
-    // In a rebirth, this drops the old routes and neighbour.
+    // With a new identity, this drops the old routes and neighbour.
     set(libc::SIOCSIFFLAGS, Setting { ifru_flags: 0 }).cannot("set up eth0")?;
     if !network.mac.is_empty() {
         let ifru_hwaddr = sockaddr { sa_family: libc::ARPHRD_ETHER, sa_data: padded(&network.mac) };

@@ -150,14 +150,14 @@ impl Server {
         }
     }
 
-    fn handle_hello(&mut self, Hello { next_record, rebirth }: Hello) {
-        let reborn = self
+    fn handle_hello(&mut self, Hello { next_record, new_identity }: Hello) {
+        let renewed = self
             .workload
             .iter_mut()
             .flatten()
-            .zip(rebirth)
+            .zip(new_identity)
             .try_for_each(|(it, new)| it.identity.renew(new));
-        let problem = reborn.err().map(|failure| failure.reason).unwrap_or_default();
+        let problem = renewed.err().map(|failure| failure.reason).unwrap_or_default();
         std::mem::take(&mut self.execs).into_values().for_each(abandon);
         if let Some(child) = self.child(WORKLOAD) {
             child.stdin_allowance = Allowance::default();

@@ -7,7 +7,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::symlink;
 use std::time::{Duration, SystemTime};
 
-use ignite_proto::agent::{Network, Rebirth, Setup};
+use ignite_proto::agent::{Network, NewIdentity, Setup};
 use rustix::process::{Resource, Rlimit, setrlimit};
 use rustix::time::{ClockId, Timespec, clock_settime};
 
@@ -23,7 +23,7 @@ const SYSCTLS: [(&str, &str); 3] = [
     ("fs/file-max", "1048576"),
 ];
 
-/// The settings that a guest has from its node, and that a rebirth may change.
+/// The settings that a guest has from its node, and that a restore may change.
 pub struct Identity {
     pub hostname: String,
     network: Option<Network>,
@@ -55,10 +55,10 @@ impl Identity {
         Ok(())
     }
 
-    pub fn renew(&mut self, rebirth: Rebirth) -> Result<(), Failure> {
-        reseed(&rebirth.entropy).cannot("reseed the random numbers")?;
-        set_clock(rebirth.unix_nanos);
-        self.apply(&rebirth.hostname, rebirth.network)
+    pub fn renew(&mut self, new_identity: NewIdentity) -> Result<(), Failure> {
+        reseed(&new_identity.entropy).cannot("reseed the random numbers")?;
+        set_clock(new_identity.unix_nanos);
+        self.apply(&new_identity.hostname, new_identity.network)
     }
 }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
+use ignite_agent_client::tool;
 use ignite_node_cluster::Cluster;
 use ignite_node_common::error::{Error, Result};
 use ignite_node_common::locks::Locks;
@@ -13,7 +14,6 @@ use ignite_proto::api::{
     Chunk, CopyFromVmRequest, CopyToVmRequest, ExecRequest, ExecStart, ProcessInput, ProcessOutput,
     exec_request::Request, process_input::Input, process_output::Output,
 };
-use ignite_vmm::agent::tool;
 use tokio::sync::oneshot;
 use tonic::{Code, Streaming};
 

@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use ignite_agent_client::parse_signal;
 use ignite_node_common::error::{Context, Error, Result};
 use ignite_node_storage::images;
 use ignite_proto::api::ObjectKind;
@@ -10,7 +11,6 @@ use ignite_proto::{api, store};
 use ignite_swarm::State;
 use ignite_swarm::spec::{resolve, resolve_machine, resolve_networks};
 use ignite_swarm::workload::{pin_files, resolve_aliases};
-use ignite_vmm::agent::parse_signal;
 use tonic::Code;
 
 use crate::Member;

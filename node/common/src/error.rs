@@ -4,10 +4,10 @@
 use std::error::Error as _;
 use std::fmt::{self, Display};
 
+use ignite_agent_client::AgentError;
 use ignite_proto::api::{ErrorReason, ObjectKind};
 use ignite_proto::details::Details;
 use ignite_swarm::Reject;
-use ignite_vmm::agent::AgentError;
 use tonic::{Code, Status};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;

@@ -3,12 +3,12 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use ignite_agent_client::Agent;
 use ignite_node_cluster::Cluster;
 use ignite_node_common::error::{Error, Result, moved};
 use ignite_node_storage::log::Log;
 use ignite_proto::peer::{SnapshotOutcome, snapshot_operation::Kind};
 use ignite_swarm::VmView;
-use ignite_vmm::agent::Agent;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::teleport::{Incoming, MoveRequest};

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use ignite_agent_client::{Agent, run_to_end, tool};
 use ignite_node_cluster::Cluster;
 use ignite_proto::peer::AwaitIndexRequest;
 use ignite_swarm::{State, VmView};
-use ignite_vmm::agent::{Agent, run_to_end, tool};
 use tokio::time::{sleep, timeout};
 
 /// For each node's balancers to follow its state, and for what they had just sent to arrive.

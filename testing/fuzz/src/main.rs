@@ -19,6 +19,7 @@ use self::tokens::{error, system};
 
 const TARGETS: &[&[Target]] = &[
     ignite_vmm::FUZZ_TARGETS,
+    ignite_agent_client::FUZZ_TARGETS,
     ignite_teleport::FUZZ_TARGETS,
     ignite_snapshot::FUZZ_TARGETS,
     ignite_image::FUZZ_TARGETS,

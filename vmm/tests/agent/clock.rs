@@ -7,8 +7,8 @@ use std::io::{Write, stderr};
 use std::ops::Range;
 use std::time::{Instant, SystemTime};
 
+use ignite_agent_client::{ExecInput, ExecOutput, Input, Process};
 use ignite_proto::vmm::{Description, MachineState, SavedState};
-use ignite_vmm::agent::{ExecInput, ExecOutput, Input, Process};
 use ignite_vmm::{Engine, EngineKind, Machine, Mobility, Paged, Region};
 use kvm_ioctls::{Cap, Kvm};
 use prost::Message;

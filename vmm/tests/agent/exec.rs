@@ -2,7 +2,7 @@
 
 use std::pin::pin;
 
-use ignite_vmm::agent::{AgentError, Input, Process};
+use ignite_agent_client::{AgentError, Input, Process};
 
 use super::counted;
 use super::guest::{Guest, Outcome, process, sh, soon};

@@ -7,7 +7,9 @@ use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ignite_vmm::agent::{Agent, AgentError, Event, Events, ExecEvent, ExecOutput, Hello, Process};
+use ignite_agent_client::{
+    Agent, AgentError, Event, Events, ExecEvent, ExecOutput, Hello, Process,
+};
 use ignite_vmm::{Disk, Engine, Machine, MachineConfig, Nic, scratch};
 use tempfile::TempDir;
 
@@ -185,7 +187,7 @@ impl Guest {
     pub fn reattach(&mut self) {
         let channel = self.machine.connect_channel().unwrap();
         (self.agent, self.events) =
-            Agent::attach(channel, Hello { next_record: self.next_record, rebirth: None });
+            Agent::attach(channel, Hello { next_record: self.next_record, new_identity: None });
     }
 
     /// Takes one event, and returns the reason if it is the exit.

@@ -11,7 +11,7 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::time::SystemTime;
 
-use ignite_vmm::agent::{Agent, AgentError, Hello, Input, Process};
+use ignite_agent_client::{Agent, AgentError, Hello, Input, Process};
 use ignite_vmm::scratch;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
@@ -157,7 +157,7 @@ async fn output_survives_reconnection_and_loss() {
 
     let channel = lossy(guest.machine.connect_channel().unwrap());
     (guest.agent, guest.events) =
-        Agent::attach(channel, Hello { next_record: guest.next_record, rebirth: None });
+        Agent::attach(channel, Hello { next_record: guest.next_record, new_identity: None });
     exec::check_a_round_trip(&guest, 20_000).await;
     soon(guest.agent.input(Input::Stdin("last\n".into()))).await.unwrap();
     assert_eq!(guest.exit().await.0, 7);

@@ -7,7 +7,7 @@ use std::os::unix::net::UnixStream;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use ignite_vmm::agent::Process;
+use ignite_agent_client::Process;
 use ignite_vmm::{Disk, Engine, Machine, Mobility, Paged, Streamed, scratch};
 
 use super::guest::{DEADLINE, Disks, Guest, sh, soon};

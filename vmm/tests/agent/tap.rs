@@ -5,8 +5,8 @@ use std::net::Ipv4Addr;
 use std::os::fd::{AsFd, AsRawFd};
 use std::thread;
 
+use ignite_agent_client::GuestNetwork;
 use ignite_vmm::Nic;
-use ignite_vmm::agent::GuestNetwork;
 use rustix::thread::{LinkNameSpaceType, UnshareFlags, move_into_link_name_space, unshare_unsafe};
 
 use super::guest::host_tool;

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
+use ignite_agent_client::{Agent, ExecEvent, ExecInput, Input, Process};
 use ignite_node_common::error::{Error, Result};
 use ignite_node_common::stream::Sink;
 use ignite_proto::api::{
     ExecRequest, ExecStart, ProcessInput, ProcessOutput, exec_request, process_input,
     process_output::Output,
 };
-use ignite_vmm::agent::{Agent, ExecEvent, ExecInput, Input, Process};
 use tonic::Streaming;
 
 use crate::directory::Directory;

@@ -3,8 +3,8 @@
 
 use std::time::Duration;
 
+use ignite_agent_client::{Agent, Process, run_to_end};
 use ignite_proto::api::{Health, HealthCheck};
-use ignite_vmm::agent::{Agent, Process, run_to_end};
 use tokio::time::{Instant, sleep_until, timeout};
 
 pub struct Prober {

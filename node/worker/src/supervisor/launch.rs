@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
+use ignite_agent_client::{Agent, AgentError, GuestNetwork, NewIdentity, Setup};
 use ignite_node_common::error::{Error, Result, blocking};
 use ignite_node_common::metrics::METRICS;
 use ignite_node_common::system::{now_ms, random};
@@ -11,7 +12,6 @@ use ignite_proto::api::Health;
 use ignite_proto::store::{Phase, SnapshotNote, VmStatus};
 use ignite_swarm::plan::plan_cpu;
 use ignite_swarm::{State, VmView};
-use ignite_vmm::agent::{Agent, AgentError, GuestNetwork, Rebirth, Setup};
 use tokio::time::sleep;
 
 use super::Supervisor;
@@ -152,7 +152,7 @@ async fn go_on(
     if let Some(network) = prepared.network.as_ref().filter(|_| view.vm.wakes) {
         let _ = network.import_flows(&note.flows);
     }
-    let rebirth = view.vm.origin.as_ref().map(|_| Rebirth {
+    let new_identity = view.vm.origin.as_ref().map(|_| NewIdentity {
         hostname: hostname(state, view),
         network: prepared.network.as_deref().map(|network| guest_network(network).encode()),
         entropy: random::<32>().to_vec().into(),
@@ -160,7 +160,7 @@ async fn go_on(
     });
     let machine = prepared.machine.clone();
     blocking(move || machine.resume()).await?;
-    Instance::attach(prepared, view.vm.run, !view.spec().no_agent, rebirth).await
+    Instance::attach(prepared, view.vm.run, !view.spec().no_agent, new_identity).await
 }
 
 /// Waits for the guest to say that its workload runs, and otherwise destroys it.

@@ -7,7 +7,7 @@ use ignite_node_common::error::{Error, Result};
 use ignite_node_storage::log::Log;
 use ignite_swarm::VmView;
 use ignite_swarm::handover::Ticket;
-use ignite_teleport::Receiver;
+use ignite_teleport::{Receiver, Target};
 use tokio::sync::mpsc;
 use tokio::task::block_in_place;
 

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use futures_util::TryStreamExt;
+use ignite_agent_client::{GuestNetwork, Process, Setup};
 use ignite_node_cluster::Cluster;
 use ignite_node_common::error::{Context, Error, Result, blocking};
 use ignite_node_common::transfer::Upload;
@@ -18,7 +19,6 @@ use ignite_proto::store::{Origin, SnapshotNote, VmSpec};
 use ignite_proto::vmm::CpuModel;
 use ignite_swarm::volume::is_disk;
 use ignite_swarm::{State, VmView};
-use ignite_vmm::agent::{GuestNetwork, Process, Setup};
 use ignite_vmm::{Engine, Machine, MachineConfig, Nic};
 
 use super::console::Console;

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use ignite_agent_client::{Agent, AgentError, Hello, NewIdentity, parse_signal};
 use ignite_node_common::error::{Context, Result, blocking};
 use ignite_node_network::Attachment;
-use ignite_vmm::agent::{Agent, AgentError, Hello, Rebirth, parse_signal};
 use ignite_vmm::{Exit, Machine};
 use tokio::sync::Mutex;
 use tokio_util::task::AbortOnDropHandle;
@@ -40,7 +40,7 @@ impl Instance {
         prepared: Prepared,
         run: u64,
         has_agent: bool,
-        rebirth: Option<Rebirth>,
+        new_identity: Option<NewIdentity>,
     ) -> Result<Self> {
         let Prepared { machine, log, network, console, renewer, disks, .. } = prepared;
         let output = Arc::new(Output::new(log, console));
@@ -64,7 +64,7 @@ impl Instance {
             };
             let (agent, events) = Agent::attach(
                 channel,
-                Hello { next_record: instance.output.log.next_number(run), rebirth },
+                Hello { next_record: instance.output.log.next_number(run), new_identity },
             );
             if let Some(tsc_khz) = instance.machine.changed_tsc_khz() {
                 tokio::spawn(correct_clock_rate(agent.clone(), tsc_khz));

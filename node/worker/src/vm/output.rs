@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
+use ignite_agent_client::{Event, Events};
 use ignite_node_common::system::now_ms;
 use ignite_node_storage::log::Log;
 use ignite_proto::store::LogRecord;
-use ignite_vmm::agent::{Event, Events};
 use tokio::sync::{Mutex, watch};
 
 use super::console::Console;

@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use ignite_vmm::agent::{Agent, ExecInput, ExecOutput, Input, Process, tool};
+use ignite_agent_client::{Agent, ExecInput, ExecOutput, Input, Process, tool};
 use tokio::time::timeout;
 
 const SYNC_TIMEOUT: Duration = Duration::from_secs(30);

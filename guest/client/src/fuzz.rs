@@ -14,8 +14,8 @@ use ignite_proto::agent::{Credit, Exited, Failed, GuestMessage, Output, Packet, 
 use ignite_seeded::{Input, Target, join};
 use prost::Message;
 
-use super::session::Session;
-use super::{Event, ExecEvent};
+use crate::session::Session;
+use crate::{Event, ExecEvent};
 
 pub const TARGET: Target = Target { name: "agent", seeds, run };
 

@@ -1,6 +1,6 @@
 //! Runs a short command in a guest, for the node's own purposes.
 
-use super::{Agent, AgentError, ExecEvent, Process};
+use crate::{Agent, AgentError, ExecEvent, Process};
 
 /// The agent's own program; `guest/agent/src/tools.rs` has what it can do.
 const AGENT: &str = "/proc/1/exe";

@@ -8,7 +8,7 @@ mod clock_rate;
 mod driver;
 mod error;
 #[cfg(any(test, feature = "fuzz"))]
-pub(crate) mod fuzz;
+mod fuzz;
 mod network;
 mod rate_limiter;
 mod session;
@@ -26,7 +26,7 @@ pub use error::AgentError;
 use ignite_channel::flow::{CODE_SETUP_FAILED, MAX_EXECS, MAX_PROCESS, MAX_SIGNAL, WORKLOAD};
 use ignite_proto::agent::host_message::Kind as ToGuest;
 use ignite_proto::agent::{Exec, Resize, Start, Stdin};
-pub use ignite_proto::agent::{Hello, Process, Rebirth, Setup};
+pub use ignite_proto::agent::{Hello, NewIdentity, Process, Setup};
 pub use network::GuestNetwork;
 use prost::Message;
 pub use signal::parse_signal;
@@ -34,6 +34,9 @@ pub use tool::{run_to_end, tool};
 
 use self::driver::Shared;
 use self::session::{MAX_BACKLOG, Session};
+
+#[cfg(feature = "fuzz")]
+pub const FUZZ_TARGETS: &[ignite_seeded::Target] = &[fuzz::TARGET];
 
 /// Input and new processes wait while this much is unconfirmed, which keeps signals prompt.
 const BACKLOG: usize = 128 << 10;
@@ -81,7 +84,7 @@ pub struct Agent(Arc<Attachment>);
 impl Agent {
     /// Begins the handshake on a task of the current runtime, and returns at once. The workload's
     /// output continues from the greeting's `next_record`, and the execs of earlier attachments end.
-    /// [`Agent::greeted`] waits for its rebirth, if it has one.
+    /// [`Agent::greeted`] waits for its new identity, if it has one.
     pub fn attach(channel: UnixStream, hello: Hello) -> (Agent, Events) {
         // Each `RandomState` has new random keys. Session 0 means "none".
         let id = RandomState::new().hash_one(()).max(1);

@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::os::unix::net::UnixStream;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use ignite_channel::frame::Decoder;
@@ -10,14 +10,13 @@ use ignite_channel::link;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::Notify;
 
-use super::AgentError;
-use super::rate_limiter::{BACKOFF, RateLimiter};
-use super::session::Session;
-use crate::lock;
+use crate::AgentError;
+use crate::rate_limiter::{BACKOFF, RateLimiter};
+use crate::session::Session;
 
 const READ_LEN: usize = 32 << 10;
 
-pub(super) struct Shared {
+pub(crate) struct Shared {
     session: Mutex<Session>,
     /// Tells the driver that there may be something to send.
     work: Notify,
@@ -42,7 +41,7 @@ impl Shared {
     }
 
     fn lock(&self) -> MutexGuard<'_, Session> {
-        lock(&self.session)
+        self.session.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn close(&self, why: AgentError) {

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use bytes::Bytes;
 use ignite_proto::agent::Network;
 
-/// How the agent sets up `eth0`, the machine's [`crate::Nic`].
+/// How the agent sets up `eth0`, the machine's network card.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct GuestNetwork {
     pub address: Ipv4Addr,

@@ -5,13 +5,13 @@
 
 use std::time::Duration;
 
-pub(super) const BACKOFF: Duration = Duration::from_millis(10);
+pub(crate) const BACKOFF: Duration = Duration::from_millis(10);
 const LIMIT: usize = 64 << 10;
 /// Each read that brings nothing new counts as at least this much.
 const PER_STALE_READ: usize = 1 << 10;
 
 #[derive(Default)]
-pub(super) struct RateLimiter(usize);
+pub(crate) struct RateLimiter(usize);
 
 impl RateLimiter {
     /// Counts a read of `len` bytes that completed output of this [`ignite_channel::flow::cost`], and

@@ -2,7 +2,7 @@
 
 use ignite_channel::flow::MAX_SIGNAL;
 
-use super::AgentError;
+use crate::AgentError;
 
 /// Signals 1 to 31 of Linux on x86-64.
 const NAMES: [&str; 31] = [

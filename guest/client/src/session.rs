@@ -13,18 +13,18 @@ use ignite_proto::agent::guest_message::Kind as FromGuest;
 use ignite_proto::agent::host_message::Kind as ToGuest;
 use ignite_proto::agent::{Clock, Credit, GuestMessage, Hello, HostMessage, Packet, Record};
 
-use super::{AgentError, Event, ExecEvent};
+use crate::{AgentError, Event, ExecEvent};
 
 const MAX_MESSAGE: usize = 2 * MAX_CHUNK;
 const MAX_REASON_CHARS: usize = 1000;
 /// Callers wait for room long before this; only a guest that talks and never listens reaches it.
-pub(super) const MAX_BACKLOG: usize = 8 << 20;
+pub(crate) const MAX_BACKLOG: usize = 8 << 20;
 /// Keeps arithmetic on record numbers far from overflow.
 const MAX_RECORD: u64 = 1 << 62;
 
 /// The workload or an exec.
 #[derive(Default)]
-pub(super) struct Stream {
+pub(crate) struct Stream {
     pub started: Option<Result<(), AgentError>>,
     pub stdin: Allowance,
     output_allowance: Allowance,
@@ -49,10 +49,10 @@ impl Stream {
     }
 }
 
-pub(super) struct Session {
+pub(crate) struct Session {
     pub link: Link,
     pub welcomed: bool,
-    /// Why the guest could not be reborn.
+    /// Why the guest could not take its new identity.
     pub problem: String,
     /// Why the attachment is over.
     pub closed: Option<AgentError>,

@@ -9,8 +9,8 @@ use ignite_channel::link::{self, VERSION};
 use ignite_proto::agent::guest_message::Kind;
 use ignite_proto::agent::{Exited, GuestMessage, Hello, Output, Packet, Record, Welcome};
 
-use super::rate_limiter::RateLimiter;
-use super::*;
+use crate::rate_limiter::RateLimiter;
+use crate::*;
 
 const SESSION: u64 = 7;
 
@@ -23,7 +23,7 @@ struct Peer {
 impl Peer {
     fn new(next_record: u64) -> Self {
         Self {
-            session: Session::new(SESSION, super::Hello { next_record, rebirth: None }),
+            session: Session::new(SESSION, super::Hello { next_record, new_identity: None }),
             offset: 0,
         }
     }

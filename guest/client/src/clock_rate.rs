@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Agent, AgentError, ExecEvent, Input, Process, tool};
+use crate::{Agent, AgentError, ExecEvent, Input, Process, tool};
 
 /// Where a guest whose agent is too old for this gets a newer one. This folder is in memory, and writable.
 const COPY_FOLDER: &str = "/dev";
@@ -13,7 +13,7 @@ const FAILED: i32 = 1;
 const CLOCK_INTERVAL: Duration = Duration::from_millis(500);
 
 impl Agent {
-    /// Corrects the guest's clocks for a [changed TSC rate](crate::Machine::changed_tsc_khz). A
+    /// Corrects the guest's clocks for a TSC that now counts at `tsc_khz`. A
     /// large correction lasts only while this runs. `program` is this release's agent, for a guest
     /// that an earlier release booted.
     pub async fn correct_clock_rate(&self, tsc_khz: u64, program: &[u8]) -> Result<(), AgentError> {
