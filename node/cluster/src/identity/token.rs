@@ -58,7 +58,7 @@ impl FromStr for Token {
     fn from_str(text: &str) -> Result<Self, Error> {
         let parse = || {
             // Tokens get pasted from files, with their byte-order marks and line endings.
-            let text = text.trim_start_matches('\u{feff}').trim();
+            let text = ignite_parse::text::trim(text);
             let (hash, secret) = text.strip_prefix(PREFIX)?.strip_prefix('-')?.split_once('-')?;
             let (mut authority_hash, mut bytes) = ([0; 32], [0; SECRET_BYTES]);
             hex::decode_to_slice(hash, &mut authority_hash).ok()?;
