@@ -29,7 +29,7 @@ pub struct Published {
 
 impl View {
     pub fn machine(&self) -> Box<dyn StateMachine> {
-        Box::new(Machine { next: Published::default(), view: self.clone() })
+        Box::new(KvMachine { next: Published::default(), view: self.clone() })
     }
 
     pub fn now(&self) -> Published {
@@ -42,12 +42,12 @@ impl View {
     }
 }
 
-struct Machine {
+struct KvMachine {
     next: Published,
     view: View,
 }
 
-impl StateMachine for Machine {
+impl StateMachine for KvMachine {
     fn apply(
         &mut self,
         _: u64,

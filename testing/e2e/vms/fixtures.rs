@@ -8,7 +8,9 @@ use std::path::Path;
 use super::run;
 use crate::harness::{Command, Swarm, column, eventually, in_lab, project, take_turn, when};
 
-fn check_declarations(swarm: &Swarm) {
+/// `level` is that of the swarm that was stored.
+fn check_declarations(swarm: &Swarm, level: u32) {
+    assert_eq!(swarm.any("swarm update").ok().contains("10.9.0.0/16"), level >= 2);
     let names = |list| column(&swarm.any(list).list(), "name");
     assert_eq!(names("service ls"), ["site"]);
     assert_eq!(names("network ls"), ["back", "default"]);
@@ -28,6 +30,8 @@ fn await_passes(swarm: &Swarm, vm: &str) {
 }
 
 fn check(archive: &Path) {
+    let name = archive.file_name().unwrap().to_str().unwrap();
+    let level = name.split_once('-').unwrap().0.parse().unwrap();
     let swarm = Swarm::up(1, &[]);
     swarm.any("dev kill node1").ok();
     let (old, data) = (swarm.file("old"), swarm.detail("node1", "data_dir"));
@@ -39,7 +43,7 @@ fn check(archive: &Path) {
     swarm.any("dev start node1").ok();
     swarm.await_members("node1", 1, 1);
 
-    check_declarations(&swarm);
+    check_declarations(&swarm, level);
     assert_eq!(column(&swarm.any("swarm client-cert ls").list(), "name"), ["auditor"]);
     let read = run(&swarm, "node1", "--rm --secret word -v kept:/data")
         .sh("cat /data/file /run/secrets/word");
@@ -61,7 +65,7 @@ fn check(archive: &Path) {
     swarm.any("swarm leave --force").ok();
     let restore = swarm.any("swarm restore --advertise-addr").arg(swarm.detail("node1", "address"));
     restore.arg(old.join("swarm.backup")).arg("--secrets-key").arg(old.join("secrets.key")).ok();
-    check_declarations(&swarm);
+    check_declarations(&swarm, level);
     if can_run {
         swarm.any("import --name copy").arg(old.join("probe.vm")).ok();
         await_passes(&swarm, "copy");
