@@ -11,6 +11,7 @@ use tonic::{Request, Response, Status};
 use crate::connection::Connection;
 use crate::error::{Error, ErrorKind, Result};
 use crate::host::Host;
+use crate::revision;
 use crate::settings::Settings;
 
 const REQUEST_ID: &str = "x-request-id";
@@ -85,7 +86,7 @@ impl Client {
     }
 
     /// Makes a call whose request is one message.
-    pub(crate) async fn call<M: Clone, T, F>(
+    pub(crate) async fn call<M: Clone + 'static, T, F>(
         &self,
         effect: Effect,
         message: &M,
@@ -97,6 +98,7 @@ impl Client {
         let (id, began) = (self.next_id(), Instant::now());
         loop {
             let connection = self.connection_since(began).await?;
+            revision::check(&connection, message)?;
             match self.attempt(&connection, &id, message.clone(), &send).await {
                 Err(error) if effect == Effect::Read && self.may_retry(&error, began) => {
                     sleep(RETRY_PAUSE).await;

@@ -34,6 +34,7 @@ const HEAD_START: Duration = Duration::from_millis(300);
 pub struct Connection {
     pub host: Host,
     pub channel: Channel,
+    pub api_revision: u32,
     is_in_swarm: bool,
     /// The socket holds the only strong reference.
     socket: Weak<()>,
@@ -179,8 +180,9 @@ async fn greet(
     let info = SwarmServiceClient::new(channel.clone()).get_info(GetInfoRequest {}).await;
     match info.map_err(Error::from_status) {
         Ok(info) => {
+            let api_revision = info.get_ref().api_revision;
             let is_in_swarm = info.get_ref().swarm.is_some();
-            Ok(Connection { host: host.clone(), channel, is_in_swarm, socket })
+            Ok(Connection { host: host.clone(), channel, api_revision, is_in_swarm, socket })
         }
         Err(error) if error.kind() == ErrorKind::ConnectionLost => Err(stranger()),
         Err(error) => Err(error.after(format!("{host} refuses this client"))),

@@ -26,6 +26,8 @@ pub enum ErrorKind {
     Unresponsive,
     /// No connection could be made, for any other cause.
     Unreachable,
+    /// The node would ignore a part of the request, which was therefore not sent.
+    NodeTooOld,
     /// The connection broke, or the answer stopped short.
     ConnectionLost,
     /// The call timeout passed.
@@ -85,6 +87,11 @@ impl Error {
     /// The service of a stack that the failure is about, and the cause without that name.
     pub fn stack_service(&self) -> Option<(&str, &str)> {
         self.0.details.service.as_ref().map(|(name, cause)| (name.as_str(), cause.as_str()))
+    }
+
+    /// The image to pull before calling again, if the request's `pull` was `by_caller`.
+    pub fn needed_pull(&self) -> Option<&str> {
+        self.object().filter(|_| self.reason() == ErrorReason::PullNeeded).map(|(_, image)| image)
     }
 
     /// The id under which the call is in the node's log.

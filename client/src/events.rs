@@ -38,6 +38,7 @@ pub struct Events {
 impl Client {
     /// Follows what happens in the swarm. Nothing after its return is missed.
     pub async fn watch_events(&self, mut request: WatchEventsRequest) -> Result<Events> {
+        request.bookmarks = true;
         let send = |channel, request| async move {
             EventServiceClient::new(channel).watch_events(request).await
         };
@@ -51,9 +52,14 @@ impl Client {
 impl Events {
     /// The next event, or `None` once the request's `until` has passed.
     pub async fn message(&mut self) -> Result<Option<Event>> {
-        let event = self.stream.message().await?;
-        self.request.after = event.as_ref().map(|event| event.cursor).or(self.request.after);
-        Ok(event)
+        while let Some(event) = self.stream.message().await? {
+            self.request.after = Some(event.cursor);
+            // A bookmark has only its cursor.
+            if !event.kind.is_empty() {
+                return Ok(Some(event));
+            }
+        }
+        Ok(None)
     }
 
     /// Goes on after a failure, with no event missed or repeated, through whichever of the client's
@@ -63,7 +69,7 @@ impl Events {
         self.client.abandon(None);
         loop {
             sleep(RETRY_PAUSE).await;
-            match self.client.watch_events(Clone::clone(&self.request)).await {
+            match self.client.watch_events(self.request.clone()).await {
                 Err(error) if error.is_transient() && began.elapsed() < GIVE_UP_AFTER => {}
                 outcome => return outcome.map(|events| *self = events),
             }

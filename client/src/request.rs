@@ -40,3 +40,16 @@ by_name! {
     vm: CreateSnapshotRequest SnapshotRequest AttachStart;
     volume: GetVolumeRequest DeleteVolumeRequest;
 }
+
+/// The name is a service's.
+impl<S: AsRef<str> + ?Sized> IntoRequest<WatchDeployRequest> for &S {
+    fn into_request(self) -> WatchDeployRequest {
+        vec![DeployTarget { service: self.as_ref().into(), unchanged: false }].into_request()
+    }
+}
+
+impl IntoRequest<WatchDeployRequest> for Vec<DeployTarget> {
+    fn into_request(self) -> WatchDeployRequest {
+        WatchDeployRequest { targets: self, ..Default::default() }
+    }
+}

@@ -8,11 +8,15 @@ import sys
 from pathlib import Path
 
 import grpc
-from ignite.v1.event_pb2 import WatchEventsRequest
-from ignite.v1.event_pb2_grpc import EventServiceStub
-from ignite.v1.service_pb2 import CreateServiceRequest, DeleteServiceRequest
+from ignite.v1.service_pb2 import (
+    DEPLOY_RESULT_SUCCEEDED,
+    CreateServiceRequest,
+    DeleteServiceRequest,
+    DeployTarget,
+    WatchDeployRequest,
+)
 from ignite.v1.service_pb2_grpc import ServiceServiceStub
-from ignite.v1.vm_pb2 import ExecRequest, ExecStart, MigrateVmRequest, VmSpec
+from ignite.v1.vm_pb2 import ExecRequest, ExecStart, GetVmRequest, MigrateVmRequest, VmSpec
 from ignite.v1.vm_pb2_grpc import VmServiceStub
 
 SERVICE = "tour"
@@ -27,14 +31,16 @@ def connect(address: str, folder: Path) -> grpc.Channel:
 
 
 def create_service(channel: grpc.Channel, image: str) -> None:
-    events = EventServiceStub(channel).WatchEvents(WatchEventsRequest(), timeout=300)
-    # Once the headers have come, no later event can be missed.
-    events.initial_metadata()
     spec = VmSpec(image=image, command=["sleep", "86400"], memory_mb=64, stop_timeout_seconds=0)
     ServiceServiceStub(channel).CreateService(CreateServiceRequest(name=SERVICE, spec=spec))
-    started = next(event for event in events if (event.name, event.action) == (REPLICA, "start"))
-    events.cancel()
-    print(f"{REPLICA} runs on {started.attributes['node']}")
+
+
+def await_service(channel: grpc.Channel) -> None:
+    request = WatchDeployRequest(targets=[DeployTarget(service=SERVICE)])
+    for event in ServiceServiceStub(channel).WatchDeploy(request):
+        if event.HasField("outcome") and event.outcome.result != DEPLOY_RESULT_SUCCEEDED:
+            sys.exit(event.outcome.message)
+    print(f"{REPLICA} runs on {VmServiceStub(channel).GetVm(GetVmRequest(vm=REPLICA)).node}")
 
 
 def run_command(channel: grpc.Channel, command: list[str]) -> None:
@@ -61,6 +67,7 @@ def main() -> None:
     with connect(address, Path(folder)) as channel:
         create_service(channel, image)
         try:
+            await_service(channel)
             run_command(channel, ["uname"])
             teleport(channel)
         finally:

@@ -12,3 +12,7 @@ pub const DEFAULT_PORT: u16 = 7420;
 pub const SERVER_NAME: &str = "node.ignite";
 /// The `grpc.health.v1` service that is serving while the node is in a swarm with a quorum.
 pub const READINESS: &str = "readiness";
+/// The services that one `WatchDeploy` may name.
+pub const MAX_DEPLOY_TARGETS: usize = 1000;
+/// What this build's nodes give as `Info.api_revision`.
+pub const API_REVISION: u32 = 1;

@@ -76,6 +76,14 @@ impl State {
         }
     }
 
+    /// A stack is whatever bears its name. This gives its services.
+    pub fn find_stack(&self, name: &str) -> Result<Vec<&Service>, Reject> {
+        let services = self.services().filter(|it| !name.is_empty() && it.stack == name);
+        Some(Vec::from_iter(services))
+            .filter(|services| !services.is_empty())
+            .ok_or_else(|| Reject::no_such(ObjectKind::Stack, name))
+    }
+
     /// `web.2` is the VM that serves in that slot, or else its newest. VMs that are being removed are not found.
     pub fn find_vm(&self, name: &str) -> Result<&VmView, Reject> {
         let standalone = self.index.vm_names.get(name).and_then(|id| self.vm(id));

@@ -49,7 +49,7 @@ impl ServiceExt for Service {
     }
 
     fn is_job(&self) -> bool {
-        matches!(self.policy().mode(), ServiceMode::ReplicatedJob | ServiceMode::GlobalJob)
+        is_job(self.policy())
     }
 
     fn active_rollout(&self) -> Option<&Rollout> {
@@ -66,6 +66,19 @@ impl ServiceExt for Service {
 
 fn is_global(policy: &ServicePolicy) -> bool {
     matches!(policy.mode(), ServiceMode::Global | ServiceMode::GlobalJob)
+}
+
+pub fn is_job(policy: &ServicePolicy) -> bool {
+    matches!(policy.mode(), ServiceMode::ReplicatedJob | ServiceMode::GlobalJob)
+}
+
+pub fn check_version(service: &Service, expected: u64) -> Result<(), Reject> {
+    let Service { name, version, .. } = service;
+    if *version != expected {
+        let message = format!("{name} is at version {version}, not {expected}; read it again");
+        return Err(Reject::Stale(message));
+    }
+    Ok(())
 }
 
 /// Checks a policy, and fills in its defaults.

@@ -165,17 +165,19 @@ fn resolve_workload(
     Ok(())
 }
 
+/// What comes before the `=`.
+pub(crate) fn env_key(entry: &str) -> &str {
+    entry.split_once('=').map_or(entry, |(key, _)| key)
+}
+
 /// Later values replace earlier ones in place; a bare `KEY` unsets it.
 fn merge_env(image: &[String], asked: &[String]) -> Result<Vec<String>, Reject> {
-    fn key(entry: &str) -> &str {
-        entry.split_once('=').map_or(entry, |(key, _)| key)
-    }
-    if asked.iter().any(|entry| key(entry).is_empty()) {
+    if asked.iter().any(|entry| env_key(entry).is_empty()) {
         return Err(Reject::Invalid("an environment variable has no name: use KEY=VALUE".into()));
     }
     let mut latest = std::collections::BTreeMap::new();
-    latest.extend(image.iter().chain(asked).map(|entry| (key(entry), entry)));
-    let in_order = image.iter().chain(asked).filter_map(|entry| latest.remove(key(entry)));
+    latest.extend(image.iter().chain(asked).map(|entry| (env_key(entry), entry)));
+    let in_order = image.iter().chain(asked).filter_map(|entry| latest.remove(env_key(entry)));
     Ok(in_order.filter(|entry| entry.contains('=')).cloned().collect())
 }
 

@@ -4,6 +4,7 @@ pub mod harness;
 
 pub mod control {
     mod access;
+    mod api;
     mod bad_input;
     mod client;
     mod dev;

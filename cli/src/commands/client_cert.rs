@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use ignite_client::Credentials;
 use ignite_client::api::{ClientCertInfo, CreateClientCertRequest, ListClientCertsRequest};
+use ignite_swarm::words::role;
 use serde_json::{Value, json};
 
 use super::{Globals, change_each};
@@ -60,7 +61,11 @@ impl ClientCert {
         match self.command.unwrap_or(Command::Create(self.create)) {
             Command::Create(create) => create.run(globals).await,
             Command::Ls(listing) => {
-                let request = ListClientCertsRequest { stale: listing.stale, ..Default::default() };
+                let request = ListClientCertsRequest {
+                    stale: listing.stale,
+                    filters: listing.filters(),
+                    ..Default::default()
+                };
                 let listed = globals.connect().await?.list_client_certs(request).await?;
                 listing.print(globals.format, &listed)
             }
@@ -119,13 +124,8 @@ fn write(folder: &Path, contents: [String; 3]) -> Result<()> {
     Ok(())
 }
 
-fn role(info: &ClientCertInfo) -> &'static str {
-    if info.read_only { "read-only" } else { "admin" }
-}
-
 impl Listed for ClientCertInfo {
     const HEADINGS: &[&str] = &["ID", "NAME", "ROLE", "CREATED", "EXPIRES"];
-    const FILTERS: &[(&str, &str)] = &[("name", "/name"), ("role", "/role")];
 
     fn id(&self, listing: &Listing) -> String {
         listing.shorten_id(&self.id)

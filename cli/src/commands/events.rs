@@ -1,25 +1,15 @@
 //! `ignite events`.
 
 use anyhow::Result;
-use ignite_client::api::{Event, WatchEventsRequest};
+use ignite_client::api::{Event, Filter, WatchEventsRequest};
+use ignite_swarm::words::service_of;
 use serde_json::{Value, json};
 
 use super::Globals;
-use crate::output::filter::{self, Filter};
+use crate::output::table::parse_filter;
 use crate::output::{self, Format, human};
 use crate::target::host_of;
 use crate::units;
-
-const FILTERS: [(&str, &str); 8] = [
-    ("type", "/type"),
-    ("event", "/action"),
-    ("action", "/action"),
-    ("id", "/id"),
-    ("name", "/name"),
-    ("vm", "/name"),
-    ("node", "/attributes/node"),
-    ("service", "/service"),
-];
 
 #[derive(clap::Args)]
 pub struct Events {
@@ -30,25 +20,24 @@ pub struct Events {
     #[arg(long, value_name = "TIME", value_parser = units::moment)]
     until: Option<i64>,
     /// Print only those with this type, event, id, name, vm, node or service
-    #[arg(short, long, value_name = "KEY=VALUE", value_parser = filter::parse)]
-    filter: Vec<(String, String)>,
+    #[arg(short, long, value_name = "KEY=VALUE", value_parser = parse_filter)]
+    filter: Vec<Filter>,
 }
 
 impl Events {
     /// The stream has no end to wait for, so its JSON is one object a line, as Docker's is.
     pub async fn run(self, globals: &Globals) -> Result<()> {
-        let filter = Filter::new(&self.filter, &FILTERS)?;
         let request = WatchEventsRequest {
-            after: None,
             since: self.since.or(self.until.map(|_| 0)),
             until: self.until,
+            filters: self.filter,
+            ..Default::default()
         };
         let client = globals.connect().await?;
         let mut events = client.watch_events(request).await?;
         loop {
             match events.message().await {
                 Ok(Some(event)) => match globals.format {
-                    _ if !filter.accepts(|| document(&event)) => {}
                     Format::Json => output::json_line(&document(&event))?,
                     Format::Table => output::lines(&output::escape(&line(&event)))?,
                 },
@@ -65,15 +54,13 @@ impl Events {
 }
 
 fn document(event: &Event) -> Value {
-    let service =
-        if event.kind == "service" { Some(&event.name) } else { event.attributes.get("service") };
     json!({
         "time": human::timestamp(event.time),
         "type": event.kind,
         "action": event.action,
         "id": event.id,
         "name": event.name,
-        "service": service,
+        "service": service_of(event),
         "attributes": event.attributes,
     })
 }

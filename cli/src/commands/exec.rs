@@ -2,10 +2,10 @@
 
 use anyhow::{Result, ensure};
 use ignite_client::api::{AttachStart, ExecStart, VmInfo, VmState};
+use ignite_swarm::words;
 
 use super::Globals;
 use super::spec::Process;
-use crate::output::views;
 use crate::session::{Session, Signals, terminal};
 
 #[derive(clap::Args)]
@@ -65,7 +65,7 @@ impl Attach {
             matches!(vm.status(), VmState::Starting | VmState::Running),
             "cannot attach to {}, whose state is {}; start it first",
             vm.name,
-            views::state(&vm)
+            words::state(&vm)
         );
         let session = session_for(&vm, !self.no_stdin, self.sig_proxy)?;
         session.attach(&client, AttachStart { vm: vm.id, replay: false }).await?.into_result()

@@ -7,6 +7,7 @@ use ignite_client::api::{
     DeleteImageRequest, ListImagesRequest, LoadImagesRequest, PruneImagesRequest,
     SaveImagesRequest, TagImageRequest,
 };
+use ignite_swarm::words::repository_and_tag;
 use serde_json::json;
 
 use super::inspect::{Inspect, Kind};
@@ -14,7 +15,6 @@ use super::{Globals, confirm, login, pull};
 use crate::failure::{self, Exit};
 use crate::output::progress;
 use crate::output::table::{Listed, Listing};
-use crate::output::views::repository_and_tag;
 use crate::{download, upload};
 
 #[derive(clap::Subcommand)]
@@ -106,7 +106,11 @@ pub struct List {
 
 impl List {
     pub async fn run(self, globals: &Globals) -> Result<()> {
-        let request = ListImagesRequest { stale: self.listing.stale, ..Default::default() };
+        let request = ListImagesRequest {
+            stale: self.listing.stale,
+            filters: self.listing.filters(),
+            ..Default::default()
+        };
         let mut images = globals.connect().await?.list_images(request).await?;
         if let Some(only) = &self.only {
             images.retain_mut(|image| {

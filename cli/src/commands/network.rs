@@ -55,7 +55,11 @@ impl Command {
                 globals.format.print(made.json(), &made.id)
             }
             Self::Ls(listing) => {
-                let request = ListNetworksRequest { stale: listing.stale, ..Default::default() };
+                let request = ListNetworksRequest {
+                    stale: listing.stale,
+                    filters: listing.filters(),
+                    ..Default::default()
+                };
                 let listed = globals.connect().await?.list_networks(request).await?;
                 listing.print(globals.format, &listed)
             }

@@ -1,10 +1,9 @@
 //! `ignite node`: the swarm's members.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use ignite_client::Client;
 use ignite_client::api::{
-    DeleteNodeRequest, GetNodeRequest, ListNodesRequest, ListVmsRequest, NodeAvailability,
-    UpdateNodeRequest,
+    DeleteNodeRequest, ListNodesRequest, ListVmsRequest, NodeAvailability, UpdateNodeRequest,
 };
 
 use super::inspect::{Inspect, Kind};
@@ -111,11 +110,10 @@ impl Command {
             Self::Ls(listing) => list(&globals.connect().await?, globals.format, &listing).await,
             Self::Inspect(inspect) => inspect.only(Kind::Node, globals).await,
             Self::Ps { listing, node } => {
-                let (client, stale) = (globals.connect().await?, listing.stale);
-                let id = client.get_node(GetNodeRequest { node, stale }).await?.id;
-                let mut vms =
-                    client.list_vms(ListVmsRequest { stale, ..Default::default() }).await?;
-                vms.retain(|vm| vm.node_id == id);
+                ensure!(!node.is_empty(), "no node was named");
+                let (stale, filters) = (listing.stale, listing.filters());
+                let request = ListVmsRequest { node, stale, filters, ..Default::default() };
+                let vms = globals.connect().await?.list_vms(request).await?;
                 listing.print(globals.format, &vms)
             }
             Self::Update(update) => update.run(globals).await,
@@ -139,7 +137,8 @@ impl Command {
 }
 
 pub async fn list(client: &Client, format: Format, listing: &Listing) -> Result<()> {
-    let request = ListNodesRequest { stale: listing.stale, ..Default::default() };
+    let request =
+        ListNodesRequest { stale: listing.stale, filters: listing.filters(), ..Default::default() };
     let nodes = client.list_nodes(request).await?;
     listing.print(format, &nodes)
 }

@@ -1,12 +1,12 @@
-//! `ignite pull`, and the pull that `run` and `service create` make when the image is missing.
-//! The client pulls, rather than leaving it to the node, because the credentials are the user's.
+//! `ignite pull`, and the pulls that a node asks for on behalf of other commands. The client makes
+//! those, because the credentials are the user's and there is progress to show.
 
 use std::collections::BTreeMap;
 
 use anyhow::Result;
 use ignite_client::Client;
 use ignite_client::api::{
-    ObjectKind, PullImageRequest, PullProgress, PullResult, RegistryCredentials,
+    self, PullImageRequest, PullPolicy, PullProgress, PullResult, RegistryCredentials,
 };
 use ignite_node::registry::{Reference, docker_config};
 use indicatif::{MultiProgress, ProgressBar};
@@ -36,40 +36,63 @@ impl Pull {
     }
 }
 
-/// Makes a call, and makes it again after `fetch` if the swarm lacks its image.
-pub async fn if_needed<T>(
-    call: impl AsyncFn() -> ignite_client::Result<T>,
-    fetch: impl Future<Output = Result<()>>,
-) -> Result<T> {
-    let answer = match call().await {
-        // An older node does not say what is missing.
-        Err(error)
-            if error.is_missing(ObjectKind::Image)
-                || error.is_not_found() && error.object().is_none() =>
-        {
-            fetch.await?;
-            call().await
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Policy {
+    /// Pull every image first
+    Always,
+    /// Pull those that the swarm lacks
+    #[value(alias = "changed")]
+    Missing,
+    Never,
+}
+
+/// The pulls made for one request, which is sent again after each.
+pub struct Pulls<'a> {
+    client: &'a Client,
+    quiet: bool,
+    so_far: api::Pull,
+}
+
+impl<'a> Pulls<'a> {
+    pub fn new(client: &'a Client, policy: Policy, quiet: bool) -> Self {
+        let mut so_far = api::Pull { by_caller: true, ..Default::default() };
+        so_far.set_policy(match policy {
+            Policy::Always => PullPolicy::Always,
+            Policy::Missing => PullPolicy::Missing,
+            Policy::Never => PullPolicy::Never,
+        });
+        Self { client, quiet, so_far }
+    }
+
+    /// For the request's `pull`.
+    pub fn field(&self) -> Option<api::Pull> {
+        Some(self.so_far.clone())
+    }
+
+    /// Makes the pull that an error asks for. Any other error is passed on.
+    pub async fn answer(&mut self, error: ignite_client::Error) -> Result<()> {
+        let Some(image) = error.needed_pull() else { return Err(error.into()) };
+        let reference = image.parse()?;
+        if error.is_not_found() && !self.quiet {
+            output::note(&format!("The swarm has no image {reference}; pulling it."));
         }
-        answer => answer,
-    };
-    Ok(answer?)
-}
-
-/// Pulls an image, unless the swarm has it.
-pub async fn missing(client: &Client, image: &str, quiet: bool) -> Result<()> {
-    if !client.get_image(image).await.is_err_and(|error| error.is_not_found()) {
-        return Ok(());
+        pull(self.client, &reference, self.quiet).await?;
+        self.so_far.pulled.push(image.to_owned());
+        Ok(())
     }
-    let reference = image.parse().map_err(|error| anyhow::anyhow!("no such image: {error}"))?;
-    if !quiet {
-        output::note(&format!("The swarm has no image {reference}; pulling it."));
-    }
-    pull(client, &reference, quiet).await.map(drop)
-}
 
-/// Pulls an image although the swarm has one of that name.
-pub async fn again(client: &Client, image: &str, quiet: bool) -> Result<()> {
-    pull(client, &image.parse()?, quiet).await.map(drop)
+    /// Makes a call until it asks for no more pulls.
+    pub async fn around<T>(
+        mut self,
+        call: impl AsyncFn(Option<api::Pull>) -> ignite_client::Result<T>,
+    ) -> Result<T> {
+        loop {
+            match call(self.field()).await {
+                Ok(answer) => return Ok(answer),
+                Err(error) => self.answer(error).await?,
+            }
+        }
+    }
 }
 
 async fn pull(client: &Client, reference: &Reference, quiet: bool) -> Result<PullResult> {

@@ -7,8 +7,9 @@ use ignite_client::api::{
 };
 use ignite_client::{Client, ErrorKind};
 
-use super::spec::Spec;
-use super::{Globals, pull};
+use super::Globals;
+use super::pull::{self, Pulls};
+use super::spec::{Spec, into_description};
 use crate::failure::{self, Exit};
 use crate::output::progress::during;
 use crate::output::table::Listed;
@@ -34,6 +35,9 @@ pub struct Run {
     /// Set a label
     #[arg(short, long, value_name = "KEY=VALUE", value_parser = crate::units::pair)]
     label: Vec<(String, String)>,
+    /// When to pull the image
+    #[arg(long, value_enum, default_value_t = pull::Policy::Missing)]
+    pull: pull::Policy,
     /// Show no progress while pulling the image
     #[arg(short, long)]
     quiet: bool,
@@ -51,29 +55,34 @@ impl Run {
         let (tty, stdin) = (self.spec.options.process.tty, self.interactive);
         terminal::check(tty, stdin && !self.detach)?;
         let client = globals.connect().await?;
-        let mut spec = self.spec.resolve(&client, false).await?;
+        let mut spec = into_description(self.spec.change(&client, false).await?).0;
         (spec.stdin, spec.labels) = (stdin, self.label.into_iter().collect());
-        let image = spec.image.clone();
         let request = CreateVmRequest {
             name: self.name.unwrap_or_default(),
             spec: Some(spec),
             node: self.node.unwrap_or_default(),
             auto_remove: self.rm,
             will_attach: !self.detach,
-            no_pull: true,
-            no_wait: false,
+            ..Default::default()
         };
-        let create = async || during("Starting", client.create_vm(request.clone())).await;
-        let fetch = pull::missing(&client, &image, self.quiet);
+        let create = async |pull| {
+            during("Starting", client.create_vm(CreateVmRequest { pull, ..request.clone() })).await
+        };
+        let mut pulls = Pulls::new(&client, self.pull, self.quiet);
 
         if self.detach {
-            let vm = pull::if_needed(create, fetch).await?;
+            let vm = pulls.around(create).await?;
             check_started(&vm)?;
             return globals.format.print(vm.json(), &vm.id);
         }
         // A Ctrl-C while the VM boots is kept for the workload, so that no VM is left behind.
         let mut signals = Signals::catch(true)?;
-        let vm = pull::if_needed(create, signals.interruptible(fetch)).await?;
+        let vm = loop {
+            match create(pulls.field()).await {
+                Ok(vm) => break vm,
+                Err(error) => signals.interruptible(pulls.answer(error)).await?,
+            }
+        };
         let end = follow(&client, &vm, Session { tty, stdin, close_stdin: !tty, signals }).await;
         // One whose node is restarting will be back.
         let is_away = async || {

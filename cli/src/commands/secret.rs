@@ -3,9 +3,8 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use futures_util::future::try_join_all;
-use ignite_client::api::{DeleteSecretRequest, ListSecretsRequest, PutSecretRequest};
-use ignite_proto::limits::MAX_SECRET_BYTES;
+use ignite_client::api::{DeleteSecretRequest, DeployTarget, ListSecretsRequest, PutSecretRequest};
+use ignite_proto::limits::{MAX_DEPLOY_TARGETS, MAX_SECRET_BYTES};
 
 use super::inspect::{Inspect, Kind};
 use super::service::{Waiting, converge};
@@ -72,14 +71,22 @@ impl Command {
             Self::Update { value, waiting } => {
                 let (request, client) = (value.request(config)?, globals.connect().await?);
                 let secret = client.update_secret(request).await?;
-                let waited_for = secret.services.iter().filter(|_| !waiting.detach);
-                let services = waited_for.map(|name| client.get_service(name));
-                converge(&client, &try_join_all(services).await?, waiting.quiet).await?;
+                let target =
+                    |name: &String| DeployTarget { service: name.clone(), unchanged: false };
+                for names in secret.services.chunks(MAX_DEPLOY_TARGETS).filter(|_| !waiting.detach)
+                {
+                    converge(&client, Vec::from_iter(names.iter().map(target)), waiting.quiet)
+                        .await?;
+                }
                 globals.format.print(secret.json(), &secret.id)
             }
             Self::Ls(listing) => {
-                let request =
-                    ListSecretsRequest { config, stale: listing.stale, ..Default::default() };
+                let request = ListSecretsRequest {
+                    config,
+                    stale: listing.stale,
+                    filters: listing.filters(),
+                    ..Default::default()
+                };
                 let listed = globals.connect().await?.list_secrets(request).await?;
                 listing.print(globals.format, &listed)
             }

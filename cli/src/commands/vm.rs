@@ -76,9 +76,12 @@ impl Command {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         match self {
             Self::Ps { all, listing } => {
-                let all =
-                    all || listing.filters_on(&["state", "status", "exited", "desired-state"]);
-                let request = ListVmsRequest { all, stale: listing.stale, ..Default::default() };
+                let request = ListVmsRequest {
+                    all,
+                    stale: listing.stale,
+                    filters: listing.filters(),
+                    ..Default::default()
+                };
                 let client = globals.connect().await?;
                 let mut vms = client.list_vms(request).await?;
                 vms.sort_by_key(|vm| (Reverse(vm.created_at), vm.slot));

@@ -60,7 +60,11 @@ impl Command {
                 globals.format.print(made.json(), &made.name)
             }
             Self::Ls(listing) => {
-                let request = ListVolumesRequest { stale: listing.stale, ..Default::default() };
+                let request = ListVolumesRequest {
+                    stale: listing.stale,
+                    filters: listing.filters(),
+                    ..Default::default()
+                };
                 let listed = globals.connect().await?.list_volumes(request).await?;
                 listing.print(globals.format, &listed)
             }

@@ -3,7 +3,6 @@
 //! Names, reasons and errors may come from an image, a guest or a peer, so everything printed
 //! here has its control characters escaped. Only [`raw`] passes bytes through.
 
-pub mod filter;
 pub mod human;
 pub mod progress;
 pub mod table;

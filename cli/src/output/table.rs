@@ -1,16 +1,17 @@
 //! Lists, as a table, as JSON or as ids alone.
 
 use anyhow::Result;
+use ignite_client::api::Filter;
 use serde_json::Value;
 
-use super::{Format, escape, filter};
+use super::{Format, escape};
 
 /// The flags of every command that lists.
 #[derive(clap::Args)]
 pub struct Listing {
     /// List only what matches, such as name=web or label=tier=front
-    #[arg(short, long, value_name = "KEY=VALUE", value_parser = filter::parse)]
-    filter: Vec<(String, String)>,
+    #[arg(short, long, value_name = "KEY=VALUE", value_parser = parse_filter)]
+    filter: Vec<Filter>,
     /// Print only ids
     #[arg(short, long)]
     pub quiet: bool,
@@ -22,11 +23,14 @@ pub struct Listing {
     pub stale: bool,
 }
 
+pub fn parse_filter(text: &str) -> Result<Filter, &'static str> {
+    let (key, value) = text.split_once('=').ok_or("expected KEY=VALUE")?;
+    Ok(Filter { key: key.to_ascii_lowercase(), value: value.to_owned() })
+}
+
 /// Something that can be listed.
 pub trait Listed {
     const HEADINGS: &[&str];
-    /// The keys of `--filter`, each with the JSON pointer to what it looks at.
-    const FILTERS: &[(&str, &str)];
 
     fn id(&self, listing: &Listing) -> String;
     fn rows(&self, listing: &Listing) -> Vec<Vec<String>>;
@@ -35,10 +39,8 @@ pub trait Listed {
 
 impl Listing {
     pub fn print<T: Listed>(&self, format: Format, items: &[T]) -> Result<()> {
-        let filter = filter::Filter::new(&self.filter, T::FILTERS)?;
-        let items: Vec<&T> = items.iter().filter(|item| filter.accepts(|| item.json())).collect();
         match (format, self.quiet) {
-            (Format::Json, false) => super::json(&items.into_iter().map(T::json).collect()),
+            (Format::Json, false) => super::json(&items.iter().map(T::json).collect()),
             (Format::Table, false) => {
                 super::lines(&render(T::HEADINGS, items.iter().flat_map(|item| item.rows(self))))
             }
@@ -50,8 +52,8 @@ impl Listing {
         }
     }
 
-    pub fn filters_on(&self, keys: &[&str]) -> bool {
-        self.filter.iter().any(|(key, _)| keys.contains(&key.as_str()))
+    pub fn filters(&self) -> Vec<Filter> {
+        self.filter.clone()
     }
 
     pub fn shorten_id(&self, id: &str) -> String {

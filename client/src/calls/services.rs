@@ -14,8 +14,10 @@ calls! { ServiceServiceClient:
     unary Read get_service(GetServiceRequest) -> ServiceInfo;
     /// Changes the number of replicas.
     unary Write scale_service(ScaleServiceRequest) -> ServiceInfo;
-    /// Changes a service's description, and begins to roll it out.
+    /// Replaces a service's whole description, and begins to roll it out.
     unary Write update_service(UpdateServiceRequest) -> ServiceInfo;
+    /// Merges a change into a service's description, and begins to roll it out.
+    unary Write patch_service(PatchServiceRequest) -> PatchServiceResponse;
     /// Begins to roll out the description from before the last update.
     unary Write roll_back_service(RollBackServiceRequest) -> ServiceInfo;
     /// Removes a service, and returns once its replicas are gone.

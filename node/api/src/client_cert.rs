@@ -14,7 +14,7 @@ use ignite_proto::store::{Client, RemoveClient, request::Command};
 use ignite_swarm::spec::check_name;
 use tonic::Code;
 
-use crate::page::{asked, page};
+use crate::page::{asked, filtered_page};
 
 const MAX_CLIENTS: usize = 1000;
 const YEAR_MS: u64 = Duration::from_hours(365 * 24).as_millis() as u64;
@@ -53,8 +53,13 @@ pub async fn list(
     request: ListClientCertsRequest,
 ) -> Result<ListClientCertsResponse> {
     let state = cluster.read_unless(request.stale).await?;
-    let all = state.clients().iter().map(describe);
-    let (certs, next_page_token) = page(all, asked!(request), |it| it.name.clone())?;
+    let (certs, next_page_token) = filtered_page(
+        state.clients(),
+        &request.filters,
+        asked!(request),
+        |it| it.name.clone(),
+        describe,
+    )?;
     Ok(ListClientCertsResponse { certs, next_page_token })
 }
 

@@ -11,7 +11,7 @@ use ignite_swarm::volume::volumes_of;
 use ignite_swarm::{NodeId, State, VmView};
 use tonic::Code;
 
-use crate::{Member, node, spec, view};
+use crate::{Member, node, pull, spec, view};
 
 /// How long an auto-removed VM stays for a client that said it would attach.
 const ATTACHED_REMOVE_AFTER_MS: u32 = 60_000;
@@ -45,7 +45,8 @@ pub async fn create(member: &Member, request: CreateVmRequest) -> Result<VmInfo>
     if !request.name.is_empty() {
         check_name("VM", &request.name)?;
     }
-    let spec = spec::pin(member, &request.spec.unwrap_or_default(), request.no_pull).await?;
+    let pull = pull::asked(&request.pull, request.no_pull);
+    let spec = spec::pin(member, &request.spec.unwrap_or_default(), &pull).await?;
     if volumes_of(&spec).chain([&spec.hostname]).any(|name| is_template(name)) {
         return Err(Error::invalid("a {{…}} placeholder is for services only"));
     }

@@ -9,6 +9,7 @@ use ignite_node_common::stream::{Answers, Sink, answers};
 use ignite_node_common::system::now_ms;
 use ignite_proto::api::event_service_server::EventService;
 use ignite_proto::api::{Event, WatchEventsRequest};
+use ignite_swarm::filter::Filters;
 use tonic::{Request, Response};
 
 use crate::handler::{Api, Reply};
@@ -22,14 +23,15 @@ impl EventService for Api {
         request: Request<WatchEventsRequest>,
     ) -> Reply<Self::WatchEventsStream> {
         let (cluster, request) = (self.member()?.cluster.clone(), request.into_inner());
+        let filters = Filters::new(&request.filters).map_err(Error::from)?;
         if request.since.is_some() {
             // So that the past is whole. Without a quorum, what this node has will do.
             let _ = cluster.read().await;
         }
         let cursor =
             request.after.unwrap_or_else(|| cluster.events.0.borrow().cursor(request.since));
-        let until = request.until.unwrap_or(i64::MAX);
-        let mut events = Response::new(answers(|sink| follow(cluster, cursor, until, sink)));
+        let mut events =
+            Response::new(answers(|sink| follow(cluster, cursor, request, filters, sink)));
         events.metadata_mut().insert("cursor", cursor.into());
         Ok(events)
     }
@@ -38,9 +40,11 @@ impl EventService for Api {
 async fn follow(
     cluster: Arc<Cluster>,
     mut cursor: u64,
-    until: i64,
+    request: WatchEventsRequest,
+    filters: Filters<Event>,
     sink: Sink<Event>,
 ) -> Result<()> {
+    let until = request.until.unwrap_or(i64::MAX);
     let mut recent = cluster.events.0.subscribe();
     loop {
         let events = recent.borrow_and_update().after(cursor)?;
@@ -52,12 +56,19 @@ async fn follow(
                 () = tokio::time::sleep(Duration::from_millis(until.saturating_sub(now_ms()).max(0) as u64)) => return Ok(()),
             }
         }
+        let mut told = cursor;
         for event in events {
             if event.time > until {
                 return Ok(());
             }
             cursor = event.cursor;
-            sink.send(event).await?;
+            if filters.accepts(&event) {
+                told = cursor;
+                sink.send(event).await?;
+            }
+        }
+        if request.bookmarks && told != cursor {
+            sink.send(Event { cursor, ..Event::default() }).await?;
         }
     }
 }

@@ -24,7 +24,7 @@ const MAX_ID_BYTES: usize = 64;
 
 /// All that a read-only client may call, besides health and reflection. None of it changes anything,
 /// reaches a guest's files or gives a key.
-const READS: [&str; 24] = [
+const READS: [&str; 25] = [
     "EventService/WatchEvents",
     "ImageService/GetImage",
     "ImageService/ListImages",
@@ -37,6 +37,7 @@ const READS: [&str; 24] = [
     "ServiceService/GetService",
     "ServiceService/ListServices",
     "ServiceService/StreamServiceLogs",
+    "ServiceService/WatchDeploy",
     "StackService/ListStacks",
     "SwarmService/GetInfo",
     "SwarmService/HashState",

@@ -21,7 +21,7 @@ impl Api {
 
 /// Reads and proposes again while some other change gets in between.
 pub async fn until_fresh<T, F: Future<Output = Result<T>>>(attempt: impl Fn() -> F) -> Result<T> {
-    const ATTEMPTS: usize = 8;
+    const ATTEMPTS: usize = 32;
     for _ in 1..ATTEMPTS {
         match attempt().await {
             Err(error) if error.code == tonic::Code::Aborted => {}

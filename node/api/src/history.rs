@@ -259,7 +259,7 @@ async fn start_branch(member: &Member, found: FoundSnapshot, branch: Branch) -> 
     if !image_id.is_empty() && state.image(&image_id).is_none() {
         return Err(Error::conflict("the snapshot's image is not in this swarm"));
     }
-    spec::prepare(member, &asked, true).await?;
+    spec::check_host(&member.cluster.state(), &asked).await?;
     let spec = Some(spec::pin_in(&state, &asked, Some(&image_id))?);
     let create = CreateVm { name: branch.name, spec, origin: found.origin, ..CreateVm::default() };
     launch(&member.cluster, create, &branch.node, false).await

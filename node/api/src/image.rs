@@ -4,7 +4,7 @@ use std::io::{self, Read, Write};
 use std::sync::Arc;
 
 use futures_util::TryStreamExt;
-use ignite_image::{Credentials, Progress, Reference};
+use ignite_image::{Progress, Reference};
 use ignite_node_common::error::{Context, Error, Result, blocking};
 use ignite_node_common::stream::{Answers, Sink, answers};
 use ignite_node_common::transfer::{Upload, download};
@@ -21,7 +21,8 @@ use ignite_proto::store::{Plan, PruneImage, RemoveImage, Step, Tag, request::Com
 use tonic::{Request, Streaming};
 
 use crate::handler::{Api, Reply};
-use crate::page::{asked, page};
+use crate::page::{asked, filtered_page};
+use crate::pull::credentials;
 use crate::{Member, view};
 
 const MAX_KERNEL_BYTES: u64 = 1 << 30;
@@ -59,10 +60,12 @@ impl ImageService for Api {
     async fn list_images(&self, request: Request<ListImagesRequest>) -> Reply<ListImagesResponse> {
         let state = self.member()?.cluster.read_unless(request.get_ref().stale).await?;
         let listed = state.images().filter(|image| !image.discarded);
-        let all = listed.map(|image| view::image(&state, image));
+        let (all, request) =
+            (Vec::from_iter(listed.map(|it| view::image(&state, it))), request.get_ref());
         let newest_first =
-            |it: &ImageInfo| format!("{:020}{}", i64::MAX.abs_diff(it.created_at), it.id);
-        let (images, next_page_token) = page(all, asked!(request.get_ref()), newest_first)?;
+            |it: &&ImageInfo| format!("{:020}{}", i64::MAX.abs_diff(it.created_at), it.id);
+        let (images, next_page_token) =
+            filtered_page(&all, &request.filters, asked!(request), newest_first, Clone::clone)?;
         Ok(ListImagesResponse { images, next_page_token }.into())
     }
 
@@ -136,11 +139,7 @@ async fn pull(
     request: PullImageRequest,
     sink: Sink<PullImageEvent>,
 ) -> Result<()> {
-    let credentials = request.credentials.map(|given| Credentials {
-        username: given.username,
-        password: given.password,
-        identity_token: given.identity_token,
-    });
+    let credentials = request.credentials.map(credentials);
     let progress = sink.clone();
     let show = Arc::new(move |now: Progress| {
         let (phase, done_bytes, total_bytes) = (now.phase.to_string(), now.done, now.total);

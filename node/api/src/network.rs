@@ -19,7 +19,7 @@ use ignite_swarm::spec::check_name;
 use tonic::Request;
 
 use crate::handler::{Api, Reply};
-use crate::page::{asked, page};
+use crate::page::{asked, filtered_page};
 
 #[tonic::async_trait]
 impl NetworkService for Api {
@@ -32,9 +32,14 @@ impl NetworkService for Api {
         request: Request<ListNetworksRequest>,
     ) -> Reply<ListNetworksResponse> {
         let state = self.member()?.cluster.read_unless(request.get_ref().stale).await?;
-        let (found, next_page_token) =
-            page(state.networks(), asked!(request.get_ref()), |it| it.name.clone())?;
-        let networks = found.into_iter().map(|network| describe(&state, network)).collect();
+        let request = request.get_ref();
+        let (networks, next_page_token) = filtered_page(
+            state.networks(),
+            &request.filters,
+            asked!(request),
+            |it| it.name.clone(),
+            |it| describe(&state, it),
+        )?;
         Ok(ListNetworksResponse { networks, next_page_token }.into())
     }
 

@@ -17,7 +17,7 @@ use ignite_swarm::{NodeId, State};
 use tonic::Request;
 
 use crate::handler::{Api, Reply};
-use crate::page::{asked, page};
+use crate::page::{asked, filtered_page};
 use crate::view;
 
 /// As [`State::find_node`], and `self` is the node that answers.
@@ -33,9 +33,14 @@ impl NodeService for Api {
     async fn list_nodes(&self, request: Request<ListNodesRequest>) -> Reply<ListNodesResponse> {
         let cluster = &self.member()?.cluster;
         let state = cluster.read_unless(request.get_ref().stale).await?;
-        let (found, next_page_token) =
-            page(state.nodes(), asked!(request.get_ref()), |it| it.name.clone())?;
-        let nodes = found.into_iter().map(|node| view::node(cluster, &state, node)).collect();
+        let request = request.get_ref();
+        let (nodes, next_page_token) = filtered_page(
+            state.nodes(),
+            &request.filters,
+            asked!(request),
+            |it| it.name.clone(),
+            |it| view::node(cluster, &state, it),
+        )?;
         Ok(ListNodesResponse { nodes, next_page_token }.into())
     }
 

@@ -4,6 +4,8 @@
 //! that is there throughout is given exactly once, whatever else comes and goes.
 
 use ignite_node_common::error::{Error, Result};
+use ignite_proto::api::Filter;
+use ignite_swarm::filter::{Filtered, Filters};
 
 const TOKEN_VERSION: &str = "1";
 
@@ -27,6 +29,20 @@ pub fn page<T>(
         next = format!("{TOKEN_VERSION}{}", hex::encode(&rest[rest.len() - 1].0));
     }
     Ok((rest.into_iter().map(|(_, item)| item).collect(), next))
+}
+
+/// One page of the items that pass `filters`, each as `describe` shows it.
+pub fn filtered_page<T: Copy, I: Filtered>(
+    items: impl IntoIterator<Item = T>,
+    filters: &[Filter],
+    asked: (u32, &str),
+    key: impl Fn(&T) -> String,
+    describe: impl Fn(T) -> I,
+) -> Result<(Vec<I>, String)> {
+    let filters = Filters::new(filters)?;
+    let passes = |item: &T| filters.is_empty() || filters.accepts(&describe(*item));
+    let (found, next) = page(items.into_iter().filter(passes), asked, key)?;
+    Ok((found.into_iter().map(&describe).collect(), next))
 }
 
 /// The paging fields of any list's request.

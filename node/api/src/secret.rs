@@ -20,7 +20,7 @@ use tonic::Request;
 
 use crate::Member;
 use crate::handler::{Api, Reply, until_fresh};
-use crate::page::{asked, page};
+use crate::page::{asked, filtered_page};
 
 #[tonic::async_trait]
 impl SecretService for Api {
@@ -42,9 +42,14 @@ impl SecretService for Api {
     ) -> Reply<ListSecretsResponse> {
         let state = self.member()?.cluster.read_unless(request.get_ref().stale).await?;
         let listed = state.secrets().filter(|secret| secret.config == request.get_ref().config);
-        let (found, next_page_token) =
-            page(listed, asked!(request.get_ref()), |it| it.name.clone())?;
-        let secrets = found.into_iter().map(|secret| describe(&state, secret)).collect();
+        let request = request.get_ref();
+        let (secrets, next_page_token) = filtered_page(
+            listed,
+            &request.filters,
+            asked!(request),
+            |it| it.name.clone(),
+            |it| describe(&state, it),
+        )?;
         Ok(ListSecretsResponse { secrets, next_page_token }.into())
     }
 

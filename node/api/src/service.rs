@@ -6,28 +6,31 @@ use ignite_node_common::stream::{Answers, answers};
 use ignite_node_common::system::new_id;
 use ignite_proto::api::service_service_server::ServiceService;
 use ignite_proto::api::{
-    CreateServiceRequest, DeleteServiceRequest, DeleteServiceResponse, GetServiceRequest,
-    ListServicesRequest, ListServicesResponse, LogEntry, RollBackServiceRequest,
-    ScaleServiceRequest, ServiceInfo, ServicePolicy, StreamServiceLogsRequest,
-    UpdateServiceRequest, VmSpec,
+    CreateServiceRequest, DeleteServiceRequest, DeleteServiceResponse, DeployEvent, DeployTarget,
+    GetServiceRequest, ListServicesRequest, ListServicesResponse, LogEntry, PatchServiceRequest,
+    PatchServiceResponse, PullPolicy, RollBackServiceRequest, ScaleServiceRequest,
+    ServiceDescription, ServiceInfo, ServicePolicy, StreamServiceLogsRequest, UpdateServiceRequest,
+    VmSpec, WatchDeployRequest,
 };
 use ignite_proto::store::{
     Definition, RemoveService, RollBackService, ScaleService, Service, UpdateService,
     request::Command,
 };
 use ignite_swarm::State;
+use ignite_swarm::patch::{apply_change, names_image};
 use ignite_swarm::plan::check_fits_somewhere;
-use ignite_swarm::service::{ServiceExt, resolve_policy, resolve_replicas};
+use ignite_swarm::service::{ServiceExt, check_version, resolve_policy, resolve_replicas};
 use ignite_swarm::spec::{check_name, check_replicas};
 use tonic::Request;
 
 use crate::handler::{Api, Reply, until_fresh};
-use crate::page::{asked, page};
-use crate::{Member, logs, spec, view};
+use crate::page::{asked, filtered_page};
+use crate::{Member, deploy, logs, pull, spec, view};
 
 #[tonic::async_trait]
 impl ServiceService for Api {
     type StreamServiceLogsStream = Answers<LogEntry>;
+    type WatchDeployStream = Answers<DeployEvent>;
 
     async fn create_service(&self, request: Request<CreateServiceRequest>) -> Reply<ServiceInfo> {
         Ok(create(&*self.member()?, request.into_inner()).await?.into())
@@ -38,10 +41,7 @@ impl ServiceService for Api {
         request: Request<ListServicesRequest>,
     ) -> Reply<ListServicesResponse> {
         let state = self.member()?.cluster.read_unless(request.get_ref().stale).await?;
-        let (found, next_page_token) =
-            page(state.services(), asked!(request.get_ref()), |it| it.name.clone())?;
-        let services = found.into_iter().map(|found| view::service(&state, found)).collect();
-        Ok(ListServicesResponse { services, next_page_token }.into())
+        Ok(list(&state, request.get_ref())?.into())
     }
 
     async fn get_service(&self, request: Request<GetServiceRequest>) -> Reply<ServiceInfo> {
@@ -58,6 +58,27 @@ impl ServiceService for Api {
         let attempt = || update(&member, &request);
         Ok(if request.if_version.is_some() { attempt().await } else { until_fresh(attempt).await }?
             .into())
+    }
+
+    async fn patch_service(
+        &self,
+        request: Request<PatchServiceRequest>,
+    ) -> Reply<PatchServiceResponse> {
+        let (member, request) = (self.member()?, request.into_inner());
+        let attempt = || patch(&member, &request);
+        Ok(if request.if_version.is_some() { attempt().await } else { until_fresh(attempt).await }?
+            .into())
+    }
+
+    async fn watch_deploy(
+        &self,
+        request: Request<WatchDeployRequest>,
+    ) -> Reply<Self::WatchDeployStream> {
+        let cluster = self.member()?.cluster.clone();
+        let watch = |sink| async move {
+            cluster.unless_stopped(deploy::watch(&cluster, request.into_inner(), &sink)).await
+        };
+        Ok(answers(watch).into())
     }
 
     async fn roll_back_service(
@@ -98,6 +119,21 @@ impl ServiceService for Api {
     }
 }
 
+fn list(state: &State, request: &ListServicesRequest) -> Result<ListServicesResponse> {
+    let listed = match request.stack.as_str() {
+        "" => state.services().collect(),
+        stack => state.find_stack(stack)?,
+    };
+    let (services, next_page_token) = filtered_page(
+        listed,
+        &request.filters,
+        asked!(request),
+        |it| it.name.clone(),
+        |it| view::service(state, it),
+    )?;
+    Ok(ListServicesResponse { services, next_page_token })
+}
+
 fn describe(state: &State, name: &str) -> Result<ServiceInfo> {
     Ok(view::service(state, state.find_service(name)?))
 }
@@ -128,6 +164,13 @@ pub fn declare(
     })
 }
 
+/// Whether a service stays on the image that it has, whatever now bears that image's name.
+fn keeps_image(service: &Service, request: &UpdateServiceRequest) -> bool {
+    let is_pulled = request.pull.iter().any(|pull| pull.policy() == PullPolicy::Always);
+    let is_same = request.spec.iter().any(|asked| asked.image == service.spec().image);
+    is_same && !is_pulled && !request.resolve_image
+}
+
 /// The command that a request comes to.
 pub fn redeclare(
     state: &State,
@@ -135,7 +178,7 @@ pub fn redeclare(
     request: &UpdateServiceRequest,
 ) -> Result<UpdateService> {
     let (asked, old) = (request.spec.clone().unwrap_or_default(), service.spec());
-    let image_id = (!request.resolve_image && asked.image == old.image).then_some(&*old.image_id);
+    let image_id = keeps_image(service, request).then_some(&*old.image_id);
     let spec = spec::pin_in(state, &asked, image_id)?;
     let policy = resolve_policy(request.policy.clone().unwrap_or_default())?;
     let definition = Definition {
@@ -159,7 +202,8 @@ async fn create(member: &Member, request: CreateServiceRequest) -> Result<Servic
     check_name("service", &name)?;
     check_replicas(request.replicas.unwrap_or(0))?;
     let asked = request.spec.unwrap_or_default();
-    let memory_mib = spec::pin(member, &asked, request.no_pull).await?.memory_mib;
+    let pull = pull::asked(&request.pull, request.no_pull);
+    let memory_mib = spec::pin(member, &asked, &pull).await?.memory_mib;
     let state = member.cluster.state();
     if request.require_fit {
         check_fits_somewhere(&state, memory_mib)?;
@@ -170,11 +214,44 @@ async fn create(member: &Member, request: CreateServiceRequest) -> Result<Servic
 }
 
 async fn update(member: &Member, request: &UpdateServiceRequest) -> Result<ServiceInfo> {
+    let state = member.cluster.read().await?;
+    replace(member, state.find_service(&request.service)?, request).await
+}
+
+/// Is committed only if the service is still at the version into which the change was merged.
+async fn patch(member: &Member, request: &PatchServiceRequest) -> Result<PatchServiceResponse> {
+    let PatchServiceRequest { service, change, replicas, force, if_version, pull } =
+        request.clone();
+    let (state, change) = (member.cluster.read().await?, change.unwrap_or_default());
+    let old = state.find_service(&service)?;
+    check_version(old, if_version.unwrap_or(old.version))?;
+    let present = ServiceDescription { spec: old.declared.clone(), policy: old.policy.clone() };
+    let ServiceDescription { spec, policy } = apply_change(present, &change)?;
+    let resolve_image = names_image(&change);
+    let whole = UpdateServiceRequest {
+        spec,
+        policy,
+        replicas,
+        force,
+        resolve_image,
+        pull,
+        ..Default::default()
+    };
+    let new = replace(member, old, &whole).await?;
+    let target = DeployTarget { service: new.id.clone(), unchanged: new.version == old.version };
+    Ok(PatchServiceResponse { service: Some(new), target: Some(target) })
+}
+
+async fn replace(
+    member: &Member,
+    service: &Service,
+    request: &UpdateServiceRequest,
+) -> Result<ServiceInfo> {
     let (cluster, asked) = (&member.cluster, request.spec.clone().unwrap_or_default());
-    let service = cluster.read().await?.find_service(&request.service)?.clone();
-    let keeps_image = !request.resolve_image && asked.image == service.spec().image;
-    spec::prepare(member, &asked, request.no_pull || keeps_image).await?;
-    let command = redeclare(&cluster.state(), &service, request)?;
+    spec::check_host(&cluster.state(), &asked).await?;
+    let specs = if keeps_image(service, request) { &[][..] } else { &[(None, &asked)] };
+    pull::pull_for(member, &pull::asked(&request.pull, request.no_pull), specs).await?;
+    let command = redeclare(&cluster.state(), service, request)?;
     describe(&*cluster.propose(Command::UpdateService(command)).await?, &service.id)
 }
 

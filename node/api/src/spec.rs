@@ -1,41 +1,29 @@
 //! From the description that a client gave to the one that is stored, pinned to an image's id and to
 //! its secrets' values.
 
-use std::sync::Arc;
-
 use ignite_agent_client::parse_signal;
-use ignite_node_common::error::{Context, Error, Result};
+use ignite_node_common::error::{Error, Result};
 use ignite_node_storage::images;
 use ignite_proto::api::ObjectKind;
 use ignite_proto::{api, store};
 use ignite_swarm::State;
 use ignite_swarm::spec::{resolve, resolve_machine, resolve_networks};
 use ignite_swarm::workload::{pin_files, resolve_aliases};
-use tonic::Code;
 
 use crate::Member;
+use crate::pull::pull_for;
 
-pub async fn pin(member: &Member, asked: &api::VmSpec, no_pull: bool) -> Result<store::VmSpec> {
+pub async fn pin(member: &Member, asked: &api::VmSpec, pull: &api::Pull) -> Result<store::VmSpec> {
     let state = member.cluster.read().await?;
     state.plan_ports(&pin_surroundings(&state, asked, resolve_machine(asked)?)?.ports)?;
-    prepare(member, asked, no_pull).await?;
+    check_host(&state, asked).await?;
+    pull_for(member, pull, &[(None, asked)]).await?;
     pin_in(&member.cluster.state(), asked, None)
 }
 
-/// What takes time: checks this host's ports, and pulls the image if the swarm lacks it.
-pub async fn prepare(member: &Member, asked: &api::VmSpec, no_pull: bool) -> Result<()> {
-    let state = member.cluster.state();
-    ignite_node_network::check_ports(&state, &resolve_machine(asked)?.ports).await?;
-    if !no_pull && lacks_image(&state, asked) {
-        let pulled = member.images.pull(&asked.image.parse()?, None, Arc::new(drop)).await;
-        pulled.context(format!("no such image: {}", asked.image))?;
-    }
-    Ok(())
-}
-
-pub fn lacks_image(state: &State, asked: &api::VmSpec) -> bool {
-    !asked.no_agent
-        && images::find(state, &asked.image).is_err_and(|error| error.code == Code::NotFound)
+/// Checks that no other program on this host has its ports.
+pub async fn check_host(state: &State, asked: &api::VmSpec) -> Result<()> {
+    ignite_node_network::check_ports(state, &resolve_machine(asked)?.ports).await
 }
 
 /// `image_id` stands for the image's name, if it is given.

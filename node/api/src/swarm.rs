@@ -16,6 +16,7 @@ use ignite_proto::api::{
     RebalanceSwarmRequest, RestoreSwarmRequest, RevokeClientCertRequest, SwarmInfo, SwarmSettings,
     VmMove,
 };
+use ignite_proto::limits::API_REVISION;
 use ignite_proto::store::{RotateJoinSecret, request::Command};
 use ignite_swarm::settings::resolve_settings;
 use ignite_swarm::{State, format_node_id};
@@ -31,7 +32,7 @@ impl SwarmService for Api {
 
     async fn get_info(&self, _: Request<GetInfoRequest>) -> Reply<Info> {
         let swarm = self.member().ok().map(|member| swarm_info(&member));
-        Ok(Info { swarm, ..self.0.describe() }.into())
+        Ok(Info { swarm, api_revision: API_REVISION, ..self.0.describe() }.into())
     }
 
     async fn init_swarm(&self, request: Request<InitSwarmRequest>) -> Reply<InitSwarmResponse> {

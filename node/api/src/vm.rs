@@ -1,5 +1,7 @@
 //! `VmService`.
 
+use std::collections::BTreeSet;
+
 use ignite_node_cluster::Cluster;
 use ignite_node_common::error::{Context, Error, Result};
 use ignite_node_common::stream::{Answers, answers};
@@ -14,12 +16,13 @@ use ignite_proto::api::{
     StreamLogsRequest, TimeTravelResponse, VmInfo, VmStats,
 };
 use ignite_proto::store::control_vm::Action;
+use ignite_swarm::filter::asks_about_state;
 use ignite_swarm::{NodeId, State, VmView, format_node_id};
 use tonic::{Request, Response, Streaming};
 
 use crate::control::{control, create, find, running_on};
 use crate::handler::{Api, Reply};
-use crate::page::{asked, page};
+use crate::page::{asked, filtered_page};
 use crate::{guest, history, logs, node, process, view};
 
 #[tonic::async_trait]
@@ -65,8 +68,9 @@ impl VmService for Api {
     }
 
     async fn list_vms(&self, request: Request<ListVmsRequest>) -> Reply<ListVmsResponse> {
-        let state = self.member()?.cluster.read_unless(request.get_ref().stale).await?;
-        Ok(list(&state, request.get_ref())?.into())
+        let cluster = &self.member()?.cluster;
+        let state = cluster.read_unless(request.get_ref().stale).await?;
+        Ok(list(cluster, &state, request.get_ref())?.into())
     }
 
     async fn get_vm(&self, request: Request<GetVmRequest>) -> Reply<VmInfo> {
@@ -203,16 +207,26 @@ impl Api {
     }
 }
 
-fn list(state: &State, request: &ListVmsRequest) -> Result<ListVmsResponse> {
+fn list(cluster: &Cluster, state: &State, request: &ListVmsRequest) -> Result<ListVmsResponse> {
     let mut views: Vec<&VmView> = match request.service.as_str() {
         "" => state.vms().collect(),
         name => state.replicas(&state.find_service(name)?.id).collect(),
     };
+    if !request.stack.is_empty() {
+        let services =
+            BTreeSet::from_iter(state.find_stack(&request.stack)?.iter().map(|it| &it.id));
+        views.retain(|view| services.contains(&view.replica().service_id));
+    }
+    if !request.node.is_empty() {
+        let id = node::find(cluster, state, &request.node)?.id;
+        views.retain(|view| view.node() == Some(id));
+    }
+    let all = request.all || request.node.is_empty() && asks_about_state(&request.filters);
     let is_current = |view: &VmView| {
         let is_replaced = view.vm.replica.is_some() && !view.is_wanted();
         !view.has_ended() && !is_replaced || view.is_hibernated()
     };
-    views.retain(|view| !view.is_removed() && (request.all || is_current(view)));
+    views.retain(|view| !view.is_removed() && (all || is_current(view)));
     // A service's replicas go by number, and the newest in a slot comes first.
     let order = |VmView { vm, .. }: &&VmView| match &vm.replica {
         Some(replica) => {
@@ -221,8 +235,8 @@ fn list(state: &State, request: &ListVmsRequest) -> Result<ListVmsResponse> {
         }
         None => format!("{}\0\0{}", vm.name, vm.id),
     };
-    let (views, next_page_token) = page(views, asked!(request), order)?;
-    let vms = views.into_iter().map(|found| view::vm(state, found)).collect();
+    let (vms, next_page_token) =
+        filtered_page(views, &request.filters, asked!(request), order, |it| view::vm(state, it))?;
     Ok(ListVmsResponse { vms, next_page_token })
 }
 

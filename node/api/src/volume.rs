@@ -17,7 +17,7 @@ use tonic::{Code, Request};
 
 use crate::handler::{Api, Reply};
 use crate::node;
-use crate::page::{asked, page};
+use crate::page::{asked, filtered_page};
 
 #[tonic::async_trait]
 impl VolumeService for Api {
@@ -30,9 +30,14 @@ impl VolumeService for Api {
         request: Request<ListVolumesRequest>,
     ) -> Reply<ListVolumesResponse> {
         let state = self.member()?.cluster.read_unless(request.get_ref().stale).await?;
-        let (found, next_page_token) =
-            page(state.volumes(), asked!(request.get_ref()), |it| it.name.clone())?;
-        let volumes = found.into_iter().map(|volume| describe(&state, volume)).collect();
+        let request = request.get_ref();
+        let (volumes, next_page_token) = filtered_page(
+            state.volumes(),
+            &request.filters,
+            asked!(request),
+            |it| it.name.clone(),
+            |it| describe(&state, it),
+        )?;
         Ok(ListVolumesResponse { volumes, next_page_token }.into())
     }
 

@@ -11,7 +11,7 @@ use super::Txn;
 use crate::lookup::split_replica_name;
 use crate::plan::check_matches;
 use crate::record::Key;
-use crate::service::ServiceExt;
+use crate::service::{ServiceExt, check_version};
 use crate::{Reject, VmView};
 
 /// Such a description is nothing to return to.
@@ -104,12 +104,7 @@ impl Txn<'_> {
 
     pub(super) fn apply_update_service(&mut self, command: UpdateService) -> Result<(), Reject> {
         let mut service = self.existing_service(&command.service_id)?;
-        if service.version != command.if_version {
-            return Err(Reject::Stale(format!(
-                "{} is at version {}, not {}; read it again",
-                service.name, service.version, command.if_version
-            )));
-        }
+        check_version(&service, command.if_version)?;
         let (mut new, force) = (command.definition.unwrap_or_default(), command.force);
         if new.policy.as_ref().map_or(0, |policy| policy.mode) != service.policy().mode {
             let name = service.name;

@@ -8,7 +8,7 @@ use crate::harness::{Command, IGNITE, Swarm, eventually, when};
 const NEW_FEATURE: &str = "swarm update --blocked-addresses default,10.9.0.0/16";
 
 /// This build's client, on that node.
-fn on(swarm: &Swarm, node: &str, words: &str) -> Command {
+pub fn on(swarm: &Swarm, node: &str, words: &str) -> Command {
     swarm.any_with(IGNITE, words).env("IGNITE_HOST", swarm.detail(node, "host"))
 }
 

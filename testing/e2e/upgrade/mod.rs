@@ -1,5 +1,6 @@
 //! This build beside each released one, as a node and as a client.
 
+mod api;
 mod client;
 mod level;
 mod load;

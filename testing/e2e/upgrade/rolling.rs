@@ -37,6 +37,7 @@ fn upgrade_from(release: &Release) {
         boots.insert("new".into(), boot(&swarm, "new", &first));
         teleport(&swarm, "old", &first);
         teleport(&swarm, "new", &last);
+        super::api::check_revision(&swarm, &first, &last);
         await_agreement(&swarm);
         check_held_back(&swarm, &first, &[&second, &last]);
 

@@ -9,15 +9,16 @@ use std::cmp::Reverse;
 use anyhow::Result;
 use ignite_client::api::{
     CreateServiceRequest, DeleteServiceRequest, ListServicesRequest, ListVmsRequest,
-    ScaleServiceRequest, ServiceMode, ServicePolicy,
+    ScaleServiceRequest, ServiceMode,
 };
 
-pub use self::converge::{as_unchanged, converge};
+pub use self::converge::converge;
 use self::policy::Policy;
 use super::inspect::{Inspect, Kind};
 use super::logs::ServiceLogs;
-use super::spec::Spec;
-use super::{Globals, change_each, pull, try_each};
+use super::pull::{self, Pulls};
+use super::spec::{Spec, into_description};
+use super::{Globals, change_each, try_each};
 use crate::failure::{self, Exit};
 use crate::output::table::{Listed, Listing};
 
@@ -107,6 +108,9 @@ pub struct Create {
     /// What kind of service it is
     #[arg(long, value_enum, default_value_t = Mode::Replicated)]
     mode: Mode,
+    /// When to pull the image
+    #[arg(long, value_enum, default_value_t = pull::Policy::Missing)]
+    pull: pull::Policy,
     #[command(flatten)]
     waiting: Waiting,
     #[command(flatten)]
@@ -127,7 +131,11 @@ impl Command {
         match self {
             Self::Create(create) => create.run(globals).await,
             Self::Ls(listing) => {
-                let request = ListServicesRequest { stale: listing.stale, ..Default::default() };
+                let request = ListServicesRequest {
+                    stale: listing.stale,
+                    filters: listing.filters(),
+                    ..Default::default()
+                };
                 let services = globals.connect().await?.list_services(request).await?;
                 listing.print(globals.format, &services)
             }
@@ -139,6 +147,7 @@ impl Command {
                         all: true,
                         service,
                         stale: listing.stale,
+                        filters: listing.filters(),
                         ..Default::default()
                     };
                     let mut replicas = client.list_vms(request).await?;
@@ -169,31 +178,32 @@ impl Command {
 impl Create {
     async fn run(self, globals: &Globals) -> Result<()> {
         let client = globals.connect().await?;
-        let (mut spec, Waiting { detach, quiet, .. }) =
-            (self.spec.resolve(&client, true).await?, self.waiting);
-        let mut policy = ServicePolicy::default();
+        let Waiting { detach, quiet, .. } = self.waiting;
+        let mut change = self.spec.change(&client, true).await?;
+        self.policy.apply(&mut change);
+        let (spec, mut policy) = into_description(change);
         policy.set_mode(match self.mode {
             Mode::Replicated => ServiceMode::Replicated,
             Mode::Global => ServiceMode::Global,
             Mode::ReplicatedJob => ServiceMode::ReplicatedJob,
             Mode::GlobalJob => ServiceMode::GlobalJob,
         });
-        self.policy.apply(&mut policy, &mut spec);
-        let image = spec.image.clone();
         let request = CreateServiceRequest {
             name: self.name,
             spec: Some(spec),
             replicas: self.replicas,
             exclusive: self.exclusive,
             policy: Some(policy),
-            no_pull: true,
             // With -d, replicas too big for every node wait for a bigger one.
             require_fit: !detach,
+            ..Default::default()
         };
-        let create = async || client.create_service(request.clone()).await;
-        let mut service = pull::if_needed(create, pull::missing(&client, &image, quiet)).await?;
+        let create = async |pull| {
+            client.create_service(CreateServiceRequest { pull, ..request.clone() }).await
+        };
+        let mut service = Pulls::new(&client, self.pull, quiet).around(create).await?;
         if !detach {
-            service = converge(&client, &[service], quiet).await?.remove(0);
+            service = converge(&client, &service.id, quiet).await?;
         }
         globals.format.print(service.json(), &service.id)
     }
@@ -206,8 +216,8 @@ pub async fn scale(globals: &Globals, changes: &[ScaleServiceRequest], detach: b
     let (changed, mut outcome) = try_each("Scaling", changes, change).await;
     let mut scaled = Vec::new();
     for service in changed {
-        match if detach { Ok(vec![service]) } else { converge(client, &[service], false).await } {
-            Ok(service) => scaled.extend(service),
+        match if detach { Ok(service) } else { converge(client, &service.id, false).await } {
+            Ok(service) => scaled.push(service),
             Err(error) => outcome = Err(Exit(failure::report(&error)).into()),
         }
     }

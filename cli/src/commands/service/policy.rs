@@ -1,10 +1,8 @@
 //! The flags that only a service has, shared by `create` and `update`.
 
-use ignite_client::api::{
-    RolloutPolicy, ServicePolicy, VmSpec, restart_policy::Condition, rollout_policy::FailureAction,
-};
+use ignite_client::api::{ServiceChange, restart_policy::Condition, rollout_policy::FailureAction};
 
-use crate::commands::spec::{set, upsert};
+use crate::commands::spec::{added, set};
 use crate::units;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -81,7 +79,7 @@ pub fn parse_preference(text: &str) -> Result<String, &'static str> {
 
 /// Docker has the same six flags twice.
 macro_rules! rollout_flags {
-    ($name:ident, $heading:literal, $prefix:literal) => {
+    ($name:ident, $field:ident, $heading:literal, $prefix:literal) => {
         #[derive(clap::Args)]
         #[command(next_help_heading = $heading)]
         struct $name {
@@ -106,20 +104,22 @@ macro_rules! rollout_flags {
         }
 
         impl $name {
-            fn apply(self, policy: &mut RolloutPolicy) {
-                set(&mut policy.parallelism, self.parallelism.map(Some));
-                set(&mut policy.delay_ms, self.delay);
-                set(&mut policy.monitor_ms, self.monitor.map(Some));
-                set(&mut policy.failure_action, self.failure_action.map(OnFailure::number));
-                set(&mut policy.max_failure_ratio, self.max_failure_ratio);
-                set(&mut policy.start_first, self.order.map(|order| order == Order::StartFirst));
+            fn apply(self, change: &mut ServiceChange) {
+                let action = self.failure_action.map(OnFailure::number);
+                let start_first = self.order.map(|order| order == Order::StartFirst);
+                set!(change, policy.$field.parallelism, self.parallelism.map(Some));
+                set!(change, policy.$field.delay_ms, self.delay);
+                set!(change, policy.$field.monitor_ms, self.monitor.map(Some));
+                set!(change, policy.$field.failure_action, action);
+                set!(change, policy.$field.max_failure_ratio, self.max_failure_ratio);
+                set!(change, policy.$field.start_first, start_first);
             }
         }
     };
 }
 
-rollout_flags!(Updating, "Updates", "update-");
-rollout_flags!(RollingBack, "Rollbacks", "rollback-");
+rollout_flags!(Updating, update, "Updates", "update-");
+rollout_flags!(RollingBack, rollback, "Rollbacks", "rollback-");
 
 impl OnFailure {
     fn number(self) -> i32 {
@@ -133,28 +133,26 @@ impl OnFailure {
 }
 
 impl Policy {
-    pub fn apply(self, policy: &mut ServicePolicy, spec: &mut VmSpec) {
+    pub fn apply(self, change: &mut ServiceChange) {
+        let (spec, policy) = added(change);
         policy.labels.extend(self.label);
         spec.labels.extend(self.container_label);
-        let mut placement = spec.placement.take().unwrap_or_default();
-        upsert(&mut placement.spread, self.placement_pref, Clone::clone);
-        set(&mut placement.max_per_node, self.replicas_max_per_node);
-        spec.placement = Some(placement).filter(|placement| *placement != Default::default());
-        set(&mut spec.drain_seconds, self.drain_timeout.map(Some));
-        set(&mut policy.max_concurrent, self.max_concurrent);
-        set(&mut policy.dns_round_robin, self.endpoint_mode.map(|mode| mode == Endpoint::Dnsrr));
+        spec.placement.get_or_insert_default().spread = self.placement_pref;
+        set!(change, spec.placement.max_per_node, self.replicas_max_per_node);
+        set!(change, spec.drain_seconds, self.drain_timeout.map(Some));
+        set!(change, policy.max_concurrent, self.max_concurrent);
+        set!(change, policy.dns_round_robin, self.endpoint_mode.map(|it| it == Endpoint::Dnsrr));
 
-        let restart = policy.restart.get_or_insert_default();
         let condition = self.restart_condition.map(|condition| match condition {
             Restart::Any => Condition::Any,
             Restart::OnFailure => Condition::OnFailure,
             Restart::None => Condition::None,
         });
-        set(&mut restart.condition, condition.map(Into::into));
-        set(&mut restart.delay_ms, self.restart_delay.map(Some));
-        set(&mut restart.max_attempts, self.restart_max_attempts);
-        set(&mut restart.window_ms, self.restart_window);
-        self.update.apply(policy.update.get_or_insert_default());
-        self.rollback.apply(policy.rollback.get_or_insert_default());
+        set!(change, policy.restart.condition, condition.map(Into::into));
+        set!(change, policy.restart.delay_ms, self.restart_delay.map(Some));
+        set!(change, policy.restart.max_attempts, self.restart_max_attempts);
+        set!(change, policy.restart.window_ms, self.restart_window);
+        self.update.apply(change);
+        self.rollback.apply(change);
     }
 }

@@ -1,14 +1,18 @@
 //! `service update` and `service rollback`.
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use clap::Arg;
-use ignite_client::Client;
-use ignite_client::api::{ServiceInfo, ServicePolicy, UpdateServiceRequest, VmSpec};
+use ignite_client::api::{
+    FileGrant, Mount, PatchServiceRequest, Placement, ServiceDescription, ServiceInfo,
+    ServicePolicy, VmSpec, WatchDeployRequest,
+};
+use ignite_client::{Client, IntoRequest};
 
 use super::policy::{Policy, parse_preference};
-use super::{Waiting, as_unchanged, converge};
-use crate::commands::spec::{Options, key_of, set, split};
-use crate::commands::{Globals, pull};
+use super::{Waiting, converge};
+use crate::commands::Globals;
+use crate::commands::pull::{self, Pulls};
+use crate::commands::spec::{Options, set, split};
 use crate::output::table::Listed;
 use crate::ports;
 
@@ -41,6 +45,9 @@ pub struct Update {
     /// Run this image, as the swarm now has it under that name
     #[arg(long)]
     image: Option<String>,
+    /// When to pull the image
+    #[arg(long, value_enum, default_value_t = pull::Policy::Missing)]
+    pull: pull::Policy,
     /// Run this command line in place of the image's CMD
     #[arg(long, value_name = "COMMAND", allow_hyphen_values = true)]
     args: Option<String>,
@@ -51,7 +58,7 @@ pub struct Update {
     #[arg(long)]
     force: bool,
     /// The same as `service rollback`
-    #[arg(long, conflicts_with_all = ["image", "args", "replicas", "force", "Options", "Policy", "Removals"])]
+    #[arg(long, conflicts_with_all = ["image", "pull", "args", "replicas", "force", "Options", "Policy", "Removals"])]
     rollback: bool,
     /// Fail unless this is still the service's `version`
     #[arg(long, value_name = "N")]
@@ -109,34 +116,30 @@ struct Removals {
 }
 
 impl Removals {
-    fn apply(self, policy: &mut ServicePolicy, spec: &mut VmSpec) {
-        let names = |list: &[String], key: &str| list.iter().any(|named| key_of(named) == key);
-        spec.env.retain(|entry| !names(&self.env_rm, key_of(entry)));
-        policy.labels.retain(|key, _| !names(&self.label_rm, key));
-        spec.labels.retain(|key, _| !names(&self.container_label_rm, key));
-        spec.networks.retain(|name| !self.network_rm.contains(name));
-        spec.aliases.retain(|alias| !self.network_rm.contains(&alias.network));
-        for gone in self.publish_rm.iter().flat_map(|published| &published.0) {
-            spec.ports.retain(|port| {
-                (port.target, port.protocol == "udp") != (gone.target, gone.protocol == "udp")
-                    || ![0, port.published].contains(&gone.published)
-            });
-        }
-        let hosts: Vec<String> =
-            self.host_rm.iter().map(|host| host.replacen(':', "=", 1)).collect();
-        spec.extra_hosts.retain(|entry| !names(&hosts, key_of(entry)));
-        spec.mounts.retain(|mount| !self.mount_rm.contains(&mount.target));
-        spec.files.retain(|file| {
-            !if file.config { &self.config_rm } else { &self.secret_rm }.contains(&file.name)
-        });
-        spec.sysctls.retain(|key, _| !names(&self.sysctl_rm, key));
-        if let Some(placement) = &mut spec.placement {
-            let plain = |text: &String| text.replace(' ', "");
-            placement
-                .constraints
-                .retain(|text| !self.constraint_rm.iter().any(|it| plain(it) == plain(text)));
-            placement.spread.retain(|label| !self.placement_pref_rm.contains(label));
-        }
+    fn into_entries(self) -> ServiceDescription {
+        let keys = |names: Vec<String>| {
+            let key = |name: &String| name.split('=').next().unwrap_or_default().to_owned();
+            names.iter().map(|name| (key(name), String::new())).collect()
+        };
+        let files = |names: Vec<String>, config| {
+            names.into_iter().map(move |name| FileGrant { name, config, ..Default::default() })
+        };
+        let mount = |target| Mount { target, ..Default::default() };
+        let (constraints, spread) = (self.constraint_rm, self.placement_pref_rm);
+        let spec = VmSpec {
+            env: self.env_rm,
+            labels: keys(self.container_label_rm),
+            networks: self.network_rm,
+            ports: self.publish_rm.into_iter().flat_map(|published| published.0).collect(),
+            extra_hosts: self.host_rm.iter().map(|host| host.replacen(':', "=", 1)).collect(),
+            mounts: self.mount_rm.into_iter().map(mount).collect(),
+            files: files(self.secret_rm, false).chain(files(self.config_rm, true)).collect(),
+            sysctls: keys(self.sysctl_rm),
+            placement: Some(Placement { constraints, spread, ..Default::default() }),
+            ..Default::default()
+        };
+        let policy = ServicePolicy { labels: keys(self.label_rm), ..Default::default() };
+        ServiceDescription { spec: Some(spec), policy: Some(policy) }
     }
 }
 
@@ -146,63 +149,44 @@ impl Update {
             return roll_back(globals, self.service, self.waiting).await;
         }
         let client = globals.connect().await?;
-        let before = client.get_service(&self.service).await?;
-        ensure!(before.declared.is_some(), "the daemon cannot update services; upgrade it");
-        let (mut spec, mut policy) =
-            (before.declared.unwrap_or_default(), before.policy.unwrap_or_default());
-        if spec.networks.is_empty() && !spec.no_agent {
-            // So that joining another network does not mean leaving this one.
-            spec.networks.push("default".into());
-        }
-        self.removals.apply(&mut policy, &mut spec);
-        self.options.apply(&client, &mut spec, true).await?;
-        self.policy.apply(&mut policy, &mut spec);
-        if spec.networks == ["default"] {
-            spec.networks.clear();
-        }
-        set(&mut spec.command, self.args.as_deref().map(split).transpose()?);
-        let resolve_image = self.image.is_some();
-        set(&mut spec.image, self.image);
-
-        let image = spec.image.clone();
-        let request = UpdateServiceRequest {
-            service: before.id,
-            spec: Some(spec),
-            policy: Some(policy),
+        let mut change = self.options.change(&client, true).await?;
+        self.policy.apply(&mut change);
+        set!(change, spec.command, self.args.as_deref().map(split).transpose()?);
+        set!(change, spec.image, self.image);
+        change.remove = Some(self.removals.into_entries());
+        let request = PatchServiceRequest {
+            service: self.service,
+            change: Some(change),
             replicas: self.replicas,
             force: self.force,
-            resolve_image,
-            no_pull: true,
-            if_version: Some(self.if_version.unwrap_or(before.version)),
+            if_version: self.if_version,
+            pull: None,
         };
-        let update = async || client.update_service(request.clone()).await;
-        let service =
-            pull::if_needed(update, pull::missing(&client, &image, self.waiting.quiet)).await?;
-        let has_changed = service.version != before.version;
-        finish(
-            globals,
-            &client,
-            if has_changed { service } else { as_unchanged(service) },
-            self.waiting,
-        )
-        .await
+        let patch = async |pull| {
+            client.patch_service(PatchServiceRequest { pull, ..request.clone() }).await
+        };
+        let answer = Pulls::new(&client, self.pull, self.waiting.quiet).around(patch).await?;
+        let (service, targets) =
+            (answer.service.unwrap_or_default(), Vec::from_iter(answer.target));
+        finish(globals, &client, service, targets, self.waiting).await
     }
 }
 
 pub async fn roll_back(globals: &Globals, service: String, waiting: Waiting) -> Result<()> {
     let client = globals.connect().await?;
     let service = client.roll_back_service(&service).await?;
-    finish(globals, &client, service, waiting).await
+    finish(globals, &client, service.clone(), &service.id, waiting).await
 }
 
 async fn finish(
     globals: &Globals,
     client: &Client,
     mut service: ServiceInfo,
+    watched: impl IntoRequest<WatchDeployRequest>,
     waiting: Waiting,
 ) -> Result<()> {
     if !waiting.detach {
-        service = converge(client, &[service], waiting.quiet).await?.remove(0);
+        service = converge(client, watched, waiting.quiet).await?;
     }
     globals.format.print(service.json(), &service.name)
 }

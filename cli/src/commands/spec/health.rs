@@ -1,7 +1,8 @@
 //! The flags of a health check.
 
-use ignite_client::api::HealthCheck;
+use ignite_client::api::ServiceChange;
 
+use super::change::set;
 use crate::units;
 
 #[derive(clap::Args)]
@@ -31,22 +32,17 @@ pub struct Health {
 }
 
 impl Health {
-    pub fn apply(self, before: Option<HealthCheck>) -> Option<HealthCheck> {
-        let before = before.unwrap_or_default();
+    pub fn apply(self, change: &mut ServiceChange) {
         let test = match self.health_cmd {
-            _ if self.no_healthcheck => vec!["NONE".into()],
-            Some(line) if line.is_empty() => Vec::new(),
-            Some(line) => vec!["CMD-SHELL".into(), line],
-            None => before.test,
+            _ if self.no_healthcheck => Some(vec!["NONE".into()]),
+            Some(line) if line.is_empty() => Some(Vec::new()),
+            line => line.map(|line| vec!["CMD-SHELL".into(), line]),
         };
-        let check = HealthCheck {
-            test,
-            interval_ms: self.health_interval.unwrap_or(before.interval_ms),
-            timeout_ms: self.health_timeout.unwrap_or(before.timeout_ms),
-            start_period_ms: self.health_start_period.unwrap_or(before.start_period_ms),
-            start_interval_ms: self.health_start_interval.unwrap_or(before.start_interval_ms),
-            retries: self.health_retries.unwrap_or(before.retries),
-        };
-        Some(check).filter(|check| *check != HealthCheck::default())
+        set!(change, spec.health.test, test);
+        set!(change, spec.health.interval_ms, self.health_interval);
+        set!(change, spec.health.timeout_ms, self.health_timeout);
+        set!(change, spec.health.start_period_ms, self.health_start_period);
+        set!(change, spec.health.start_interval_ms, self.health_start_interval);
+        set!(change, spec.health.retries, self.health_retries);
     }
 }

@@ -1,16 +1,19 @@
 //! The flags that describe a VM, shared by `run`, `service create` and `service update`.
 
+mod change;
 mod health;
 mod process;
 
 use std::fs::File;
+use std::mem::take;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use ignite_client::Client;
-use ignite_client::api::{FileGrant, NetworkAlias, VmSpec, Words};
-use ignite_proto::limits::DEFAULT_MEMORY_MIB;
+use ignite_client::api::{FileGrant, NetworkAlias, ServiceChange, Words};
 
+pub(crate) use self::change::set;
+pub use self::change::{added, into_description};
 use self::health::Health;
 pub use self::process::{Process, variables};
 use crate::output::progress;
@@ -109,87 +112,60 @@ fn parse_network(text: &str) -> Result<(String, Vec<String>)> {
     Ok((name.to_owned(), aliases))
 }
 
-/// Adds items in place of those that were there with the same key.
-pub fn upsert<T, K: PartialEq>(
-    list: &mut Vec<T>,
-    items: impl IntoIterator<Item = T>,
-    key: impl Fn(&T) -> K,
-) {
-    let items: Vec<T> = items.into_iter().collect();
-    list.retain(|old| items.iter().all(|new| key(new) != key(old)));
-    list.extend(items);
-}
-
-/// What comes before the `=`.
-pub fn key_of(entry: &str) -> &str {
-    entry.split_once('=').map_or(entry, |(key, _)| key)
-}
-
-pub fn set<T>(field: &mut T, value: Option<T>) {
-    if let Some(value) = value {
-        *field = value;
-    }
-}
-
 impl Options {
     /// Uploads the kernel, if there is one. As in Docker, a service's entrypoint is a command line.
-    pub async fn apply(self, client: &Client, spec: &mut VmSpec, is_service: bool) -> Result<()> {
-        upsert(&mut spec.env, self.process.env()?, |entry| key_of(entry).to_owned());
-        set(&mut spec.workdir, self.process.workdir);
-        set(&mut spec.user, self.process.user);
-        spec.tty |= self.process.tty;
+    pub async fn change(mut self, client: &Client, is_service: bool) -> Result<ServiceChange> {
+        let min_memory_mb = self.reserve_memory.unwrap_or(0);
+        let mut change = ServiceChange { min_memory_mb, ..Default::default() };
+        self.add_entries(&mut change)?;
+        set!(change, spec.workdir, self.process.workdir);
+        set!(change, spec.user, self.process.user);
+        set!(change, spec.tty, self.process.tty.then_some(true));
         if let Some(program) = self.entrypoint {
             let words = if is_service { split(&program)? } else { vec![program] };
-            spec.entrypoint = Some(Words { words: if words == [""] { Vec::new() } else { words } });
+            let words = if words == [""] { Vec::new() } else { words };
+            added(&mut change).0.entrypoint = Some(Words { words });
         }
-        set(&mut spec.hostname, self.hostname);
-        set(&mut spec.vcpus, self.vcpus);
-        set(&mut spec.memory_mb, self.memory);
-        let usual = Some(spec.memory_mb).filter(|mib| *mib > 0).unwrap_or(DEFAULT_MEMORY_MIB);
-        set(&mut spec.memory_mb, self.reserve_memory.filter(|mib| *mib > usual));
-        set(&mut spec.disk_mb, self.disk_size);
-        set(&mut spec.stop_signal, self.stop_signal);
-        set(&mut spec.stop_timeout_seconds, self.stop_timeout.map(Some));
-        set(&mut spec.snapshot_every_ms, self.snapshot_every);
-        set(&mut spec.snapshot_keep, self.snapshot_keep);
-        set(&mut spec.read_only, self.read_only);
+        set!(change, spec.hostname, self.hostname);
+        set!(change, spec.vcpus, self.vcpus);
+        set!(change, spec.memory_mb, self.memory);
+        set!(change, spec.disk_mb, self.disk_size);
+        set!(change, spec.stop_signal, self.stop_signal);
+        set!(change, spec.stop_timeout_seconds, self.stop_timeout.map(Some));
+        set!(change, spec.snapshot_every_ms, self.snapshot_every);
+        set!(change, spec.snapshot_keep, self.snapshot_keep);
+        set!(change, spec.read_only, self.read_only);
+        self.health.apply(&mut change);
+        if let Some(path) = self.kernel {
+            added(&mut change).0.kernel = upload_kernel(client, &path).await?;
+        }
+        Ok(change)
+    }
 
-        let everywhere = (String::new(), self.network_alias);
+    /// Takes the flags that add to lists and maps.
+    fn add_entries(&mut self, change: &mut ServiceChange) -> Result<()> {
+        let (spec, _) = added(change);
+        spec.env = self.process.env()?;
+        let everywhere = (String::new(), take(&mut self.network_alias));
         for (network, names) in self.network.iter().chain([&everywhere]) {
             let alias =
                 |name: &String| NetworkAlias { network: network.clone(), name: name.clone() };
-            upsert(&mut spec.aliases, names.iter().map(alias), Clone::clone);
+            spec.aliases.extend(names.iter().map(alias));
         }
-        spec.networks.extend(self.network.into_iter().map(|(name, _)| name));
-        let mut ports: Vec<_> =
-            self.publish.into_iter().flat_map(|published| published.0).collect();
-        for port in ports.iter_mut().filter(|port| port.protocol == "tcp") {
+        spec.networks.extend(self.network.drain(..).map(|(name, _)| name));
+        spec.ports.extend(self.publish.drain(..).flat_map(|published| published.0));
+        for port in spec.ports.iter_mut().filter(|port| port.protocol == "tcp") {
             port.proxy_protocol |= self.proxy_protocol;
         }
-        upsert(&mut spec.ports, ports, |port| {
-            let target = if port.published == 0 { port.target } else { 0 };
-            (port.published, target, port.protocol.clone(), port.host_ip.clone())
-        });
         let host =
             |text: String| if text.contains('=') { text } else { text.replacen(':', "=", 1) };
-        upsert(&mut spec.extra_hosts, self.add_host.into_iter().map(host), Clone::clone);
-
-        let mounts =
-            [self.mount, self.volume, self.tmpfs].concat().into_iter().filter_map(|it| it.0);
-        upsert(&mut spec.mounts, mounts, |mount| mount.target.clone());
-        let configs = self.config.into_iter().map(|grant| FileGrant { config: true, ..grant });
-        upsert(&mut spec.files, self.secret.into_iter().chain(configs), |file| {
-            (file.config, if file.target.is_empty() { &file.name } else { &file.target }.clone())
-        });
-        spec.sysctls.extend(self.sysctl);
-        if !self.constraint.is_empty() {
-            let constraints = &mut spec.placement.get_or_insert_default().constraints;
-            upsert(constraints, self.constraint, |text| text.replace(' ', ""));
-        }
-        spec.health = self.health.apply(spec.health.take());
-        if let Some(path) = self.kernel {
-            spec.kernel = upload_kernel(client, &path).await?;
-        }
+        spec.extra_hosts.extend(self.add_host.drain(..).map(host));
+        let mounts = [&mut self.mount, &mut self.volume, &mut self.tmpfs].map(take).concat();
+        spec.mounts.extend(mounts.into_iter().filter_map(|it| it.0));
+        let configs = self.config.drain(..).map(|grant| FileGrant { config: true, ..grant });
+        spec.files.extend(self.secret.drain(..).chain(configs));
+        spec.sysctls.extend(self.sysctl.drain(..));
+        spec.placement.get_or_insert_default().constraints = take(&mut self.constraint);
         Ok(())
     }
 }
@@ -214,17 +190,12 @@ pub struct Spec {
 }
 
 impl Spec {
-    pub async fn resolve(self, client: &Client, is_service: bool) -> Result<VmSpec> {
-        let mut words = self.words.into_iter();
-        let image = if self.no_agent { String::new() } else { words.next().unwrap_or_default() };
-        let mut spec = VmSpec {
-            image,
-            command: words.collect(),
-            no_agent: self.no_agent,
-            ..VmSpec::default()
-        };
-        self.options.apply(client, &mut spec, is_service).await?;
-        Ok(spec)
+    pub async fn change(self, client: &Client, is_service: bool) -> Result<ServiceChange> {
+        let mut change = self.options.change(client, is_service).await?;
+        let ((spec, _), mut words) = (added(&mut change), self.words.into_iter());
+        spec.image = if self.no_agent { String::new() } else { words.next().unwrap_or_default() };
+        (spec.command, spec.no_agent) = (words.collect(), self.no_agent);
+        Ok(change)
     }
 }
 

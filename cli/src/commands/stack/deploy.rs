@@ -1,29 +1,18 @@
 //! Deploying a stack, for `stack deploy` and `up`.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, bail};
 use ignite_client::Client;
-use ignite_client::api::{DeployStackRequest, ServiceInfo, StackChange};
+use ignite_client::api::{DeployStackRequest, DeployStackResponse, DeployTarget, StackChange};
 use ignite_compose::{Deployment, deployment};
 use serde_json::json;
 
 use super::files::{Files, warn_unset};
-use super::services_of;
-use crate::commands::service::as_unchanged;
+use crate::commands::Globals;
+use crate::commands::pull::{self, Pulls};
 use crate::commands::spec::upload_kernel;
-use crate::commands::{Globals, pull};
 use crate::output::{self, Format};
-
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-enum Pull {
-    /// Pull every image first
-    Always,
-    /// Pull those that the swarm lacks
-    #[value(alias = "changed")]
-    Missing,
-    Never,
-}
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -37,82 +26,59 @@ pub struct Deploy {
     #[arg(long, visible_alias = "remove-orphans")]
     prune: bool,
     /// When to pull images
-    #[arg(long, alias = "resolve-image", value_enum, default_value_t = Pull::Missing)]
-    pull: Pull,
+    #[arg(long, alias = "resolve-image", value_enum, default_value_t = pull::Policy::Missing)]
+    pull: pull::Policy,
 }
 
 impl Deploy {
-    /// Returns the file's services, as they are once committed; none after a dry run.
+    /// Returns the services to wait for, unless it was a dry run.
     pub async fn commit(
         self,
         globals: &Globals,
         stack: Option<String>,
         quiet: bool,
-    ) -> Result<(Client, Vec<ServiceInfo>)> {
+    ) -> Result<Option<(Client, Vec<DeployTarget>)>> {
         let options = self.files.options()?;
         let Deployment { mut request, warnings, places, unset } =
             deployment(&options, stack.as_deref().or(options.name.as_deref()))?;
         warn_unset(&unset);
         warnings.iter().for_each(|warning| output::note(&format!("Warning: {warning}")));
         let client = globals.connect().await?;
-        (request.dry_run, request.prune, request.no_pull) = (self.dry_run, self.prune, true);
-        fetch(
-            &client,
-            &mut request,
-            if self.dry_run { Pull::Never } else { self.pull },
-            &places,
-            quiet,
-        )
-        .await?;
-
-        let name = request.name.clone();
-        let answer = client.deploy_stack(request).await.map_err(|error| {
-            let about = error.stack_service();
-            match about.and_then(|(service, cause)| Some((places.get(service)?, cause))) {
-                Some((place, cause)) => anyhow!("{place}: {cause}"),
-                None => error.into(),
+        (request.dry_run, request.prune) = (self.dry_run, self.prune);
+        for service in &mut request.services {
+            if let Some(spec) = service.spec.as_mut().filter(|spec| !spec.kernel.is_empty()) {
+                let uploaded = upload_kernel(&client, spec.kernel.as_ref()).await;
+                spec.kernel = uploaded.context(places[&service.name].clone())?;
             }
-        });
-        let changes = answer?.changes;
-        print(globals.format, &changes, self.dry_run)?;
-        let mut services = services_of(&client, &name, false).await?;
-        services.retain(|service| !self.dry_run && places.contains_key(&service.name));
-        let is_changed =
-            |name: &String| changes.iter().any(|it| it.kind == "service" && it.name == *name);
-        let services =
-            services.into_iter().map(|it| if is_changed(&it.name) { it } else { as_unchanged(it) });
-        let services = services.collect();
-        Ok((client, services))
+        }
+        let answer = send(&client, request, Pulls::new(&client, self.pull, quiet), &places).await?;
+        print(globals.format, &answer.changes, self.dry_run)?;
+        Ok((!self.dry_run).then_some((client, answer.targets)))
     }
 }
 
-/// Gives the swarm the images and kernels that the services need.
-async fn fetch(
+/// A failure of one service is told with that service's place in its file.
+async fn send(
     client: &Client,
-    request: &mut DeployStackRequest,
-    when: Pull,
+    mut request: DeployStackRequest,
+    mut pulls: Pulls<'_>,
     places: &BTreeMap<String, String>,
-    quiet: bool,
-) -> Result<()> {
-    let mut seen = BTreeSet::new();
-    for service in &mut request.services {
-        let (spec, place) = (service.spec.get_or_insert_default(), &places[&service.name]);
-        if !spec.kernel.is_empty() {
-            spec.kernel =
-                upload_kernel(client, spec.kernel.as_ref()).await.context(place.clone())?;
-        }
-        if when == Pull::Never || !seen.insert(spec.image.clone()) {
-            continue;
-        }
-        let pulled = match client.get_image(&spec.image).await {
-            Ok(_) if when == Pull::Always => pull::again(client, &spec.image, quiet).await,
-            Ok(_) => Ok(()),
-            Err(error) if error.is_not_found() => pull::missing(client, &spec.image, quiet).await,
-            Err(error) => Err(error.into()),
+) -> Result<DeployStackResponse> {
+    loop {
+        request.pull = pulls.field();
+        let error = match client.deploy_stack(request.clone()).await {
+            Ok(answer) => return Ok(answer),
+            Err(error) => error,
         };
-        pulled.context(format!("{place}.image"))?;
+        match error.stack_service().and_then(|(service, cause)| Some((places.get(service)?, cause)))
+        {
+            Some((place, _)) if error.needed_pull().is_some() => {
+                pulls.answer(error).await.context(format!("{place}.image"))?;
+            }
+            Some((place, cause)) => bail!("{place}: {cause}"),
+            None => return Err(error.into()),
+        }
     }
-    Ok(())
 }
 
 pub fn print(format: Format, changes: &[StackChange], is_dry_run: bool) -> Result<()> {

@@ -6,10 +6,8 @@ mod files;
 use std::cmp::Reverse;
 
 use anyhow::{Result, ensure};
-use ignite_client::Client;
 use ignite_client::api::{
-    DeleteStackRequest, ListServicesRequest, ListStacksRequest, ListVmsRequest,
-    ScaleServiceRequest, ServiceInfo,
+    DeleteStackRequest, ListServicesRequest, ListStacksRequest, ListVmsRequest, ScaleServiceRequest,
 };
 use ignite_compose::{load, to_yaml};
 
@@ -106,9 +104,9 @@ impl Command {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         match self {
             Self::Deploy { deploy, waiting, stack } => {
-                let (client, services) = deploy.commit(globals, stack, waiting.quiet).await?;
-                if !waiting.detach {
-                    converge(&client, &services, waiting.quiet).await?;
+                let committed = deploy.commit(globals, stack, waiting.quiet).await?;
+                if let Some((client, targets)) = committed.filter(|_| !waiting.detach) {
+                    converge(&client, targets, waiting.quiet).await?;
                 }
                 Ok(())
             }
@@ -119,25 +117,30 @@ impl Command {
                 if quiet { Ok(()) } else { globals.format.print(project.document, &yaml) }
             }
             Self::Ls(listing) => {
-                let request = ListStacksRequest { stale: listing.stale, ..Default::default() };
+                let request = ListStacksRequest {
+                    stale: listing.stale,
+                    filters: listing.filters(),
+                    ..Default::default()
+                };
                 let listed = globals.connect().await?.list_stacks(request).await?;
                 listing.print(globals.format, &listed)
             }
             Self::Services { listing, stack } => {
-                let services =
-                    services_of(&globals.connect().await?, &stack, listing.stale).await?;
-                ensure!(!services.is_empty(), "no such stack: {stack}");
-                listing.print(globals.format, &services)
+                let (stale, filters) = (listing.stale, listing.filters());
+                let request = ListServicesRequest {
+                    stack: named(stack)?,
+                    stale,
+                    filters,
+                    ..Default::default()
+                };
+                listing
+                    .print(globals.format, &globals.connect().await?.list_services(request).await?)
             }
             Self::Ps { listing, stack } => {
-                let client = globals.connect().await?;
-                ensure!(
-                    !services_of(&client, &stack, listing.stale).await?.is_empty(),
-                    "no such stack: {stack}"
-                );
-                let request = ListVmsRequest { all: true, stale: true, ..Default::default() };
-                let mut vms = client.list_vms(request).await?;
-                vms.retain(|vm| vm.stack == stack);
+                let (stack, stale, filters) = (named(stack)?, listing.stale, listing.filters());
+                let request =
+                    ListVmsRequest { all: true, stack, stale, filters, ..Default::default() };
+                let mut vms = globals.connect().await?.list_vms(request).await?;
                 vms.sort_by_key(|vm| (vm.service.clone(), vm.slot, Reverse(vm.created_at)));
                 listing.print(globals.format, &vms)
             }
@@ -150,20 +153,21 @@ impl Shortcut {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         match self {
             Self::Up { deploy, waiting, wait } => {
-                let (client, services) = deploy.commit(globals, None, waiting.quiet).await?;
-                if wait {
-                    return converge(&client, &services, waiting.quiet).await.map(drop);
-                } else if waiting.detach || services.is_empty() {
+                let committed = deploy.commit(globals, None, waiting.quiet).await?;
+                let Some((client, targets)) = committed.filter(|_| wait || !waiting.detach) else {
                     return Ok(());
+                };
+                if wait || targets.is_empty() {
+                    return converge(&client, targets, waiting.quiet).await.map(drop);
                 }
+                let ids = targets.iter().map(|target| target.service.clone()).collect();
                 let failure = async {
-                    converge(&client, &services, true).await?;
+                    converge(&client, targets, true).await?;
                     output::note(
                         "The stack is up. Ctrl-C leaves it running, and `ignite down` removes it.",
                     );
                     std::future::pending().await
                 };
-                let ids = services.iter().map(|service| service.id.clone()).collect();
                 tokio::select! {
                     failed = failure => failed,
                     ended = logs::follow_all(&client, ids, globals.format) => ended,
@@ -183,10 +187,10 @@ impl Shortcut {
     }
 }
 
-async fn services_of(client: &Client, stack: &str, stale: bool) -> Result<Vec<ServiceInfo>> {
-    let services =
-        client.list_services(ListServicesRequest { stale, ..Default::default() }).await?;
-    Ok(services.into_iter().filter(|service| !stack.is_empty() && service.stack == stack).collect())
+/// To a list, an empty name would mean every stack.
+fn named(stack: String) -> Result<String> {
+    ensure!(!stack.is_empty(), "no stack was named");
+    Ok(stack)
 }
 
 async fn remove(

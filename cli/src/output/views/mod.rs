@@ -8,29 +8,13 @@ mod storage;
 use ignite_client::api::{
     Health, ImageInfo, NetworkInfo, NetworkMember, NodeInfo, VmInfo, VmState,
 };
+use ignite_swarm::words::{NONE, desired_state, health, repository_and_tag, state, word};
 use serde_json::{Value, json};
 
-pub use self::service::is_job;
 use self::spec::{port, spec};
 use super::human::{self, timestamp};
 use super::table::{Listed, Listing};
 use crate::ports;
-
-/// `running` for `VM_STATE_RUNNING`.
-fn word(enum_name: &str) -> String {
-    match enum_name.rsplit('_').next() {
-        None | Some("UNSPECIFIED") => "unknown".to_owned(),
-        Some(last) => last.to_lowercase(),
-    }
-}
-
-pub fn state(vm: &VmInfo) -> String {
-    word(vm.status().as_str_name())
-}
-
-fn health(vm: &VmInfo) -> String {
-    if vm.health() == Health::Unspecified { "none".into() } else { word(vm.health().as_str_name()) }
-}
 
 fn state_cell(vm: &VmInfo) -> String {
     let state = state(vm);
@@ -48,21 +32,6 @@ fn state_cell(vm: &VmInfo) -> String {
 }
 
 impl Listed for VmInfo {
-    const FILTERS: &[(&str, &str)] = &[
-        ("id", "/id"),
-        ("name", "/name"),
-        ("node", "/node"),
-        ("service", "/service"),
-        ("stack", "/stack"),
-        ("state", "/state"),
-        ("status", "/state"),
-        ("desired-state", "/desired_state"),
-        ("health", "/health"),
-        ("exited", "/exit_code"),
-        ("label", "/spec/labels"),
-        ("ancestor", "/image"),
-        ("network", "/spec/networks"),
-    ];
     const HEADINGS: &[&str] =
         &["ID", "NAME", "IMAGE", "COMMAND", "CREATED", "NODE", "STATE", "IP", "PORTS", "REASON"];
 
@@ -96,7 +65,7 @@ impl Listed for VmInfo {
             "node_id": self.node_id,
             "state": state(self),
             "wanted": self.wanted,
-            "desired_state": if self.wanted && self.finished_at == 0 { "running" } else { "shutdown" },
+            "desired_state": desired_state(self),
             "health": health(self),
             "stack": self.stack,
             "up_to_date": self.up_to_date,
@@ -119,16 +88,6 @@ impl Listed for VmInfo {
 }
 
 impl Listed for NodeInfo {
-    const FILTERS: &[(&str, &str)] = &[
-        ("id", "/id"),
-        ("name", "/name"),
-        ("role", "/role"),
-        ("status", "/status"),
-        ("availability", "/availability"),
-        ("engine", "/engine"),
-        ("label", "/labels"),
-        ("node.label", "/labels"),
-    ];
     const HEADINGS: &[&str] =
         &["ID", "NAME", "ADDRESS", "STATUS", "AVAILABILITY", "ROLE", "ENGINE", "VMS", "MEMORY"];
 
@@ -175,13 +134,6 @@ impl Listed for NodeInfo {
 }
 
 impl Listed for NetworkInfo {
-    const FILTERS: &[(&str, &str)] = &[
-        ("id", "/id"),
-        ("name", "/name"),
-        ("label", "/labels"),
-        ("stack", "/stack"),
-        ("internal", "/internal"),
-    ];
     const HEADINGS: &[&str] = &["ID", "NAME", "SUBNET", "INTERNAL", "ADDRESSES"];
 
     fn id(&self, _: &Listing) -> String {
@@ -219,19 +171,7 @@ impl Listed for NetworkInfo {
     }
 }
 
-const NONE: &str = "<none>";
-
-/// Splits `localhost:5000/redis:7` or `redis@sha256:…` into its repository and its tag.
-pub fn repository_and_tag(name: &str) -> (&str, &str) {
-    match name.split_once('@') {
-        Some((repository, _digest)) => (repository, NONE),
-        None => name.rsplit_once(':').filter(|(_, tag)| !tag.contains('/')).unwrap_or((name, NONE)),
-    }
-}
-
 impl Listed for ImageInfo {
-    const FILTERS: &[(&str, &str)] =
-        &[("id", "/id"), ("reference", "/tags"), ("dangling", "/dangling")];
     const HEADINGS: &[&str] = &["REPOSITORY", "TAG", "IMAGE ID", "CREATED", "SIZE", "NODES"];
 
     fn id(&self, listing: &Listing) -> String {
@@ -276,22 +216,5 @@ impl Listed for ImageInfo {
             "stop_signal": self.stop_signal,
             "layers": self.layers,
         })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_registrys_port_is_not_a_tag() {
-        assert_eq!(repository_and_tag("localhost:5000/redis:7"), ("localhost:5000/redis", "7"));
-        assert_eq!(repository_and_tag("localhost:5000/redis"), ("localhost:5000/redis", NONE));
-        assert_eq!(repository_and_tag("redis@sha256:00"), ("redis", NONE));
-    }
-
-    #[test]
-    fn a_state_from_a_newer_daemon_is_unknown() {
-        assert_eq!(state(&VmInfo { status: 99, ..Default::default() }), "unknown");
     }
 }

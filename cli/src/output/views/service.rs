@@ -1,27 +1,14 @@
 //! Services and stacks.
 
 use ignite_client::api::{Dependency, RolloutInfo, RolloutPolicy, ServiceInfo, StackInfo};
+use ignite_swarm::service::is_job;
+use ignite_swarm::words::{mode, word, words};
 use serde_json::{Value, json};
 
 use super::spec::{port, spec};
-use super::word;
 use crate::output::human::timestamp;
 use crate::output::table::{Listed, Listing};
 use crate::ports;
-
-/// `global-job` for `SERVICE_MODE_GLOBAL_JOB`.
-fn words(enum_name: &str, prefix: &str, between: &str) -> String {
-    enum_name.trim_start_matches(prefix).to_lowercase().replace('_', between)
-}
-
-fn mode(service: &ServiceInfo) -> String {
-    let mode = service.policy.as_ref().map(|policy| policy.mode()).unwrap_or_default();
-    words(mode.as_str_name(), "SERVICE_MODE_", "-")
-}
-
-pub fn is_job(service: &ServiceInfo) -> bool {
-    mode(service).ends_with("job")
-}
 
 fn rollout_policy(policy: RolloutPolicy) -> Value {
     json!({
@@ -46,13 +33,6 @@ fn rollout(rollout: &RolloutInfo) -> Value {
 }
 
 impl Listed for ServiceInfo {
-    const FILTERS: &[(&str, &str)] = &[
-        ("id", "/id"),
-        ("name", "/name"),
-        ("label", "/labels"),
-        ("mode", "/mode"),
-        ("stack", "/stack"),
-    ];
     const HEADINGS: &[&str] = &["ID", "NAME", "MODE", "REPLICAS", "IMAGE", "PORTS"];
 
     fn id(&self, listing: &Listing) -> String {
@@ -61,7 +41,7 @@ impl Listed for ServiceInfo {
 
     fn rows(&self, listing: &Listing) -> Vec<Vec<String>> {
         let replicas = match (self.completed, self.replicas) {
-            (0, all) if !is_job(self) => format!("{}/{all}", self.ready),
+            (0, all) if !self.policy.iter().any(is_job) => format!("{}/{all}", self.ready),
             (done, all) => format!("{} running, {done}/{all} completed", self.running),
         };
         let ports = listing.shorten(&ports::show(&self.ports), 60);
@@ -119,7 +99,6 @@ impl Listed for ServiceInfo {
 
 impl Listed for StackInfo {
     const HEADINGS: &[&str] = &["NAME", "SERVICES"];
-    const FILTERS: &[(&str, &str)] = &[("name", "/name")];
 
     fn id(&self, _: &Listing) -> String {
         self.name.clone()

@@ -8,13 +8,6 @@ use crate::output::table::{Listed, Listing};
 
 impl Listed for VolumeInfo {
     const HEADINGS: &[&str] = &["NAME", "SIZE", "NODE", "VM", "CREATED"];
-    const FILTERS: &[(&str, &str)] = &[
-        ("name", "/name"),
-        ("label", "/labels"),
-        ("node", "/node"),
-        ("stack", "/stack"),
-        ("dangling", "/dangling"),
-    ];
 
     fn id(&self, _: &Listing) -> String {
         self.name.clone()
@@ -48,8 +41,6 @@ impl Listed for VolumeInfo {
 
 impl Listed for SecretInfo {
     const HEADINGS: &[&str] = &["ID", "NAME", "VERSION", "CREATED", "UPDATED"];
-    const FILTERS: &[(&str, &str)] =
-        &[("id", "/id"), ("name", "/name"), ("label", "/labels"), ("stack", "/stack")];
 
     fn id(&self, listing: &Listing) -> String {
         listing.shorten_id(&self.id)

@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use ignite_node_common::error::{Context, Error, Result};
 use ignite_proto::api::{
-    CreateNetworkRequest, CreateVolumeRequest, DeployStackRequest, ObjectKind, PutSecretRequest,
-    StackChange, StackMember, UpdateServiceRequest, dependency::Condition, restart_policy,
+    CreateNetworkRequest, CreateVolumeRequest, DeployStackRequest, DeployStackResponse,
+    DeployTarget, ObjectKind, PutSecretRequest, StackMember, UpdateServiceRequest, VmSpec,
+    dependency::Condition, restart_policy,
 };
 use ignite_proto::store::{Network, Secret, Service, Volume, request::Command};
 use ignite_swarm::secret::{kind_of, object_kind};
@@ -16,11 +17,11 @@ use ignite_swarm::{State, noun};
 
 use super::Draft;
 use super::differences::differences;
-use crate::{Member, network, secret, service, spec, volume};
+use crate::{Member, network, pull, secret, service, spec, volume};
 
 const MAX_MEMBERS: usize = 1000;
 
-pub async fn deploy(member: &Member, request: &DeployStackRequest) -> Result<Vec<StackChange>> {
+pub async fn deploy(member: &Member, request: &DeployStackRequest) -> Result<DeployStackResponse> {
     let DeployStackRequest { name: stack, services, networks, volumes, secrets, .. } = request;
     check_name("stack", stack)?;
     if services.len() + networks.len() + volumes.len() + secrets.len() > MAX_MEMBERS {
@@ -28,12 +29,7 @@ pub async fn deploy(member: &Member, request: &DeployStackRequest) -> Result<Vec
             "a stack has at most {MAX_MEMBERS} services and resources"
         )));
     }
-    member.cluster.read().await?;
-    for StackMember { name, spec, .. } in services {
-        let (asked, no_pull) =
-            (spec.clone().unwrap_or_default(), request.no_pull || request.dry_run);
-        spec::prepare(member, &asked, no_pull).await.map_err(|error| error.in_service(name))?;
-    }
+    prepare(member, request).await?;
     let mut draft = Draft::new(&member.cluster.state());
     let named: BTreeSet<&str> = services.iter().map(|service| service.name.as_str()).collect();
     if request.prune {
@@ -62,7 +58,27 @@ pub async fn deploy(member: &Member, request: &DeployStackRequest) -> Result<Vec
             vec!["not in the file; --prune removes it".into()],
         );
     }
-    if request.dry_run { Ok(draft.changes) } else { draft.commit(&member.cluster).await }
+    if request.dry_run {
+        return Ok(DeployStackResponse { changes: draft.changes, targets: Vec::new() });
+    }
+    let changes = draft.commit(&member.cluster).await?;
+    let target = |service: &&Service| DeployTarget {
+        service: service.id.clone(),
+        unchanged: !changes.iter().any(|it| it.kind == "service" && it.name == service.name),
+    };
+    Ok(DeployStackResponse { targets: ours.iter().map(target).collect(), changes })
+}
+
+/// What takes time: checks this host's ports, and pulls.
+async fn prepare(member: &Member, request: &DeployStackRequest) -> Result<()> {
+    let (state, none, mut specs) = (member.cluster.read().await?, VmSpec::default(), Vec::new());
+    for StackMember { name, spec, .. } in &request.services {
+        let asked = spec.as_ref().unwrap_or(&none);
+        spec::check_host(&state, asked).await.map_err(|error| error.in_service(name))?;
+        specs.push((Some(name.as_str()), asked));
+    }
+    let pull = pull::asked(&request.pull, request.no_pull || request.dry_run);
+    pull::pull_for(member, &pull, &specs).await
 }
 
 fn foreign(kind: ObjectKind, name: &str) -> Error {
@@ -130,7 +146,7 @@ impl Draft {
             return Err(foreign(ObjectKind::Service, &name));
         }
         let action = if old.is_some() { "update" } else { "create" };
-        if request.dry_run && spec::lacks_image(&self.state, &spec) {
+        if request.dry_run && pull::lacks_image(&self.state, &spec) {
             spec::pin_surroundings(&self.state, &spec, resolve_machine(&spec)?)?;
             resolve_policy(policy.unwrap_or_default())?;
             self.note("service", &name, action, vec![format!("pull {}", spec.image)]);

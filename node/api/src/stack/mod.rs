@@ -23,7 +23,7 @@ use ignite_swarm::spec::check_name;
 use tonic::Request;
 
 use crate::handler::{Api, Reply, until_fresh};
-use crate::page::{asked, page};
+use crate::page::{asked, filtered_page};
 
 #[tonic::async_trait]
 impl StackService for Api {
@@ -32,8 +32,7 @@ impl StackService for Api {
         request: Request<DeployStackRequest>,
     ) -> Reply<DeployStackResponse> {
         let member = self.member()?;
-        let changes = until_fresh(|| deploy::deploy(&member, request.get_ref())).await?;
-        Ok(DeployStackResponse { changes }.into())
+        Ok(until_fresh(|| deploy::deploy(&member, request.get_ref())).await?.into())
     }
 
     async fn list_stacks(&self, request: Request<ListStacksRequest>) -> Reply<ListStacksResponse> {
@@ -46,8 +45,14 @@ impl StackService for Api {
             services.sort();
             StackInfo { name, services }
         });
-        let (stacks, next_page_token) =
-            page(stacks, asked!(request.get_ref()), |it| it.name.clone())?;
+        let (all, request) = (Vec::from_iter(stacks), request.get_ref());
+        let (stacks, next_page_token) = filtered_page(
+            &all,
+            &request.filters,
+            asked!(request),
+            |it| it.name.clone(),
+            Clone::clone,
+        )?;
         Ok(ListStacksResponse { stacks, next_page_token }.into())
     }
 

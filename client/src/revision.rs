@@ -1,0 +1,63 @@
+//! Keeps a request from a node that would ignore a part of it, and so give a wrong answer.
+
+use std::any::Any;
+
+use ignite_proto::api::*;
+
+use crate::connection::Connection;
+use crate::error::{Error, ErrorKind, Result};
+
+pub fn check(connection: &Connection, request: &dyn Any) -> Result<()> {
+    match needs(request) {
+        Some((revision, doing)) if revision > connection.api_revision => {
+            let host = &connection.host;
+            let message = format!("the node at {host} is too old to {doing}; upgrade this node");
+            Err(Error::new(ErrorKind::NodeTooOld, message))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// The `Info.api_revision` that a request needs, and what for. Of several, the newest goes first.
+fn needs(request: &dyn Any) -> Option<(u32, &'static str)> {
+    macro_rules! need {
+        ($revision:literal, $doing:literal, $($kind:ty),+ => |$it:pat_param| $is_used:expr) => {$(
+            if request.downcast_ref::<$kind>().is_some_and(|$it| $is_used) {
+                return Some(($revision, $doing));
+            }
+        )+};
+    }
+    need!(1, "wait for a deploy", WatchDeployRequest => |_| true);
+    need!(1, "merge an update", PatchServiceRequest => |_| true);
+    need!(1, "list one stack", ListServicesRequest, ListVmsRequest => |it| !it.stack.is_empty());
+    need!(1, "list one node's VMs", ListVmsRequest => |it| !it.node.is_empty());
+    need!(1, "filter", ListClientCertsRequest, ListImagesRequest, ListNetworksRequest,
+        ListNodesRequest, ListSecretsRequest, ListServicesRequest, ListStacksRequest,
+        ListVmsRequest, ListVolumesRequest, WatchEventsRequest => |it| !it.filters.is_empty());
+    need!(1, "pull as asked", CreateServiceRequest, CreateVmRequest, DeployStackRequest,
+        UpdateServiceRequest => |it| it.pull.iter().any(is_unusual));
+    None
+}
+
+/// Any node pulls what is missing, by itself and with no credentials.
+fn is_unusual(pull: &Pull) -> bool {
+    pull.policy != PullPolicy::Missing as i32 || !pull.credentials.is_empty()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_what_an_old_node_would_ignore_is_held_back() {
+        let list = |filters| ListVolumesRequest { filters, ..Default::default() };
+        assert_eq!(needs(&list(Vec::new())), None);
+        assert_eq!(needs(&list(vec![Filter::default()])), Some((1, "filter")));
+        let run = |policy: PullPolicy| CreateVmRequest {
+            pull: Some(Pull { policy: policy.into(), by_caller: true, ..Default::default() }),
+            ..Default::default()
+        };
+        assert_eq!(needs(&run(PullPolicy::Missing)), None);
+        assert_eq!(needs(&run(PullPolicy::Never)), Some((1, "pull as asked")));
+    }
+}

@@ -1,0 +1,110 @@
+//! Merges a [`ServiceChange`] into a service's description.
+//!
+//! [`fields`] walks the messages by their descriptors, so a new field needs no code here. This file
+//! has only the exceptions: the lists whose entries are known by a part of themselves.
+
+mod fields;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeSet;
+
+use ignite_proto::api::{FileGrant, PortMapping, ServiceChange, ServiceDescription, VmSpec};
+use ignite_proto::limits::DEFAULT_MEMORY_MIB;
+
+use crate::Reject;
+use crate::address::DEFAULT_NETWORK;
+use crate::spec::{env_key, or_default, within};
+
+const MAX_PATHS: usize = 256;
+
+pub fn apply_change(
+    mut description: ServiceDescription,
+    change: &ServiceChange,
+) -> Result<ServiceDescription, Reject> {
+    let ServiceChange { remove, replace, add, min_memory_mb } = change.clone();
+    within("the number of fields to replace", replace.len(), 0, MAX_PATHS, "")?;
+    let (remove, add) = (remove.unwrap_or_default(), add.unwrap_or_default());
+    let spec = description.spec.get_or_insert_default();
+    if spec.networks.is_empty() && !spec.no_agent {
+        // So that joining another network does not mean leaving this one.
+        spec.networks.push(DEFAULT_NETWORK.into());
+    }
+    remove.spec.iter().for_each(|gone| remove_named(spec, gone));
+    add.spec.iter().for_each(|new| make_way(spec, new));
+
+    let mut description = fields::edit(&description, &remove, &replace, &add)?;
+    let spec = description.spec.get_or_insert_default();
+    if min_memory_mb > or_default(spec.memory_mb, DEFAULT_MEMORY_MIB) {
+        spec.memory_mb = min_memory_mb;
+    }
+    // What says nothing is left out, so that it is not taken for a difference.
+    if spec.networks == [DEFAULT_NETWORK] {
+        spec.networks.clear();
+    }
+    spec.health.take_if(|it| *it == Default::default());
+    spec.placement.take_if(|it| *it == Default::default());
+    Ok(description)
+}
+
+/// Whether the image's name is to be looked up again, even if it is the same.
+pub fn names_image(change: &ServiceChange) -> bool {
+    change.add.iter().flat_map(|add| &add.spec).any(|spec| !spec.image.is_empty())
+}
+
+fn remove_named(spec: &mut VmSpec, gone: &VmSpec) {
+    drop_alike(&mut spec.env, &gone.env, |entry| env_key(entry).to_owned());
+    drop_alike(&mut spec.extra_hosts, &gone.extra_hosts, |entry| env_key(entry).to_owned());
+    drop_alike(&mut spec.mounts, &gone.mounts, |mount| mount.target.clone());
+    drop_alike(&mut spec.files, &gone.files, |file| (file.config, file.name.clone()));
+    drop_constraints(spec, gone);
+    let networks = BTreeSet::from_iter(&gone.networks);
+    spec.aliases.retain(|alias| !networks.contains(&alias.network));
+    let ports =
+        BTreeSet::from_iter(gone.ports.iter().map(|it| (it.target, is_udp(it), it.published)));
+    spec.ports.retain(|it| {
+        ![0, it.published]
+            .iter()
+            .any(|published| ports.contains(&(it.target, is_udp(it), *published)))
+    });
+}
+
+/// Drops what the entries of `new` take the place of.
+fn make_way(spec: &mut VmSpec, new: &VmSpec) {
+    drop_alike(&mut spec.env, &new.env, |entry| env_key(entry).to_owned());
+    drop_alike(&mut spec.mounts, &new.mounts, |mount| mount.target.clone());
+    drop_alike(&mut spec.files, &new.files, |FileGrant { config, name, target, .. }| {
+        (*config, or_default(target.clone(), name.clone()))
+    });
+    drop_alike(&mut spec.ports, &new.ports, |port| {
+        let target = if port.published == 0 { port.target } else { 0 };
+        (port.published, target, is_udp(port), port.host_ip.clone())
+    });
+    drop_constraints(spec, new);
+    if let Some((old, new)) = spec.placement.as_mut().zip(new.placement.as_ref()) {
+        drop_alike(&mut old.spread, &new.spread, Clone::clone);
+    }
+    // The words of a command line mean nothing apart.
+    if !new.command.is_empty() {
+        spec.command.clear();
+    }
+    spec.entrypoint.take_if(|_| new.entrypoint.is_some());
+    if new.health.as_ref().is_some_and(|check| !check.test.is_empty()) {
+        spec.health.iter_mut().for_each(|check| check.test.clear());
+    }
+}
+
+fn drop_constraints(spec: &mut VmSpec, others: &VmSpec) {
+    if let Some((ours, others)) = spec.placement.as_mut().zip(others.placement.as_ref()) {
+        drop_alike(&mut ours.constraints, &others.constraints, |text| text.replace(' ', ""));
+    }
+}
+
+fn drop_alike<T, K: Ord>(list: &mut Vec<T>, others: &[T], key: impl Fn(&T) -> K) {
+    let keys = BTreeSet::from_iter(others.iter().map(&key));
+    list.retain(|item| !keys.contains(&key(item)));
+}
+
+fn is_udp(port: &PortMapping) -> bool {
+    port.protocol == "udp"
+}
