@@ -45,6 +45,19 @@ fn resolve_one(asked: &PortMapping) -> Result<Port, Reject> {
     })
 }
 
+/// Stored ports, as the API shows them.
+pub fn describe(ports: &[Port]) -> Vec<PortMapping> {
+    let describe = |port: &Port| PortMapping {
+        published: port.published,
+        target: port.target,
+        protocol: protocol_name(port).into(),
+        host_ip: port.host_ip.clone(),
+        proxy_protocol: port.proxy_protocol,
+        host_mode: port.host_mode,
+    };
+    ports.iter().map(describe).collect()
+}
+
 pub fn protocol_name(port: &Port) -> &'static str {
     if port.udp { "udp" } else { "tcp" }
 }

@@ -10,8 +10,7 @@ use crate::constraint::{Constraint, spread_label};
 use crate::reject::quote;
 use crate::secret::key_of;
 use crate::service::sample;
-use crate::settings::check_labels;
-use crate::spec::{check_name, check_stop_timeout, or_default, within};
+use crate::spec::{check_name, or_default, within};
 use crate::volume::{disks_of, resolve_size, volumes_of};
 use crate::{NetworkId, Reject, State};
 
@@ -22,60 +21,21 @@ pub const MAX_SNAPSHOTS: u32 = 1000;
 /// As many as the `kvm` engine has room for.
 const MAX_VOLUMES: usize = 14;
 /// Of mounts, files, aliases, host names, kernel settings or constraints.
-const MAX_ITEMS: usize = 256;
+pub(crate) const MAX_ITEMS: usize = 256;
 const MAX_PREFERENCES: usize = 8;
 const MAX_PATH_BYTES: usize = 1024;
 /// Of all the secrets and configs that one VM is given.
 const MAX_FILE_BYTES: usize = 1536 << 10;
 const MAX_ALIAS_BYTES: usize = 253;
-const DEFAULT_DRAIN_SECONDS: u32 = 10;
 
 fn invalid<T>(message: impl Into<String>) -> Result<T, Reject> {
     Err(Reject::Invalid(message.into()))
 }
 
-/// The parts that need neither the image nor the state.
-pub(crate) fn resolve(asked: &api::VmSpec) -> Result<VmSpec, Reject> {
-    for (what, count) in [
-        ("mounts", asked.mounts.len()),
-        ("secrets and configs", asked.files.len()),
-        ("aliases", asked.aliases.len()),
-        ("extra hosts", asked.extra_hosts.len()),
-        ("sysctls", asked.sysctls.len()),
-    ] {
-        within(&format!("the number of {what}"), count, 0, MAX_ITEMS, "")?;
-        if asked.no_agent && count > 0 {
-            return invalid(format!("a VM with no agent cannot have {what}"));
-        }
-    }
-    check_labels(&asked.labels)?;
-    asked.extra_hosts.iter().try_for_each(|entry| check_host(entry))?;
-    asked.sysctls.keys().try_for_each(|name| check_sysctl(name))?;
-    asked.placement.iter().try_for_each(check_placement)?;
-    let spec = VmSpec {
-        mounts: asked.mounts.iter().map(resolve_mount).collect::<Result<_, _>>()?,
-        files: asked.files.iter().map(resolve_file).collect::<Result<_, _>>()?,
-        labels: asked.labels.clone(),
-        placement: asked.placement.clone().filter(|it| *it != Placement::default()),
-        extra_hosts: asked.extra_hosts.clone(),
-        sysctls: asked.sysctls.clone(),
-        read_only: asked.read_only,
-        drain_seconds: check_stop_timeout(asked.drain_seconds.unwrap_or(DEFAULT_DRAIN_SECONDS))?,
-        snapshot_every_ms: asked.snapshot_every_ms,
-        snapshot_keep: within(
-            "the number of snapshots to keep",
-            asked.snapshot_keep,
-            0,
-            MAX_SNAPSHOTS,
-            "",
-        )?,
-        ..VmSpec::default()
-    };
-    if spec.snapshot_every_ms != 0 {
-        within("the time between snapshots", spec.snapshot_every_ms, 1000, MAX_TIME_MS, " ms")?;
-    }
-    within("the number of volumes", disks_of(&spec).count(), 0, MAX_VOLUMES, "")?;
-    if let Some(name) = repeated(volumes_of(&spec)) {
+/// Fails if volumes, folders in memory and files get in each other's way.
+pub(crate) fn check_mounts(spec: &VmSpec) -> Result<(), Reject> {
+    within("the number of volumes", disks_of(spec).count(), 0, MAX_VOLUMES, "")?;
+    if let Some(name) = repeated(volumes_of(spec)) {
         return invalid(format!("the volume {name} is mounted twice"));
     }
     let targets =
@@ -83,7 +43,7 @@ pub(crate) fn resolve(asked: &api::VmSpec) -> Result<VmSpec, Reject> {
     if let Some(target) = repeated(targets) {
         return invalid(format!("two things are mounted at {}", quote(target)));
     }
-    Ok(spec)
+    Ok(())
 }
 
 fn repeated<'a>(mut items: impl Iterator<Item = &'a String>) -> Option<&'a String> {
@@ -109,7 +69,7 @@ fn check_mode(mode: u32) -> Result<u32, Reject> {
     if mode > 0o7777 { invalid(format!("{mode:o} is not a file's mode")) } else { Ok(mode) }
 }
 
-fn resolve_mount(asked: &Mount) -> Result<Mount, Reject> {
+pub(crate) fn resolve_mount(asked: &Mount) -> Result<Mount, Reject> {
     let mut mount = Mount { target: resolve_path(&asked.target)?, ..asked.clone() };
     if mount.volume.is_empty() && mount.anonymous {
         mount.size_mb = resolve_size(mount.size_mb)?;
@@ -123,7 +83,7 @@ fn resolve_mount(asked: &Mount) -> Result<Mount, Reject> {
     Ok(mount)
 }
 
-fn resolve_file(asked: &FileGrant) -> Result<FileGrant, Reject> {
+pub(crate) fn resolve_file(asked: &FileGrant) -> Result<FileGrant, Reject> {
     let target = match or_default(asked.target.as_str(), &asked.name) {
         path if path.starts_with('/') => path.to_owned(),
         path if asked.config => format!("/{path}"),
@@ -138,21 +98,21 @@ fn is_host_name(name: &str) -> bool {
     (1..=MAX_ALIAS_BYTES).contains(&name.len()) && name.chars().all(allowed)
 }
 
-fn check_host(entry: &str) -> Result<(), Reject> {
+pub(crate) fn check_host(entry: &str) -> Result<(), Reject> {
     match entry.split_once('=') {
         Some((name, address)) if is_host_name(name) && address.parse::<IpAddr>().is_ok() => Ok(()),
         _ => invalid(format!("{} is not a host's NAME=ADDRESS", quote(entry))),
     }
 }
 
-fn check_sysctl(name: &str) -> Result<(), Reject> {
+pub(crate) fn check_sysctl(name: &str) -> Result<(), Reject> {
     if is_host_name(name) && !name.split('.').any(str::is_empty) {
         return Ok(());
     }
     invalid(format!("{} is not the name of a sysctl", quote(name)))
 }
 
-fn check_placement(placement: &Placement) -> Result<(), Reject> {
+pub(crate) fn check_placement(placement: &Placement) -> Result<(), Reject> {
     within("the number of constraints", placement.constraints.len(), 0, MAX_ITEMS, "")?;
     within("the number of preferences", placement.spread.len(), 0, MAX_PREFERENCES, "")?;
     placement.constraints.iter().try_for_each(|text| Constraint::parse(text).map(drop))?;

@@ -1,13 +1,8 @@
 //! Which keys a deployment honours, and what is said of the others.
 
+use super::vm::{SERVICE_KEYS, X_VM_KEYS};
 use super::{Reader, is_set};
 use crate::node::{Node, Value};
-
-/// The agent is an init, and a network's members reach all of each other's ports.
-const SERVICE: &str = "image command entrypoint environment working_dir user hostname labels ports \
-    expose init networks network_mode volumes tmpfs shm_size secrets configs healthcheck deploy scale \
-    restart depends_on links profiles container_name stop_signal stop_grace_period tty stdin_open \
-    read_only extra_hosts sysctls cpus cpu_count mem_limit mem_reservation platform build";
 
 const NO_HOST: &str = "a VM shares nothing with its host or with other VMs";
 const ESSENTIAL: [(&str, &str); 3] = [
@@ -41,8 +36,8 @@ impl Reader<'_> {
     }
 
     pub(super) fn check_service(&mut self, service: &Node) {
-        self.check_keys(Some(service), SERVICE);
-        self.check_keys(service.get("x-vm"), "kernel vcpus memory snapshot_interval snapshot_keep");
+        self.check_keys(Some(service), SERVICE_KEYS);
+        self.check_keys(service.get("x-vm"), X_VM_KEYS);
         self.check_keys(service.find("deploy.resources.limits"), "cpus memory");
         self.check_keys(service.find("deploy.resources.reservations"), "memory");
         match (service.get("build"), service.text_of("image").unwrap_or_default()) {

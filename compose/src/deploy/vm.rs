@@ -8,6 +8,15 @@ use ignite_proto::limits::DEFAULT_MEMORY_MIB;
 use super::{Reader, is_set, mebibytes, millis, number, pairs, text, texts};
 use crate::node::{Node, Value};
 
+/// The keys of a service that are honoured. That is so of `init` and `expose` because the agent is an
+/// init, and a network's members reach all of each other's ports.
+pub const SERVICE_KEYS: &str = "\
+    image command entrypoint environment working_dir user hostname labels ports \
+    expose init networks network_mode volumes tmpfs shm_size secrets configs healthcheck deploy scale \
+    restart depends_on links profiles container_name stop_signal stop_grace_period tty stdin_open \
+    read_only extra_hosts sysctls cpus cpu_count mem_limit mem_reservation platform build";
+pub const X_VM_KEYS: &str = "kernel vcpus memory snapshot_interval snapshot_keep";
+
 impl Reader<'_> {
     pub(super) fn vm(&mut self, key: &str, service: &Node) -> VmSpec {
         let first = |paths: &[&str]| paths.iter().find_map(|path| service.find(path));
@@ -65,7 +74,10 @@ impl Reader<'_> {
             snapshot_every_ms: millis(service.find("x-vm.snapshot_interval")).unwrap_or(0),
             snapshot_keep: number(service.find("x-vm.snapshot_keep")).unwrap_or(0),
             sysctls: pairs(service, "sysctls"),
-            ..VmSpec::default()
+            // No key sets these.
+            disk_mb: 0,
+            no_agent: false,
+            drain_seconds: None,
         }
     }
 

@@ -24,7 +24,7 @@ use ignite_proto::peer::{
 use ignite_proto::store::{CreateVm, control_vm::Action};
 use ignite_swarm::VmView;
 use ignite_swarm::secret::key_of;
-use ignite_swarm::spec::check_name;
+use ignite_swarm::spec::{check_name, describe};
 use ignite_swarm::volume::is_disk;
 use tonic::transport::Channel;
 use tonic::{Code, Streaming};
@@ -32,7 +32,7 @@ use tonic::{Code, Streaming};
 use crate::control::{control, find, launch, settle};
 use crate::handler::to_the_end;
 use crate::page::{asked, page};
-use crate::{Member, spec, view};
+use crate::{Member, spec};
 
 /// A VM, and the way to its node.
 async fn reach(cluster: &Cluster, name: &str) -> Result<(VmView, PeerClient<Channel>)> {
@@ -230,7 +230,7 @@ async fn start_branch(member: &Member, found: FoundSnapshot, branch: Branch) -> 
             "the VM was on a network that this swarm does not have; choose one with --network",
         ));
     }
-    let mut asked = view::spec(&state, saved);
+    let mut asked = describe(&state, saved);
     if !branch.networks.is_empty() {
         if had_network == (branch.networks == ["none"]) {
             return Err(Error::invalid(

@@ -5,15 +5,12 @@ use std::net::Ipv4Addr;
 use ignite_node_cluster::Cluster;
 use ignite_node_common::system::now_ms;
 use ignite_proto::api::{
-    self, ImageInfo, NodeAvailability, NodeInfo, NodeRole, NodeStatus, RolloutInfo, ServiceInfo,
-    VmInfo, VmState,
+    ImageInfo, NodeAvailability, NodeInfo, NodeRole, NodeStatus, RolloutInfo, ServiceInfo, VmInfo,
+    VmState,
 };
-use ignite_proto::store::{
-    Alias, Availability, Desired, Image, Node, Phase, Rollout, Service, VmSpec,
-};
-use ignite_swarm::ports::protocol_name;
+use ignite_proto::store::{Availability, Desired, Image, Node, Phase, Rollout, Service};
 use ignite_swarm::service::ServiceExt;
-use ignite_swarm::{State, VmView, format_node_id};
+use ignite_swarm::{State, VmView, format_node_id, ports, spec};
 
 pub fn node(cluster: &Cluster, state: &State, node: &Node) -> NodeInfo {
     let (process, load) = (node.process.clone().unwrap_or_default(), state.load(node.id));
@@ -83,8 +80,8 @@ pub fn service(state: &State, service: &Service) -> ServiceInfo {
             .filter(|ip| *ip != 0)
             .map(|ip| Ipv4Addr::from(ip).to_string())
             .unwrap_or_default(),
-        ports: ports(&stored),
-        spec: Some(spec(state, stored)),
+        ports: ports::describe(&stored.ports),
+        spec: Some(spec::describe(state, stored)),
         created_at: service.created_at,
         updated_at: service.updated_at,
     }
@@ -141,64 +138,11 @@ pub fn vm(state: &State, view: &VmView) -> VmInfo {
         started_at: status.started_at,
         finished_at: status.finished_at,
         image_id: stored.image_id.clone(),
-        spec: Some(spec(state, stored.clone())),
+        spec: Some(spec::describe(state, stored.clone())),
         wanted: vm.desired() == Desired::Running,
         moving_to: view.target().map(|id| state.node_name(id)).unwrap_or_default(),
         ip: view.address().map(|ip| ip.to_string()).unwrap_or_default(),
-        ports: ports(stored),
-    }
-}
-
-fn ports(spec: &VmSpec) -> Vec<api::PortMapping> {
-    let ports = spec.ports.iter().map(|port| api::PortMapping {
-        published: port.published,
-        target: port.target,
-        protocol: protocol_name(port).into(),
-        host_ip: port.host_ip.clone(),
-        proxy_protocol: port.proxy_protocol,
-        host_mode: port.host_mode,
-    });
-    ports.collect()
-}
-
-pub fn spec(state: &State, stored: VmSpec) -> api::VmSpec {
-    let networks = stored.networks.iter().filter_map(|id| Some(state.network(*id)?.name.clone()));
-    let alias = |Alias { network, name }| api::NetworkAlias {
-        network: state.network(network).map(|it| it.name.clone()).unwrap_or_default(),
-        name,
-    };
-    api::VmSpec {
-        networks: if stored.networks.is_empty() { vec!["none".into()] } else { networks.collect() },
-        ports: ports(&stored),
-        image: stored.image,
-        command: stored.argv,
-        // `command` holds the whole command line, so this description would run the same again.
-        entrypoint: Some(api::Words::default()),
-        env: stored.env,
-        workdir: stored.workdir,
-        user: stored.user,
-        vcpus: stored.vcpus,
-        memory_mb: stored.memory_mib,
-        disk_mb: stored.disk_mib,
-        tty: stored.tty,
-        stdin: stored.stdin,
-        stop_signal: stored.stop_signal,
-        stop_timeout_seconds: Some(stored.stop_timeout_seconds),
-        hostname: stored.hostname,
-        kernel: stored.kernel_id,
-        no_agent: stored.no_agent,
-        health: stored.health,
-        mounts: stored.mounts,
-        files: stored.files,
-        labels: stored.labels,
-        placement: stored.placement,
-        aliases: stored.aliases.into_iter().map(alias).collect(),
-        extra_hosts: stored.extra_hosts,
-        sysctls: stored.sysctls,
-        read_only: stored.read_only,
-        snapshot_every_ms: stored.snapshot_every_ms,
-        snapshot_keep: stored.snapshot_keep,
-        drain_seconds: Some(stored.drain_seconds),
+        ports: ports::describe(&stored.ports),
     }
 }
 

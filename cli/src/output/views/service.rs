@@ -1,6 +1,8 @@
 //! Services and stacks.
 
-use ignite_client::api::{Dependency, RolloutInfo, RolloutPolicy, ServiceInfo, StackInfo};
+use ignite_client::api::{
+    Dependency, RolloutInfo, RolloutPolicy, ServiceInfo, ServicePolicy, StackInfo,
+};
 use ignite_swarm::service::is_job;
 use ignite_swarm::words::{mode, word, words};
 use serde_json::{Value, json};
@@ -56,8 +58,18 @@ impl Listed for ServiceInfo {
     }
 
     fn json(&self) -> Value {
-        let policy = self.policy.clone().unwrap_or_default();
-        let restart = policy.restart.unwrap_or_default();
+        // With no `..`, so that a new field does not compile until it is shown, or left out here.
+        let ServicePolicy {
+            mode: _,
+            max_concurrent,
+            restart,
+            update,
+            rollback,
+            labels,
+            depends_on,
+            dns_round_robin,
+        } = self.policy.clone().unwrap_or_default();
+        let restart = restart.unwrap_or_default();
         let dependency = |it: &Dependency| json!({ "service": it.service, "condition": word(it.condition().as_str_name()) });
         json!({
             "id": self.id,
@@ -72,20 +84,20 @@ impl Listed for ServiceInfo {
             "completed": self.completed,
             "failed": self.failed,
             "mode": mode(self),
-            "max_concurrent": policy.max_concurrent,
-            "labels": policy.labels,
+            "max_concurrent": max_concurrent,
+            "labels": labels,
             "stack": self.stack,
             "version": self.version,
-            "endpoint_mode": if policy.dns_round_robin { "dnsrr" } else { "vip" },
-            "depends_on": policy.depends_on.iter().map(dependency).collect::<Value>(),
+            "endpoint_mode": if dns_round_robin { "dnsrr" } else { "vip" },
+            "depends_on": depends_on.iter().map(dependency).collect::<Value>(),
             "restart_policy": {
                 "condition": words(restart.condition().as_str_name(), "CONDITION_", "-"),
                 "delay_ms": restart.delay_ms,
                 "max_attempts": restart.max_attempts,
                 "window_ms": restart.window_ms,
             },
-            "update_config": policy.update.map(rollout_policy),
-            "rollback_config": policy.rollback.map(rollout_policy),
+            "update_config": update.map(rollout_policy),
+            "rollback_config": rollback.map(rollout_policy),
             "rollout": self.rollout.as_ref().map(rollout),
             "exclusive": self.exclusive,
             "ip": self.ip,

@@ -11,12 +11,11 @@ use ignite_proto::api::{
 use ignite_proto::store::{Network, Secret, Service, Volume, request::Command};
 use ignite_swarm::secret::{kind_of, object_kind};
 use ignite_swarm::service::{ServiceExt, is_template, resolve_policy};
-use ignite_swarm::spec::{check_name, resolve_machine};
+use ignite_swarm::spec::{check_name, differences, resolve_machine};
 use ignite_swarm::volume::volumes_of;
 use ignite_swarm::{State, noun};
 
 use super::Draft;
-use super::differences::differences;
 use crate::{Member, network, pull, secret, service, spec, volume};
 
 const MAX_MEMBERS: usize = 1000;

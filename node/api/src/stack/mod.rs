@@ -1,7 +1,6 @@
 //! `StackService`. A stack is no record of its own: it is whatever bears its name.
 
 mod deploy;
-mod differences;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -3,13 +3,14 @@
 //! Checks run before a request is proposed and never as it is applied, so that a later release can
 //! change a limit and still replay an old log.
 
+mod fields;
+
 use ignite_proto::api;
-use ignite_proto::limits::{DEFAULT_MEMORY_MIB, MAX_VCPUS};
 use ignite_proto::store::{OciImage, VmSpec};
 use prost::Message;
 
+pub use self::fields::{describe, differences, resolve_machine};
 use crate::address::DEFAULT_NETWORK;
-use crate::service::sample;
 use crate::{NetworkId, Reject, State, workload};
 
 pub const MAX_NAME_BYTES: usize = 63;
@@ -20,13 +21,9 @@ pub const MAX_STOP_TIMEOUT_SECONDS: u32 = 24 * 60 * 60;
 
 pub const MAX_NETWORKS_PER_VM: usize = 64;
 
-const MIN_LINUX_MEMORY_MIB: u64 = 48;
-const MIN_BARE_MEMORY_MIB: u64 = 16;
-const MAX_MEMORY_MIB: u64 = 1 << 30;
 pub(crate) const DEFAULT_DISK_MIB: u64 = 10 << 10;
 pub(crate) const MIN_DISK_MIB: u64 = 32;
 pub(crate) const MAX_DISK_MIB: u64 = 4 << 20;
-const DEFAULT_STOP_TIMEOUT_SECONDS: u32 = 10;
 
 /// Names are safe in paths, host names and terminals.
 pub fn check_name(kind: &str, name: &str) -> Result<(), Reject> {
@@ -71,39 +68,6 @@ pub fn resolve(asked: &api::VmSpec, image: Option<(&str, &OciImage)>) -> Result<
         return Err(Reject::Invalid("the command or its environment holds a NUL byte".into()));
     }
     Ok(spec)
-}
-
-/// The part that needs no image, so that a mistake in it is found before a pull.
-pub fn resolve_machine(asked: &api::VmSpec) -> Result<VmSpec, Reject> {
-    let invalid = |message: &str| Err(Reject::Invalid(message.into()));
-    match (asked.no_agent, asked.image.is_empty(), asked.kernel.is_empty()) {
-        (false, true, _) => return invalid("no image was named"),
-        (true, false, _) => return invalid("a VM with no agent cannot run an image"),
-        (true, _, true) => return invalid("a VM with no agent needs a kernel: give --kernel FILE"),
-        _ => {}
-    }
-    if !asked.hostname.is_empty() {
-        check_name("host", &sample(&asked.hostname))?;
-    }
-    let min_memory = if asked.no_agent { MIN_BARE_MEMORY_MIB } else { MIN_LINUX_MEMORY_MIB };
-    let memory = or_default(asked.memory_mb, DEFAULT_MEMORY_MIB);
-    let disk = or_default(asked.disk_mb, DEFAULT_DISK_MIB);
-    Ok(VmSpec {
-        image: asked.image.clone(),
-        vcpus: within("the number of vCPUs", or_default(asked.vcpus, 1), 1, MAX_VCPUS, "")?,
-        memory_mib: within("memory", memory, min_memory, MAX_MEMORY_MIB, " MiB")?,
-        disk_mib: within("the disk's size", disk, MIN_DISK_MIB, MAX_DISK_MIB, " MiB")?,
-        tty: asked.tty,
-        stdin: asked.stdin,
-        stop_timeout_seconds: check_stop_timeout(
-            asked.stop_timeout_seconds.unwrap_or(DEFAULT_STOP_TIMEOUT_SECONDS),
-        )?,
-        hostname: asked.hostname.clone(),
-        kernel_id: asked.kernel.clone(),
-        no_agent: asked.no_agent,
-        ports: crate::ports::resolve(&asked.ports)?,
-        ..workload::resolve(asked)?
-    })
 }
 
 /// The ids of the networks that `asked` names, in order and once each.
