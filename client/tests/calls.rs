@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{TryStreamExt, stream};
+use http_body_util::BodyExt;
 use ignite_client::api::ErrorReason;
 use ignite_client::{Builder, Client, Code, ErrorKind, Host};
 use ignite_proto::details::Details;
@@ -73,6 +74,8 @@ async fn answer(
             failure.map_or(Ok(tonic::Response::new(())), Err)
         }
     });
+    // As in a node, a cancelled stream is not one that has ended.
+    let request = request.map(|body| body.map_err(|_| Status::aborted("cancelled")));
     let mut grpc = tonic::server::Grpc::new(ProstCodec::<(), ()>::default());
     Ok(grpc.client_streaming(handler, request).await)
 }

@@ -5,6 +5,7 @@ use std::task::{Context, Poll};
 use std::time::Instant;
 
 use futures_util::future::BoxFuture;
+use http_body_util::BodyExt;
 use hyper::header::HeaderValue;
 use hyper::{Request, Response};
 use ignite_node_cluster::identity::Remote;
@@ -100,7 +101,7 @@ where
             };
             account.is_allowed = allowed.is_ok();
             let mut response = match allowed {
-                Ok(()) => inner.oneshot(request).await?,
+                Ok(()) => inner.oneshot(request.map(fail_if_cancelled)).await?,
                 Err(refusal) => Status::from(refusal).into_http(),
             };
             // A status among the headers is a failure. A stream logs a later one itself.
@@ -113,6 +114,15 @@ where
         };
         Box::pin(call.instrument(span))
     }
+}
+
+/// tonic takes a cancelled stream of requests for one that has ended, and so would pass off part of
+/// an upload as the whole.
+fn fail_if_cancelled(requests: Body) -> Body {
+    Body::new(requests.map_err(|status| match status.code() {
+        Code::Cancelled => Status::aborted("the caller cancelled the call"),
+        _ => status,
+    }))
 }
 
 fn method_of(path: &str) -> &str {
@@ -171,5 +181,22 @@ impl Drop for Account {
         } else {
             tracing::info!(parent: &self.span, ?code, ms, error, "answered");
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bytes::Bytes;
+    use futures_util::stream;
+    use http_body_util::StreamBody;
+    use hyper::body::Frame;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_cancelled_upload_is_not_one_that_has_ended() {
+        let frames = [Ok(Frame::data(Bytes::from("part"))), Err(Status::cancelled("reset"))];
+        let requests = fail_if_cancelled(Body::new(StreamBody::new(stream::iter(frames))));
+        assert_eq!(requests.collect().await.unwrap_err().code(), Code::Aborted);
     }
 }
