@@ -31,6 +31,7 @@ fn needs(request: &dyn Any) -> Option<(u32, &'static str)> {
     need!(1, "merge an update", PatchServiceRequest => |_| true);
     need!(1, "list one stack", ListServicesRequest, ListVmsRequest => |it| !it.stack.is_empty());
     need!(1, "list one node's VMs", ListVmsRequest => |it| !it.node.is_empty());
+    need!(1, "block addresses", SwarmSettings => |it| it.blocked_addresses.is_some());
     need!(1, "filter", ListClientCertsRequest, ListImagesRequest, ListNetworksRequest,
         ListNodesRequest, ListSecretsRequest, ListServicesRequest, ListStacksRequest,
         ListVmsRequest, ListVolumesRequest, WatchEventsRequest => |it| !it.filters.is_empty());
