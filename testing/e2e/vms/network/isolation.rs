@@ -126,9 +126,9 @@ fn check_node(swarm: &Swarm) {
     assert_refused(swarm, "back", &format!("{underlay} 8070"));
     assert!(swarm.on("node1", "info").ok().contains("cannot publish 8071/tcp"));
 
-    // The metadata range is judged by the rules alone. Nothing is sent there.
+    // Blocked addresses are judged by the rules alone. Nothing is sent there.
     let rules = swarm.inside("node1", "nft").args("list chain inet ignite from_guest").ok();
-    let (before, _) = rules.split_once("ip daddr 169.254.0.0/16 goto refuse").expect(&rules);
+    let (before, _) = rules.split_once("ip daddr @blocked goto refuse").expect(&rules);
     let accepts: Vec<_> = before.lines().filter(|rule| rule.contains("accept")).collect();
     assert_eq!(accepts, ["\t\toifname \"ignite0\" accept"]);
 }
