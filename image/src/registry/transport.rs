@@ -10,6 +10,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, HeaderValue, LOCATION, RETRY_AFTER};
 use reqwest::{Certificate, RequestBuilder, Response, StatusCode, Url, redirect};
+use rustls::CertificateError;
+use rustls::Error::{InvalidCertificate, InvalidMessage};
 use serde_json::Value;
 use tokio::sync::Mutex;
 use tokio::time::timeout;
@@ -296,8 +298,8 @@ fn authorities(dir: PathBuf) -> Result<Vec<Certificate>, Error> {
         if path.extension().is_some_and(|extension| extension == "crt") {
             let name = path.display();
             let pem = fs::read(&path).map_err(Error::io(format!("cannot read {name}")))?;
-            let pem = pem.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&pem);
-            let found = Certificate::from_pem_bundle(pem).ok().filter(|found| !found.is_empty());
+            let pem = ignite_parse::text::decode(&pem).map_or(pem, String::into_bytes);
+            let found = Certificate::from_pem_bundle(&pem).ok().filter(|found| !found.is_empty());
             certificates.extend(found.ok_or_else(|| invalid!("{name} is no PEM certificate"))?);
         }
     }
@@ -306,16 +308,25 @@ fn authorities(dir: PathBuf) -> Result<Vec<Certificate>, Error> {
 
 fn describe(url: &Url, error: &reqwest::Error) -> String {
     let cause = if error.is_timeout() { "no answer in time".into() } else { root_cause(error) };
-    let mend = if cause.contains("CaUsedAsEndEntity") {
-        " (give it a certificate with CA:FALSE, or list it as an insecure registry)"
-    } else if cause.contains("certificate") {
-        " (put its authority in /etc/docker/certs.d, or list it as an insecure registry)"
-    } else if cause.contains("corrupt message") {
-        " (if it speaks plain HTTP, list it as an insecure registry)"
-    } else {
-        ""
+    let mend = match tls_cause(error) {
+        Some(InvalidCertificate(CertificateError::Other(other)))
+            if other.0.downcast_ref() == Some(&webpki::Error::CaUsedAsEndEntity) =>
+        {
+            " (give it a certificate with CA:FALSE, or list it as an insecure registry)"
+        }
+        Some(InvalidCertificate(_)) => {
+            " (put its authority in /etc/docker/certs.d, or list it as an insecure registry)"
+        }
+        Some(InvalidMessage(_)) => " (if it speaks plain HTTP, list it as an insecure registry)",
+        _ => "",
     };
     format!("{}: {cause}{mend}", origin(url))
+}
+
+fn tls_cause<'a>(error: &'a (dyn std::error::Error + 'static)) -> Option<&'a rustls::Error> {
+    // An I/O error's `source` skips the error that it wraps.
+    let wrapped = error.downcast_ref::<std::io::Error>().and_then(|error| error.get_ref());
+    error.downcast_ref().or_else(|| tls_cause(wrapped.map(|it| it as _).or(error.source())?))
 }
 
 /// The outer errors say only that a request failed.

@@ -21,7 +21,9 @@ fn block(state: &State, words: &[&str]) -> Result<Command, Reject> {
 
 #[test]
 fn the_level_rises_only_with_every_members_word_and_then_shuts_older_releases_out() {
-    let mut sim = Sim::new(3);
+    let (mut sim, mut third) = (Sim::new(2), node(3));
+    third.process.as_mut().unwrap().id = "another".into();
+    sim.join(third, "secret").unwrap();
     let newest_record = |sim: &Sim| {
         sim.store.values().map(|value| Record::decode(&value[..]).unwrap().version).max()
     };
