@@ -23,7 +23,7 @@ impl Host {
     /// ```
     /// let hosts = ignite_client::Host::parse_list("tcp://10.0.0.1,10.0.0.2:7000")?;
     /// assert_eq!(hosts[0].to_string(), "tcp://10.0.0.1:7420");
-    /// # ignite_client::Result::Ok(())
+    /// # Ok::<(), ignite_client::Error>(())
     /// ```
     pub fn parse_list(list: &str) -> Result<Vec<Self>> {
         let mut hosts = Vec::new();
