@@ -73,7 +73,7 @@ impl Client {
             return Ok(connection.clone());
         }
         // Nothing is locked meanwhile, so that no call waits out another's timeout.
-        let connection = Connection::open(&self.settings).await?;
+        let connection = Connection::open(&self.settings, self.host()).await?;
         *self.latest() = Some((connection.clone(), true));
         Ok(connection)
     }

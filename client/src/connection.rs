@@ -11,7 +11,7 @@ use futures_util::stream::FuturesUnordered;
 use hyper_util::rt::TokioIo;
 use ignite_proto::api::GetInfoRequest;
 use ignite_proto::api::swarm_service_client::SwarmServiceClient;
-use ignite_proto::limits::{READINESS, SERVER_NAME};
+use ignite_proto::limits::{API_REVISION, READINESS, SERVER_NAME};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, UnixStream};
 use tokio::time::timeout;
@@ -41,9 +41,10 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub async fn open(settings: &Settings) -> Result<Self> {
+    /// `last` is the host of the client's previous connection.
+    pub async fn open(settings: &Settings, last: Option<Host>) -> Result<Self> {
         match &settings.hosts[..] {
-            [] => open_default(settings).await,
+            [] => open_default(settings, last).await,
             [only] => open(settings, only).await,
             several if several.len() <= MAX_HOSTS => open_best(settings, several).await,
             _ => {
@@ -70,10 +71,16 @@ impl Connection {
     }
 }
 
-async fn open_default(settings: &Settings) -> Result<Connection> {
-    let mut fallback = match open(settings, &Host::Socket(defaults::SOCKET.into())).await {
-        Err(error) if error.kind() == ErrorKind::NoDaemon => Err(error),
-        result => return result,
+/// This machine's daemon, or else its dev swarm. Those are two swarms, so a client stays with one.
+async fn open_default(settings: &Settings, last: Option<Host>) -> Result<Connection> {
+    let daemon = Host::Socket(defaults::SOCKET.into());
+    let mut fallback = match last {
+        Some(last) if last == daemon => return open(settings, &daemon).await,
+        Some(dev) => Err(explain(&dev, io::ErrorKind::NotFound.into())),
+        None => match open(settings, &daemon).await {
+            Err(error) if error.kind() == ErrorKind::NoDaemon => Err(error),
+            result => return result,
+        },
     };
     // A dev node that has left the swarm is the last resort.
     for socket in defaults::dev_sockets() {
@@ -87,7 +94,7 @@ async fn open_default(settings: &Settings) -> Result<Connection> {
     fallback
 }
 
-/// The first that has a quorum, or else any that answers.
+/// The first that has a quorum and knows every call, or else one that has a quorum, or else any.
 async fn open_best(settings: &Settings, hosts: &[Host]) -> Result<Connection> {
     let (mut untried, mut racing) = (hosts.iter(), FuturesUnordered::new());
     let (mut fallback, mut failures) = (None, Vec::new());
@@ -96,7 +103,10 @@ async fn open_best(settings: &Settings, hosts: &[Host]) -> Result<Connection> {
             racing.push(open_and_check(settings, host));
         }
         match timeout(HEAD_START, racing.next()).await {
-            Ok(Some(Ok((connection, true)))) => return Ok(connection),
+            Ok(Some(Ok((connection, true)))) if connection.api_revision >= API_REVISION => {
+                return Ok(connection);
+            }
+            Ok(Some(Ok((connection, true)))) => fallback = Some(connection),
             Ok(Some(Ok((connection, false)))) => fallback = fallback.or(Some(connection)),
             Ok(Some(Err(error))) => failures.push(error),
             Ok(None) => return fallback.ok_or_else(|| none_usable(&failures)),

@@ -44,7 +44,17 @@ by_name! {
 /// The name is a service's.
 impl<S: AsRef<str> + ?Sized> IntoRequest<WatchDeployRequest> for &S {
     fn into_request(self) -> WatchDeployRequest {
-        vec![DeployTarget { service: self.as_ref().into(), unchanged: false }].into_request()
+        vec![DeployTarget { service: self.as_ref().into(), ..Default::default() }].into_request()
+    }
+}
+
+/// The service as a call that changed it gave it.
+impl IntoRequest<WatchDeployRequest> for ServiceInfo {
+    fn into_request(self) -> WatchDeployRequest {
+        let state = self.rollout.as_ref().map(RolloutInfo::state);
+        let was_rolling =
+            matches!(state, Some(RolloutState::Updating | RolloutState::RollbackStarted));
+        vec![DeployTarget { service: self.id, was_rolling, unchanged: false }].into_request()
     }
 }
 

@@ -37,7 +37,7 @@ pub struct Config {
     pub stop_vms: bool,
     /// Where to serve `/metrics`, `/healthz` and `/readyz` over plain HTTP.
     pub metrics_addr: Option<SocketAddr>,
-    /// See `node/worker/src/breakpoints.rs`.
+    /// See `node/worker/src/teleport/breakpoints.rs`.
     pub breakpoints: Option<PathBuf>,
     /// IP or IP:PORT. For a member, it replaces the address that it joined with.
     pub advertise_addr: Option<String>,

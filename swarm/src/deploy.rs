@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use ignite_proto::api::{
-    DeployOutcome, DeployResult, RolloutInfo, RolloutState, ServiceInfo, VmInfo, VmState,
+    DeployOutcome, DeployResult, DeployTarget, RolloutInfo, RolloutState, ServiceInfo, VmInfo,
+    VmState,
 };
 
 use crate::service::is_job;
@@ -38,9 +39,15 @@ pub struct Judge {
 }
 
 impl Judge {
-    /// `is_unchanged` says that the service's latest change is not the one being waited for.
-    pub fn new(service: &ServiceInfo, vms: &[VmInfo], is_unchanged: bool, now: Duration) -> Self {
-        let is_ours = |it: &RolloutInfo| !is_unchanged && it.started_at == service.updated_at;
+    pub fn new(
+        service: &ServiceInfo,
+        vms: &[VmInfo],
+        target: &DeployTarget,
+        now: Duration,
+    ) -> Self {
+        let is_ours = |it: &RolloutInfo| {
+            target.was_rolling || !target.unchanged && it.started_at == service.updated_at
+        };
         Self {
             follows_rollout: service.rollout.iter().any(|it| is_rolling(it) || is_ours(it)),
             history: vms.iter().filter(|vm| has_ended(vm)).map(|vm| vm.id.clone()).collect(),
@@ -183,7 +190,7 @@ fn picture(vms: &[VmInfo]) -> Picture {
     vms.iter().map(|vm| (vm.id.clone(), (vm.status(), vm.awaits_turn))).collect()
 }
 
-fn is_rolling(rollout: &RolloutInfo) -> bool {
+pub fn is_rolling(rollout: &RolloutInfo) -> bool {
     matches!(rollout.state(), RolloutState::Updating | RolloutState::RollbackStarted)
 }
 
@@ -234,7 +241,7 @@ mod tests {
     /// Shows a judge the slot at each time in seconds.
     fn outcomes(looks: &[(u64, &[VmState])]) -> Vec<Option<(DeployResult, String)>> {
         let (service, vms) = slot(looks[0].1);
-        let mut judge = Judge::new(&service, &vms, false, START);
+        let mut judge = Judge::new(&service, &vms, &DeployTarget::default(), START);
         let look = |&(seconds, states): &(u64, &[VmState])| {
             let (service, vms) = slot(states);
             let outcome = judge.judge(&service, &vms, Duration::from_secs(seconds))?;
@@ -273,14 +280,15 @@ mod tests {
     fn a_replica_that_is_not_restarted_is_named() {
         let (service, mut vms) = slot(&[Exited]);
         vms[0].is_final = true;
-        let outcome =
-            Judge::new(&service, &vms, false, START).judge(&service, &vms, START).unwrap();
+        let outcome = Judge::new(&service, &vms, &DeployTarget::default(), START)
+            .judge(&service, &vms, START)
+            .unwrap();
         assert_eq!((outcome.result(), outcome.replica), (ReplicaFailed, vms.pop()));
     }
 
     #[test]
-    fn a_rollout_decides_only_if_the_awaited_change_began_it() {
-        let result = |state: RolloutState, updated_at, is_unchanged| {
+    fn a_rollout_decides_only_if_the_awaited_change_began_or_met_it() {
+        let result = |state: RolloutState, updated_at, (unchanged, was_rolling)| {
             let (service, vms) = slot(&[Running]);
             let rollout = RolloutInfo {
                 state: state.into(),
@@ -289,7 +297,8 @@ mod tests {
                 ..Default::default()
             };
             let service = ServiceInfo { rollout: Some(rollout), updated_at, ..service };
-            let mut judge = Judge::new(&service, &vms, is_unchanged, START);
+            let target = DeployTarget { unchanged, was_rolling, ..Default::default() };
+            let mut judge = Judge::new(&service, &vms, &target, START);
             judge.judge(&service, &vms, STEADY).map(|outcome| outcome.result())
         };
         for (state, failure) in [
@@ -298,10 +307,16 @@ mod tests {
             (RolloutState::RollbackCompleted, DeployResult::RolledBack),
             (RolloutState::RollbackPaused, DeployResult::RollbackPaused),
         ] {
-            assert_eq!(result(state, 5, false), Some(failure));
-            assert_eq!([result(state, 5, true), result(state, 6, false)], [Some(Succeeded); 2]);
+            assert_eq!(
+                [result(state, 5, (false, false)), result(state, 6, (true, true))],
+                [Some(failure); 2]
+            );
+            assert_eq!(
+                [result(state, 5, (true, false)), result(state, 6, (false, false))],
+                [Some(Succeeded); 2]
+            );
         }
-        assert_eq!(result(RolloutState::Updating, 6, true), None);
+        assert_eq!(result(RolloutState::Updating, 6, (true, false)), None);
     }
 
     proptest! {
@@ -312,7 +327,7 @@ mod tests {
             states in vec(select(&[Pending, Starting, Running, Exited, Failed, Lost, Paused][..]), 0..5),
         ) {
             let (service, vms) = slot(&states);
-            let (mut judge, mut now) = (Judge::new(&service, &vms, false, START), START);
+            let (mut judge, mut now) = (Judge::new(&service, &vms, &DeployTarget::default(), START), START);
             let outcome = loop {
                 if let Some(outcome) = judge.judge(&service, &vms, now) {
                     break outcome;

@@ -1,6 +1,7 @@
 //! `ignite events`.
 
 use anyhow::Result;
+use ignite_client::Error;
 use ignite_client::api::{Event, Filter, WatchEventsRequest};
 use ignite_swarm::words::service_of;
 use serde_json::{Value, json};
@@ -34,7 +35,12 @@ impl Events {
             ..Default::default()
         };
         let client = globals.connect().await?;
-        let mut events = client.watch_events(request).await?;
+        let may_fail_over =
+            |error: &Error| globals.target.has_several_hosts() && error.is_transient();
+        let mut events = match client.watch_events(request.clone()).await {
+            Err(error) if may_fail_over(&error) => client.watch_events(request).await?,
+            events => events?,
+        };
         loop {
             match events.message().await {
                 Ok(Some(event)) => match globals.format {
@@ -42,7 +48,7 @@ impl Events {
                     Format::Table => output::lines(&output::escape(&line(&event)))?,
                 },
                 Ok(None) => return Ok(()),
-                Err(error) if globals.target.has_several_hosts() && error.is_transient() => {
+                Err(error) if may_fail_over(&error) => {
                     let lost = host_of(&client);
                     output::note(&format!("Lost {lost}; going on through another host"));
                     events.resume().await?;

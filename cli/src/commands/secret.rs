@@ -72,7 +72,7 @@ impl Command {
                 let (request, client) = (value.request(config)?, globals.connect().await?);
                 let secret = client.update_secret(request).await?;
                 let target =
-                    |name: &String| DeployTarget { service: name.clone(), unchanged: false };
+                    |name: &String| DeployTarget { service: name.clone(), ..Default::default() };
                 for names in secret.services.chunks(MAX_DEPLOY_TARGETS).filter(|_| !waiting.detach)
                 {
                     converge(&client, Vec::from_iter(names.iter().map(target)), waiting.quiet)

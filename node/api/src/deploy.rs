@@ -1,5 +1,6 @@
 //! `WatchDeploy`: shows each service to its [`Judge`] whenever the state changes.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,10 +9,11 @@ use ignite_node_common::error::{Error, Result};
 use ignite_node_common::stream::Sink;
 use ignite_proto::api::deploy_event::Event;
 use ignite_proto::api::{
-    DeployEvent, DeployOutcome, DeployProgress, DeployResult, ErrorReason, ServiceInfo, VmInfo,
-    WatchDeployRequest,
+    DeployEvent, DeployOutcome, DeployProgress, DeployResult, DeployTarget, ErrorReason,
+    ServiceInfo, VmInfo, WatchDeployRequest,
 };
 use ignite_proto::limits::MAX_DEPLOY_TARGETS;
+use ignite_proto::store::Service;
 use ignite_swarm::State;
 use ignite_swarm::deploy::{Judge, summarize};
 use tokio::time::{sleep, timeout};
@@ -77,16 +79,23 @@ fn begin(state: &State, request: &WatchDeployRequest) -> Result<Vec<Watched>> {
     if targets.len() > MAX_DEPLOY_TARGETS {
         return Err(Error::invalid(format!("at most {MAX_DEPLOY_TARGETS} services can be named")));
     }
-    let watch = |name: &str, is_unchanged| {
-        let (service, vms) = look(state, name)?;
-        let judge = Judge::new(&service, &vms, is_unchanged, Duration::ZERO);
-        Ok(Watched { id: service.id, judge, told: None })
+    let by_id =
+        |service: &Service| DeployTarget { service: service.id.clone(), ..Default::default() };
+    let targets = match (&targets[..], stack.as_str()) {
+        (_, "") => targets.clone(),
+        ([], _) => state.find_stack(stack)?.into_iter().map(by_id).collect(),
+        _ => return Err(Error::invalid("name services or a stack, and not both")),
     };
-    match (&targets[..], stack.as_str()) {
-        (_, "") => targets.iter().map(|it| watch(&it.service, it.unchanged)).collect(),
-        ([], _) => state.find_stack(stack)?.iter().map(|it| watch(&it.id, false)).collect(),
-        _ => Err(Error::invalid("name services or a stack, and not both")),
+    let (mut seen, mut watched) = (HashSet::new(), Vec::new());
+    for target in targets {
+        // Each only once, so that a look costs no more than a list of all VMs does.
+        if seen.insert(&state.find_service(&target.service)?.id) {
+            let (service, vms) = look(state, &target.service)?;
+            let judge = Judge::new(&service, &vms, &target, Duration::ZERO);
+            watched.push(Watched { id: service.id, judge, told: None });
+        }
     }
+    Ok(watched)
 }
 
 fn look(state: &State, name: &str) -> Result<(ServiceInfo, Vec<VmInfo>)> {

@@ -17,6 +17,7 @@ use ignite_proto::store::{
     request::Command,
 };
 use ignite_swarm::State;
+use ignite_swarm::deploy::is_rolling;
 use ignite_swarm::patch::{apply_change, names_image};
 use ignite_swarm::plan::check_fits_somewhere;
 use ignite_swarm::service::{ServiceExt, check_version, resolve_policy, resolve_replicas};
@@ -238,7 +239,11 @@ async fn patch(member: &Member, request: &PatchServiceRequest) -> Result<PatchSe
         ..Default::default()
     };
     let new = replace(member, old, &whole).await?;
-    let target = DeployTarget { service: new.id.clone(), unchanged: new.version == old.version };
+    let target = DeployTarget {
+        service: new.id.clone(),
+        unchanged: new.version == old.version,
+        was_rolling: new.rollout.iter().any(is_rolling),
+    };
     Ok(PatchServiceResponse { service: Some(new), target: Some(target) })
 }
 

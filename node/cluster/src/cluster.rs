@@ -159,9 +159,10 @@ impl Cluster {
     /// command is rejected or the node stops.
     pub async fn propose_until_committed(&self, command: Command) -> Result<Arc<State>> {
         let attempts = async {
-            let request = self.encode(Bytes::new(), command).await?;
             loop {
-                let proposal = self.raft.propose(request.clone()).await;
+                // Afresh, so that it has the time of the attempt that commits.
+                let request = self.encode(Bytes::new(), command.clone()).await?;
+                let proposal = self.raft.propose(request).await;
                 match proposal {
                     Ok(applied) => {
                         self.raft.wait_applied(applied.index).await?;

@@ -35,16 +35,20 @@ pub fn apply_change(
 
     let mut description = fields::edit(&description, &remove, &replace, &add)?;
     let spec = description.spec.get_or_insert_default();
-    if min_memory_mb > or_default(spec.memory_mb, DEFAULT_MEMORY_MIB) {
-        spec.memory_mb = min_memory_mb;
-    }
-    // What says nothing is left out, so that it is not taken for a difference.
     if spec.networks == [DEFAULT_NETWORK] {
         spec.networks.clear();
     }
+    finish(spec, min_memory_mb);
+    Ok(description)
+}
+
+/// Raises the memory to its least. What says nothing is left out, so as not to be taken for a difference.
+pub fn finish(spec: &mut VmSpec, min_memory_mb: u64) {
+    if min_memory_mb > or_default(spec.memory_mb, DEFAULT_MEMORY_MIB) {
+        spec.memory_mb = min_memory_mb;
+    }
     spec.health.take_if(|it| *it == Default::default());
     spec.placement.take_if(|it| *it == Default::default());
-    Ok(description)
 }
 
 /// Whether the image's name is to be looked up again, even if it is the same.

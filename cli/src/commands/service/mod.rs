@@ -203,7 +203,7 @@ impl Create {
         };
         let mut service = Pulls::new(&client, self.pull, quiet).around(create).await?;
         if !detach {
-            service = converge(&client, &service.id, quiet).await?;
+            service = converge(&client, service, quiet).await?;
         }
         globals.format.print(service.json(), &service.id)
     }
@@ -216,7 +216,7 @@ pub async fn scale(globals: &Globals, changes: &[ScaleServiceRequest], detach: b
     let (changed, mut outcome) = try_each("Scaling", changes, change).await;
     let mut scaled = Vec::new();
     for service in changed {
-        match if detach { Ok(service) } else { converge(client, &service.id, false).await } {
+        match if detach { Ok(service) } else { converge(client, service, false).await } {
             Ok(service) => scaled.push(service),
             Err(error) => outcome = Err(Exit(failure::report(&error)).into()),
         }

@@ -2,7 +2,6 @@
 //! adds is the whole description.
 
 use ignite_client::api::{ServiceChange, ServicePolicy, VmSpec};
-use ignite_proto::limits::DEFAULT_MEMORY_MIB;
 
 /// If a flag was given, sets its field, even to zero or to nothing.
 macro_rules! set {
@@ -24,11 +23,6 @@ pub fn added(change: &mut ServiceChange) -> (&mut VmSpec, &mut ServicePolicy) {
 pub fn into_description(change: ServiceChange) -> (VmSpec, ServicePolicy) {
     let add = change.add.unwrap_or_default();
     let mut spec = add.spec.unwrap_or_default();
-    let usual = Some(spec.memory_mb).filter(|mib| *mib > 0).unwrap_or(DEFAULT_MEMORY_MIB);
-    if change.min_memory_mb > usual {
-        spec.memory_mb = change.min_memory_mb;
-    }
-    spec.health.take_if(|it| *it == Default::default());
-    spec.placement.take_if(|it| *it == Default::default());
+    ignite_swarm::patch::finish(&mut spec, change.min_memory_mb);
     (spec, add.policy.unwrap_or_default())
 }

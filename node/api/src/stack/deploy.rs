@@ -64,6 +64,7 @@ pub async fn deploy(member: &Member, request: &DeployStackRequest) -> Result<Dep
     let target = |service: &&Service| DeployTarget {
         service: service.id.clone(),
         unchanged: !changes.iter().any(|it| it.kind == "service" && it.name == service.name),
+        was_rolling: service.active_rollout().is_some(),
     };
     Ok(DeployStackResponse { targets: ours.iter().map(target).collect(), changes })
 }

@@ -61,6 +61,10 @@ fn a_deploy_ends_in_a_typed_outcome() {
     let failed = outcome(&other, "huge");
     assert_eq!(failed.result(), DeployResult::Unplaced);
     assert_eq!(failed.replica.unwrap().name, "huge.1");
+    let same = vec![DeployTarget { service: "huge".into(), ..Default::default() }; 1000];
+    let mut watch = wait(client.watch_deploy(same)).unwrap();
+    let told = std::iter::from_fn(|| wait(watch.progress()).unwrap()).count();
+    assert!((1..1000).contains(&told), "one service was told of {told} times");
     let refusal = |request| wait(wait(client.watch_deploy(request)).unwrap().finish()).unwrap_err();
     assert!(refusal("none2".into_request()).is_missing(ObjectKind::Service));
     let targets = vec![DeployTarget::default(); 1001];
