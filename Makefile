@@ -2,7 +2,7 @@
 
 PREFIX ?= /usr/local
 CARGO ?= cargo
-# Of `make install`, `deb` and `bench`: release, or dev for the unoptimised build that the demo uses.
+# Of `make install`, the packages and `bench`: release, or dev for the unoptimised build that the demo uses.
 PROFILE ?= release
 # Of `make test-full`: one of the parts in testing/suites, or full for all but `quick`.
 PART ?= full
@@ -21,7 +21,7 @@ chaos := $(if $(filter 0,$(shell id -u)),,sudo) env IGNITE_CACHE_DIR="$(cache)" 
 python := $(cache)/python/bin
 root := $(DESTDIR)$(patsubst ~/%,$(HOME)/%,$(PREFIX))
 
-.PHONY: build demo lint test test-full bench install deb
+.PHONY: build demo lint test test-full bench install deb rpm tarball
 .NOTPARALLEL:
 
 build:
@@ -52,8 +52,8 @@ test: lint
 
 # Every test that `make test` leaves out.
 test-full:
-	@scripts/setup test
-	$(if $(filter full upgrade,$(PART)),CARGO="$(CARGO)" scripts/releases)
+	@scripts/setup test-full
+	$(if $(filter full upgrade packages,$(PART)),CARGO="$(CARGO)" scripts/releases)
 	CARGO="$(CARGO)" scripts/mirror scripts/test "$(PART)"
 
 bench:
@@ -73,7 +73,8 @@ install:
 	$(cargo) build --locked --workspace --profile $(PROFILE)
 	scripts/install "$(installed)" "$(root)"
 
-deb:
-	@scripts/setup run
-	$(cargo) build --locked --workspace --profile $(PROFILE)
-	scripts/deb "$(installed)" dist
+deb rpm tarball:
+	@scripts/setup $(if $(filter rpm,$@),rpm,run)
+	$(cargo) build --locked --workspace --profile $(PROFILE) --bin ignite
+	$(if $(filter release,$(PROFILE)),scripts/check-portable "$(installed)")
+	scripts/package $@ "$(installed)" dist

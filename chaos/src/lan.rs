@@ -6,11 +6,13 @@ use std::fs::File;
 use std::net::Ipv4Addr;
 use std::os::fd::{AsFd, AsRawFd};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 use std::{process, thread};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use rustix::thread::{LinkNameSpaceType, UnshareFlags, move_into_link_name_space, unshare_unsafe};
 
+use crate::delay;
 use crate::process::Tool;
 
 pub const IP: Tool = Tool::new("ip", "iproute2");
@@ -95,6 +97,30 @@ impl Lan {
     pub async fn plug(&self, host: usize, is_in: bool) -> Result<()> {
         let master = if is_in { "master switch" } else { "nomaster" };
         ip(&path_of(&self.switch), &format!("link set port{host} {master}")).await
+    }
+
+    /// Delays a host's packets by this much each way, for as long as `meanwhile` takes.
+    pub async fn delay(
+        &self,
+        host: usize,
+        by: Duration,
+        meanwhile: impl Future<Output = ()>,
+    ) -> Result<()> {
+        let switch = path_of(&self.switch);
+        let [near, far, joint] = ["near", "far", "joint"].map(|name| format!("{name}{host}"));
+        within(&switch, || delay::lay([&near, &far], by))?;
+        ip(&switch, &format!("link add {joint} up type bridge")).await?;
+        for (device, bridge) in
+            [(&*near, &*joint), (&far, "switch"), (&format!("port{host}"), &joint)]
+        {
+            ip(&switch, &format!("link set {device} up master {bridge}")).await?;
+        }
+        meanwhile.await;
+        self.plug(host, true).await?;
+        for device in [far, near, joint] {
+            ip(&switch, &format!("link delete {device}")).await?;
+        }
+        Ok(())
     }
 
     /// Cuts one host off from all others, both ways. `None` heals every cut.

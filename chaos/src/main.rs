@@ -4,11 +4,13 @@
 //! is owned by a value that ends it when dropped, so a failure or a signal leaves nothing behind.
 
 mod bench;
+mod delay;
 mod disk;
 mod host;
 mod image;
 mod lan;
 mod passes;
+mod preload;
 mod process;
 mod report;
 mod run;

@@ -11,9 +11,18 @@ use serde_json::Value;
 
 #[test]
 fn a_short_run_with_every_fault_breaks_no_promise() {
+    run_with_every_fault("qemu");
+}
+
+#[test]
+fn every_fault_breaks_no_promise_on_the_kvm_engine() {
+    run_with_every_fault("kvm");
+}
+
+fn run_with_every_fault(engine: &str) {
     let dir = tempfile::tempdir().unwrap();
-    let result =
-        result_of(chaos("run --engine qemu --seed 1 --duration 1s --out out", dir.path(), ""));
+    let words = format!("run --engine {engine} --seed 1 --duration 1s --out out");
+    let result = result_of(chaos(&words, dir.path(), ""));
     assert_eq!(length(&result["violations"]), 0);
     let faults = result["parameters"]["faults"].as_array().unwrap();
     let faults = faults.iter().map(|fault| format!("fault {}", fault.as_str().unwrap()));
@@ -29,11 +38,10 @@ fn a_short_run_with_every_fault_breaks_no_promise() {
 }
 
 /// Runs seeds until each of these checkers has failed. The first nearly always does.
-fn assert_caught(planted: &str, faults: &str, checkers: &[&str]) {
+fn assert_caught(planted: &str, options: &str, checkers: &[&str]) {
     let (dir, mut missing) = (tempfile::tempdir().unwrap(), BTreeSet::from_iter(checkers));
     for seed in 1..=5 {
-        let words =
-            format!("run --engine qemu --seed {seed} --duration 6s --settle 5s --faults {faults}");
+        let words = format!("run --seed {seed} --settle 5s {options}");
         let output = chaos(&words, dir.path(), planted);
         let result: Value =
             serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"));
@@ -49,24 +57,50 @@ fn assert_caught(planted: &str, faults: &str, checkers: &[&str]) {
 
 #[test]
 fn a_stale_read_and_states_that_differ_are_caught() {
-    assert_caught("StaleRead,ApplyReadsClock", "cut", &["linearizable", "state_hash"]);
+    assert_caught(
+        "StaleRead,ApplyReadsClock",
+        "--engine qemu --duration 6s --faults cut",
+        &["linearizable", "state_hash"],
+    );
 }
 
 #[test]
 fn an_acknowledgement_before_the_sync_is_caught() {
-    assert_caught("AckBeforeSync", "power", &["linearizable", "lost_write"]);
+    assert_caught(
+        "AckBeforeSync",
+        "--engine qemu --duration 6s --faults power",
+        &["linearizable", "lost_write"],
+    );
 }
 
 #[test]
 fn a_handover_that_ignores_its_epoch_is_caught() {
-    assert_caught("HandoverIgnoresEpoch", "loss", &["ran_twice", "recovery", "leak"]);
+    for engine in ["qemu", "kvm"] {
+        let options = format!("--engine {engine} --duration 6s --faults loss");
+        assert_caught("HandoverIgnoresEpoch", &options, &["ran_twice", "recovery", "leak"]);
+    }
+}
+
+#[test]
+fn a_vote_that_will_not_wait_for_slow_disks_is_caught() {
+    let options = "--engine kvm --duration 40s --faults slow-sync,kill-leader";
+    assert_caught("VoteIgnoresSlowDisk", options, &["progress"]);
+}
+
+#[test]
+fn liveness_that_waits_for_the_disk_is_caught() {
+    assert_caught(
+        "LivenessWaitsForDisk",
+        "--engine kvm --duration 60s --faults stall",
+        &["lost_vm"],
+    );
 }
 
 #[test]
 fn a_teleport_survives_faults_in_its_phases() {
     // A killed source in the copy, a cut-off leader at the handover, and a frozen target after it.
-    for case in [9, 26, 31] {
-        let words = format!("soak handover --engine qemu --first {case} --every 36");
+    for (engine, case) in ["qemu", "kvm"].into_iter().flat_map(|it| [(it, 9), (it, 26), (it, 31)]) {
+        let words = format!("soak handover --engine {engine} --first {case} --every 36");
         let result = result_of(chaos(&words, Path::new("/"), ""));
         assert!(length(&result["cases"]) == 1 && is_positive(&result["beats"]), "{result:#}");
     }

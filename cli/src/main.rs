@@ -6,6 +6,8 @@ mod commands;
 mod download;
 mod failure;
 mod mounts;
+#[cfg(static_libstdcxx)]
+mod old_glibc;
 mod output;
 mod ports;
 mod session;

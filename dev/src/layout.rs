@@ -3,6 +3,8 @@
 //! ```text
 //! dev.json            the record: all that is needed to undo `dev up`
 //! switch.netns        the namespace of the bridge
+//! resolv.conf         of a connected swarm's nodes
+//! connect.log         of its helpers
 //! node1/              netns, ignite.sock, daemon.log, data/
 //! ```
 //!
@@ -23,7 +25,8 @@ use crate::process::Process;
 
 /// Linux's neighbour table, at its default size, fits this many hosts that all talk to each other.
 pub const MAX_NODES: u8 = 32;
-const VERSION: u32 = 1;
+/// Version 2 is a connected swarm's. Any other is still written as 1.
+const VERSION: u32 = 2;
 const MAX_RECORD_BYTES: u64 = 1 << 20;
 
 pub fn record_path(dir: &Path) -> PathBuf {
@@ -32,6 +35,23 @@ pub fn record_path(dir: &Path) -> PathBuf {
 
 pub fn switch_netns(dir: &Path) -> PathBuf {
     dir.join("switch.netns")
+}
+
+pub fn resolv_conf(dir: &Path) -> PathBuf {
+    dir.join("resolv.conf")
+}
+
+pub fn connect_log(dir: &Path) -> PathBuf {
+    dir.join("connect.log")
+}
+
+/// What `dev up` is asked for.
+#[derive(Clone, Copy)]
+pub struct Options<'a> {
+    pub nodes: u8,
+    pub engine: &'a str,
+    /// Give it a way out, and its published ports a place on the machine's localhost.
+    pub connect: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -44,21 +64,25 @@ pub struct Record {
     pub made_dirs: usize,
     /// Each node's last daemon, which may have died.
     pub daemons: Vec<Option<Process>>,
+    /// The processes that connect it to the machine. `None` if it is sealed off.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub helpers: Option<Vec<Process>>,
 }
 
 impl Record {
-    pub fn new(nodes: u8, engine: &str, made_dirs: usize) -> Self {
+    pub fn new(Options { nodes, engine, connect }: Options<'_>, made_dirs: usize) -> Self {
         let variables = std::env::vars_os().filter_map(|(name, value)| {
             Some((name.into_string().ok()?, value.into_string().ok()?))
         });
         // Anyone may read the record, so a token stays out of it.
         let is_setting = |name: &str| name.starts_with("IGNITE_") && !name.ends_with("_TOKEN");
         Self {
-            version: VERSION,
+            version: if connect { VERSION } else { 1 },
             engine: engine.to_owned(),
             settings: variables.filter(|(name, _)| is_setting(name)).collect(),
             made_dirs,
             daemons: vec![None; nodes.into()],
+            helpers: connect.then(Vec::new),
         }
     }
 
@@ -98,6 +122,11 @@ impl Record {
             Ok(())
         };
         write().with_context(|| format!("cannot write {}", record_path(dir).display()))
+    }
+
+    /// The files that a connected swarm has besides.
+    pub fn connect_files(&self, dir: &Path) -> impl Iterator<Item = PathBuf> {
+        self.helpers.iter().flat_map(|_| [resolv_conf(dir), connect_log(dir)])
     }
 
     pub fn nodes(&self, dir: &Path) -> Vec<Node> {

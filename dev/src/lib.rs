@@ -3,31 +3,34 @@
 //! The record is written before anything that it describes is made, so `dev down` can undo a
 //! `dev up` that was killed at any point. The daemons are this very program, run as `daemon`.
 
+mod enter;
 mod form;
 mod layout;
 mod network;
 mod process;
+pub mod relay;
+mod uplink;
 
 use std::env;
 use std::ffi::OsStr;
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::ErrorKind;
-use std::os::fd::AsFd;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Error, Result, bail, ensure};
 use ignite_client::api::Info;
 use ignite_client::{Builder, Client};
-use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
-pub use self::layout::{MAX_NODES, Node};
-use self::layout::{Record, record_path, switch_netns};
+pub use self::layout::{MAX_NODES, Node, Options};
+use self::layout::{Record, connect_log, record_path, switch_netns};
 use self::process::Process;
 
 /// The size of `sun_path`, less its terminator.
 const MAX_SOCKET_BYTES: usize = 107;
+const UPLINK_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// What [`DevSwarm::up`] has to tell.
 pub enum Progress {
@@ -52,26 +55,31 @@ pub fn down(dir: &Path) -> Result<Vec<String>> {
     Ok(names)
 }
 
-/// Moves this thread into a node's network namespace, and returns a command to run there. It takes
-/// no lock, because the program may run for long.
+/// Returns a command that runs on a node's network. It takes no lock, because the program may run
+/// for long.
 pub fn enter(dir: &Path, name: &str, program: &OsStr) -> Result<Command> {
-    let nodes = nodes_in(dir)?;
-    ensure!(!nodes.is_empty(), "there is no dev swarm in {}; run `ignite dev up`", dir.display());
+    let record = Record::load(dir)?.with_context(|| no_swarm(dir))?;
+    let nodes = record.nodes(dir);
     let Some(node) = nodes.iter().find(|node| node.name() == name) else {
         bail!("no such dev node: {name}; there are node1 to node{}", nodes.len());
     };
     require_root()?;
-    let enter = |netns: File| {
-        Ok(move_into_link_name_space(netns.as_fd(), Some(LinkNameSpaceType::Network))?)
-    };
-    File::open(node.netns()).and_then(enter).with_context(|| {
-        format!("cannot enter {name}'s network; after a reboot, run `ignite dev start {name}`")
-    })?;
+    ensure!(
+        network::is_namespace(&node.netns()),
+        "cannot enter {name}'s network; after a reboot, run `ignite dev start {name}`"
+    );
     let mut command = Command::new(program);
+    enter::on_start(&mut command, dir, &record, node)?;
     command.env("IGNITE_HOST", node.host().to_string());
-    // No proxy can be reached from in there.
-    command.env("no_proxy", "*").env("NO_PROXY", "*");
+    if record.helpers.is_none() {
+        // No proxy can be reached from in there.
+        command.env("no_proxy", "*").env("NO_PROXY", "*");
+    }
     Ok(command)
+}
+
+fn no_swarm(dir: &Path) -> String {
+    format!("there is no dev swarm in {}; run `ignite dev up`", dir.display())
 }
 
 fn require_root() -> Result<()> {
@@ -102,7 +110,7 @@ pub struct DevSwarm {
 
 impl DevSwarm {
     pub fn open(dir: &Path) -> Result<Self> {
-        let missing = || format!("there is no dev swarm in {}; run `ignite dev up`", dir.display());
+        let missing = || no_swarm(dir);
         Record::load(dir)?.with_context(missing)?;
         require_root()?;
         let _lock = lock(dir)?;
@@ -112,14 +120,13 @@ impl DevSwarm {
     /// Leaves a working swarm, or nothing. It gives up if `interruption` gives an error first.
     pub async fn up(
         dir: &Path,
-        nodes: u8,
-        engine: &str,
+        options: Options<'_>,
         client: &Builder,
         interruption: impl Future<Output = Error>,
         mut tell: impl FnMut(Progress),
     ) -> Result<Self> {
         require_root()?;
-        let mut swarm = Self::claim(dir, nodes, engine)?;
+        let mut swarm = Self::claim(dir, options)?;
         let built = tokio::select! {
             built = swarm.build(client, &mut tell) => built,
             error = interruption => Err(error),
@@ -132,9 +139,8 @@ impl DevSwarm {
     }
 
     /// Takes the folder, provided that nothing in it would later be mistaken for ours.
-    fn claim(dir: &Path, nodes: u8, engine: &str) -> Result<Self> {
-        let record =
-            Record::new(nodes, engine, dir.ancestors().take_while(|d| !d.exists()).count());
+    fn claim(dir: &Path, options: Options<'_>) -> Result<Self> {
+        let record = Record::new(options, dir.ancestors().take_while(|d| !d.exists()).count());
         let nodes = record.nodes(dir);
         ensure!(
             nodes.iter().all(|node| node.socket().as_os_str().len() <= MAX_SOCKET_BYTES),
@@ -149,8 +155,10 @@ impl DevSwarm {
             "there is a dev swarm in {} already; run `ignite dev down` first, or give another --dir",
             dir.display()
         );
-        let mut ours = nodes.into_iter().map(|node| node.dir).chain([switch_netns(dir)]);
-        if let Some(taken) = ours.find(|path| path.symlink_metadata().is_ok()) {
+        let ours = nodes.into_iter().map(|node| node.dir).chain([switch_netns(dir)]);
+        if let Some(taken) =
+            ours.chain(record.connect_files(dir)).find(|path| path.symlink_metadata().is_ok())
+        {
             bail!("{} exists already; move it, or give another --dir", taken.display());
         }
         record.save(dir)?;
@@ -164,6 +172,7 @@ impl DevSwarm {
             made.with_context(|| format!("cannot create {}", node.dir.display()))?;
         }
         network::create(&switch_netns(&self.dir), &nodes).await?;
+        self.connect().await?;
         let started = self.launch(nodes, client).await?;
         tell(Progress::Forming);
         form::form(&started).await?;
@@ -205,6 +214,7 @@ impl DevSwarm {
             self.remove_network()?;
             network::create(&switch_netns(&self.dir), &all).await?;
         }
+        self.connect().await?;
         let started = self.launch(stopped, client).await?;
         let live = self.nodes().iter().filter(|node| node.pid.is_some()).count();
         if live > all.len() / 2 {
@@ -213,6 +223,40 @@ impl DevSwarm {
             }
         }
         Ok(())
+    }
+
+    /// Starts a connected swarm's helpers, unless they run.
+    async fn connect(&mut self) -> Result<()> {
+        let is_whole =
+            |helpers: &Vec<Process>| helpers.iter().filter(|it| it.is_alive()).count() == 2;
+        if self.record.helpers.as_ref().is_none_or(is_whole) {
+            return Ok(());
+        }
+        self.disconnect()?;
+        let (switch, log_path) = (switch_netns(&self.dir), connect_log(&self.dir));
+        let log = File::options().create(true).append(true).open(&log_path)?;
+        let uplink = uplink::start(&self.dir, &switch, &log)?;
+        self.record.helpers = Some(vec![uplink.clone()]);
+        self.record.save(&self.dir)?;
+        let began = Instant::now();
+        while let Err(error) =
+            network::route_through(&switch, uplink::DEVICE, uplink::ROUTER, &self.nodes()).await
+        {
+            if !uplink.is_alive() || began.elapsed() > UPLINK_TIMEOUT {
+                let said = fs::read_to_string(&log_path).unwrap_or_default();
+                return Err(error.context(format!("slirp4netns did not start ({})", said.trim())));
+            }
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+        let mut relay = Command::new(env::current_exe()?);
+        relay.args(["dev", "relay", "--dir"]).arg(&self.dir);
+        relay.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
+        self.record.helpers = Some(vec![uplink, Process::spawn(relay)?]);
+        self.record.save(&self.dir)
+    }
+
+    fn disconnect(&self) -> Result<()> {
+        self.record.helpers.iter().flatten().try_for_each(Process::kill)
     }
 
     /// Starts these nodes' daemons side by side, and waits until each answers.
@@ -246,7 +290,8 @@ impl DevSwarm {
         command.env("IGNITE_CONFIG", env::var_os("IGNITE_CONFIG").unwrap_or("/dev/null".into()));
         command.envs(self.record.settings.iter().filter(|(name, _)| env::var_os(name).is_none()));
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
-        Process::spawn(command, &node.netns())
+        enter::on_start(&mut command, &self.dir, &self.record, node)?;
+        Process::spawn(command)
     }
 
     fn remove_network(&self) -> Result<()> {
@@ -258,7 +303,10 @@ impl DevSwarm {
     fn destroy(self) -> Result<()> {
         let nodes = self.nodes();
         nodes.iter().try_for_each(|node| self.kill_node(node))?;
+        self.disconnect()?;
         self.remove_network()?;
+        // A start that failed may not have made them.
+        self.record.connect_files(&self.dir).for_each(|file| drop(fs::remove_file(file)));
         for node in nodes {
             match fs::remove_dir_all(&node.dir) {
                 Err(error) if error.kind() == ErrorKind::NotFound => {}

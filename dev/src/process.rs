@@ -4,9 +4,9 @@
 //! well, and signalled through a pidfd. A pidfd also tells a zombie from a live process, where
 //! nothing reaps orphans.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
@@ -16,7 +16,6 @@ use anyhow::{Context, Result, ensure};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::{Errno, retry_on_intr};
 use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal, setsid};
-use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 use serde::{Deserialize, Serialize};
 
 const DEATH_SECONDS: i64 = 60;
@@ -30,17 +29,11 @@ pub struct Process {
 }
 
 impl Process {
-    /// Starts `command` in a session of its own, in this network namespace.
-    pub fn spawn(mut command: Command, netns: &Path) -> Result<Self> {
-        let netns = File::open(netns)?;
-        // SAFETY: between fork and exec the closure makes two system calls, and takes no lock and
+    /// Starts `command` in a session of its own.
+    pub fn spawn(mut command: Command) -> Result<Self> {
+        // SAFETY: between fork and exec the closure makes one system call, and takes no lock and
         // allocates nothing.
-        unsafe {
-            command.pre_exec(move || {
-                setsid()?;
-                Ok(move_into_link_name_space(netns.as_fd(), Some(LinkNameSpaceType::Network))?)
-            });
-        }
+        unsafe { command.pre_exec(|| Ok(setsid().map(drop)?)) };
         // The child is never reaped here, so it stays in /proc even if it has died already.
         let pid = command.spawn()?.id();
         Self::read(pid.try_into()?).context("cannot find the new process in /proc")
@@ -74,7 +67,7 @@ impl Process {
     }
 
     /// Returns once every thread has gone, and with them its locks and ports.
-    fn kill(&self) -> Result<()> {
+    pub fn kill(&self) -> Result<()> {
         let Some(pidfd) = self.open() else { return Ok(()) };
         match pidfd_send_signal(&pidfd, Signal::KILL) {
             Ok(()) | Err(Errno::SRCH) => {}

@@ -30,6 +30,7 @@ extern "C" fn main(start_info: u32, has_avx: u32) -> ! {
     let cold = argument(cmdline, b"probe.cold_mib=").unwrap_or(4).saturating_mul(MIB);
     let cycles = argument(cmdline, b"probe.cycles=").unwrap_or(400_000);
     let passes = argument(cmdline, b"probe.passes=").unwrap_or(u64::MAX);
+    let count_from = argument(cmdline, b"probe.count_from=").unwrap_or(0);
     let rewrites = argument(cmdline, b"probe.rewrite=") != Some(0);
     let has_avx = if argument(cmdline, b"probe.vector=") == Some(0) { 0 } else { has_avx };
 
@@ -64,7 +65,7 @@ extern "C" fn main(start_info: u32, has_avx: u32) -> ! {
             print(b"probe: CORRUPT vector register in pass ", pass);
             reset();
         }
-        print(b"probe: pass ", pass);
+        print(b"probe: pass ", count_from.wrapping_add(pass));
     }
     reset()
 }

@@ -12,6 +12,7 @@
 /// | `probe.cold_mib` | 4 | memory that is written once, then checked a page for each hot page |
 /// | `probe.cycles` | 400000 | the least TSC cycles spent on each hot page |
 /// | `probe.passes` | no limit | reset after this many |
+/// | `probe.count_from` | 0 | is added to the numbers that it prints |
 /// | `probe.rewrite` | 1 | with 0, hot memory is only checked, so the guest dirties next to nothing |
 /// | `probe.vector` | 1 | with 0, the vector register is left alone |
 pub const PROBE: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/probe"));

@@ -25,13 +25,14 @@ mod tar_reader;
 #[cfg(test)]
 mod tests;
 
-pub use archive::{Loaded, load, save};
+pub use archive::{Loaded, load, pack, save};
 pub use digest::{Blob, Digest};
 pub use error::{Error, ErrorKind};
 pub use image::{Defaults, Healthcheck, Image};
 pub use progress::{Phase, Progress};
-pub use pull::{PullOptions, Pulled, pull};
+pub use pull::{PullOptions, Pulled, Registries, pull};
 pub use reference::Reference;
+pub use registry::mirror::Mirror;
 pub use registry::{Credentials, check_login};
 pub use store::{BlobWriter, Lease, Store};
 

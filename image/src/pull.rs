@@ -14,19 +14,27 @@ use crate::image::{Config, Image, Recipe};
 use crate::limits::INDEX_DEPTH;
 use crate::manifest::{self, Document, Manifest};
 use crate::progress::{Phase, Progress, Reporter, Sink};
-use crate::reference::Reference;
+use crate::reference::{DOCKER_HUB, Reference};
 use crate::registry::download::download;
+use crate::registry::mirror::Mirror;
 use crate::registry::{Client, Credentials, Settings};
 use crate::rootfs::Observer;
 use crate::store::{Lease, cannot_read};
 
 const PARALLEL_DOWNLOADS: usize = 3;
 
+/// How a node reaches registries.
+#[derive(Clone, Debug, Default)]
+pub struct Registries {
+    /// Each `HOST` or `HOST:PORT` that may use plain HTTP, or an unverified certificate.
+    pub insecure: Vec<String>,
+    pub mirrors: Vec<Mirror>,
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct PullOptions {
     pub credentials: Option<Credentials>,
-    /// Each `HOST` or `HOST:PORT` that may use plain HTTP, or an unverified certificate.
-    pub insecure_registries: Vec<String>,
+    pub registries: Registries,
     /// If the name leads to one of these images and the store has its root disk, it is reused.
     pub known: Vec<Image>,
 }
@@ -59,11 +67,38 @@ pub(crate) async fn pull_with(
     progress: Sink,
     settings: Settings,
 ) -> Result<Pulled, Error> {
-    let PullOptions { credentials, insecure_registries, mut known } = options;
-    let (registry, repository) = (reference.registry(), Some(reference.path()));
-    let client =
-        Client::connect(registry, repository, credentials, &insecure_registries, settings).await?;
-    let (digest, manifest) = resolve(&client, reference).await?;
+    let PullOptions { credentials, registries, known } = options;
+    let from = async |registry: &str, credentials, insecure: &[String]| {
+        let path = Some(reference.path());
+        let client =
+            Client::connect(registry, path, credentials, insecure, settings.clone()).await?;
+        pull_from(&client, lease, reference, known.clone(), progress.clone()).await
+    };
+    let mut misses = String::new();
+    for mirror in registries.mirrors.iter().filter(|_| reference.registry() == DOCKER_HUB) {
+        let mut insecure = registries.insecure.clone();
+        insecure.extend(mirror.is_insecure.then(|| mirror.registry.clone()));
+        // The credentials are Docker Hub's, and no mirror's business.
+        match from(&mirror.registry, None, &insecure).await {
+            Ok(pulled) => return Ok(pulled),
+            Err(error) => {
+                misses += &format!("the mirror {} failed ({error}), and so did ", mirror.registry)
+            }
+        }
+    }
+    let pulled = from(reference.registry(), credentials, &registries.insecure).await;
+    pulled
+        .map_err(|error| if misses.is_empty() { error } else { error.within(misses + DOCKER_HUB) })
+}
+
+async fn pull_from(
+    client: &Client,
+    lease: &Lease,
+    reference: &Reference,
+    mut known: Vec<Image>,
+    progress: Sink,
+) -> Result<Pulled, Error> {
+    let (digest, manifest) = resolve(client, reference).await?;
 
     // The id covers the layers' content, so it is the same image however they are compressed.
     let is_here = |image: &Image| image.blobs().all(|blob| lease.add(&blob.digest));
@@ -78,11 +113,11 @@ pub(crate) async fn pull_with(
 
     // The configuration comes first, so that an unusable image costs no more than that.
     let unseen: Sink = Arc::new(|_| ());
-    fetch_missing(&client, lease, std::slice::from_ref(&manifest.config), &unseen).await?;
+    fetch_missing(client, lease, std::slice::from_ref(&manifest.config), &unseen).await?;
     let path = lease.store().path(&manifest.config.digest);
     let config = unblock(move || Config::parse(&fs::read(path).map_err(cannot_read)?)).await?;
     let recipe = Recipe::new(manifest, config)?;
-    fetch_missing(&client, lease, &recipe.manifest.layers, &progress).await?;
+    fetch_missing(client, lease, &recipe.manifest.layers, &progress).await?;
 
     let image = match reusable() {
         Some(image) => image,

@@ -14,7 +14,7 @@ mod topology;
 mod wireguard;
 
 pub use config::{Config, GATEWAY_MAC};
-pub use dns::{Dns, DnsError};
+pub use dns::{Dns, DnsError, search_domains};
 pub use error::Error;
 pub use ingress::Ingress;
 pub use overlay::{Overlay, Tap, path_mtu};

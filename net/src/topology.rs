@@ -25,6 +25,7 @@ pub struct Topology {
     pub services: HashMap<Ipv4Addr, Service>,
     /// Lower-case names with no final dot. One name may mean different things on different networks.
     pub names: HashMap<String, Vec<Name>>,
+    /// A port is listed once for each way in which its backends serve it.
     pub ports: Vec<Port>,
 }
 
@@ -64,7 +65,7 @@ pub struct Name {
     pub addresses: Vec<Ipv4Addr>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Protocol {
     Tcp,
     Udp,

@@ -4,6 +4,8 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use ignite_cpu::Level as CpuLevel;
+use ignite_image::Registries;
 use ignite_proto::store::Settings;
 use ignite_teleport::Tuning;
 use ignite_vmm::EngineKind;
@@ -23,10 +25,11 @@ pub struct Config {
     pub engine: Option<EngineKind>,
     /// The memory offered to VMs. By default, all but a share for the host.
     pub memory_mib: Option<u64>,
-    /// Registries, besides those on loopback, that may be reached over plain HTTP.
-    pub insecure_registries: Vec<String>,
+    pub registries: Registries,
     /// Lists the resolvers that guests' outside names go to. By default, the host's own file.
     pub resolv_conf: Option<PathBuf>,
+    /// Limits guests to a level of x86-64. By default, they get what all nodes share.
+    pub cpu_model: Option<CpuLevel>,
     /// Processor features that guests are not given, by their names in `/proc/cpuinfo`.
     pub hidden_cpu_features: Vec<String>,
     /// By default, one for every four cores, up to four.

@@ -58,7 +58,10 @@ impl Host {
                 || Error::invalid(format!("cannot hide {name:?}: no such processor feature"));
             cpu.without(name).ok_or_else(unknown)
         };
-        let offered = choice.engine.cpu();
+        let mut offered = choice.engine.cpu();
+        if let Some((level, host)) = config.cpu_model.zip(offered.as_mut()) {
+            *host = level.of(host).map_err(Error::invalid).context("give another --cpu-model")?;
+        }
         let cpu = config
             .hidden_cpu_features
             .iter()

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use ignite_node_api::Member;
 use ignite_node_cluster::identity::{self, Tls};
-use ignite_node_cluster::{Cluster, follow_settings, server};
+use ignite_node_cluster::{Cluster, follow_settings, health, server};
 use ignite_node_common::error::{Context, Error, Result, blocking};
 use ignite_node_network::Network;
 use ignite_node_orchestrator::{drain, leader};
@@ -55,6 +55,8 @@ impl Layers {
         this.spawn(leader::run(cluster.clone()));
         this.spawn(follow_settings(cluster.clone()));
         this.spawn(this.clone().work(process));
+        let (cluster, overlay) = (cluster.clone(), network.clone());
+        this.spawn(async move { health::ports::watch(&cluster, || overlay.silent_peers()).await });
         let network = network.clone();
         this.tasks.spawn(async move { network.run().await });
         Ok(this)
@@ -84,7 +86,7 @@ impl Layers {
             snapshot_every: config.snapshot_every.unwrap_or(DEFAULT_SNAPSHOT_EVERY),
         };
         let cluster = Cluster::open(identity, tls, raft).await?;
-        let images = Images::new(store, cluster.clone(), config.insecure_registries.clone());
+        let images = Images::new(store, cluster.clone(), config.registries.clone());
         let network = Network::new(cluster.clone(), wireguard_key, config.resolv_conf.clone());
         let (images, network) = (Arc::new(images), Arc::new(network));
         let volumes = Arc::new(Volumes::new(data.volumes(), cluster.clone()));
@@ -92,6 +94,7 @@ impl Layers {
         let builder = Builder {
             engine: host.engine.clone(),
             initramfs: data.initramfs(),
+            console_copy: config.breakpoints.as_ref().map(|folder| folder.join("console")),
             cluster: cluster.clone(),
             network: network.clone(),
             images: images.clone(),

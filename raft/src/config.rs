@@ -10,6 +10,9 @@ use crate::{Error, NodeId};
 /// The most entries in one RPC. The log store bounds their bytes.
 const MAX_BATCH_ENTRIES: u64 = 1024;
 
+/// openraft's own time limits are fixed for its life, so they are set out of the way. Ours adapt.
+const NEVER_MS: u64 = 24 * 3600 * 1000;
+
 /// Transfers get time for a link as slow as this.
 const SLOWEST_BYTES_PER_SECOND: u64 = 256 << 10;
 
@@ -26,10 +29,11 @@ pub struct Config {
     pub snapshot_every: u64,
 }
 
-/// All nodes of a cluster should use the same timing.
+/// The times on a fast network with fast disks; slower ones [add to them](crate::Pace). All nodes of
+/// a cluster should use the same timing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Timing {
-    /// How often the leader calls an idle follower, and how long it waits for the answer.
+    /// How often the leader calls an idle follower.
     pub heartbeat: Duration,
     /// A voter stands for election after the leader has been silent for 1 to 1.2 times this.
     pub election_timeout: Duration,
@@ -69,12 +73,17 @@ impl Timing {
         self.election_timeout * 3 / 5
     }
 
+    /// What a voter waits beyond the lease, and between attempts to be elected. `luck` is from 0 to 1.
+    pub(crate) fn round(&self, luck: f64) -> Duration {
+        self.election_timeout * 2 / 5 + (self.election_timeout / 5).mul_f64(luck)
+    }
+
     /// The pause before trying again what has just failed.
     pub(crate) fn retry_pause(&self) -> Duration {
         self.heartbeat / 4
     }
 
-    fn validate(&self) -> Result<(), Error> {
+    pub(crate) fn validate(&self) -> Result<(), Error> {
         let allowed = Duration::from_millis(5)..=Duration::from_secs(3600);
         let times = [self.heartbeat, self.election_timeout, self.request_timeout];
         if !times.iter().all(|time| allowed.contains(time)) {
@@ -90,27 +99,26 @@ impl Timing {
 }
 
 impl Config {
-    pub(crate) fn to_openraft(&self, timing: Timing) -> Result<openraft::Config, Error> {
-        timing.validate()?;
+    pub(crate) fn to_openraft(&self) -> Result<openraft::Config, Error> {
+        self.timing.validate()?;
         if self.snapshot_every == 0 {
             return Err(Error::Config("snapshot_every must be at least 1".into()));
         }
-        let election_ms = timing.election_timeout.as_millis() as u64;
-        let heartbeat_ms = timing.heartbeat.as_millis() as u64;
         openraft::Config {
             cluster_name: self.cluster_id.clone(),
-            heartbeat_interval: heartbeat_ms,
-            // A follower waits out the leader's lease, which is the maximum, and then a random
-            // time between these two.
-            election_timeout_min: election_ms * 2 / 5,
-            election_timeout_max: timing.leader_lease().as_millis() as u64,
-            enable_pre_vote: Some(true),
-            // The saved commit index is not synced. A leader that resumed its term after a power
-            // cut could serve reads from before writes that it had acknowledged.
+            // `timers.rs` calls for heartbeats and elections.
+            enable_tick: false,
+            heartbeat_interval: NEVER_MS,
+            election_timeout_min: NEVER_MS + 1,
+            election_timeout_max: NEVER_MS + 2,
+            // The applied index is not synced. A leader that resumed its term after a power cut
+            // could serve reads from before writes that it had acknowledged.
             enable_leader_restore: Some(false),
             // Otherwise a follower whose disk lost entries makes the leader panic.
             allow_log_reversion: Some(true),
-            removed_leader_step_down: StepDownPolicy::After(heartbeat_ms),
+            removed_leader_step_down: StepDownPolicy::After(
+                self.timing.heartbeat.as_millis() as u64
+            ),
             max_payload_entries: MAX_BATCH_ENTRIES,
             snapshot_policy: SnapshotPolicy::LogsSinceLast(self.snapshot_every),
             max_in_snapshot_log_to_keep: self.snapshot_every,

@@ -156,17 +156,17 @@ impl Wire for Position {
     }
 }
 
-/// The envelope is left for the transport to fill in and check.
+/// The envelope and the pace are left to the transport.
 impl Wire for AppendEntriesRequest<Types> {
     type Message = pb::AppendRequest;
 
     fn to_wire(&self) -> pb::AppendRequest {
         pb::AppendRequest {
-            envelope: None,
             vote: Some(self.vote.to_wire()),
             previous: self.prev_log_id.as_ref().map(Wire::to_wire),
             entries: self.entries.iter().map(Wire::to_wire).collect(),
             committed: self.leader_commit.as_ref().map(Wire::to_wire),
+            ..Default::default()
         }
     }
 
@@ -221,7 +221,7 @@ impl Wire for AppendEntriesResponse<Types> {
             // openraft never answers so: this is for transports that split a request.
             Self::PartialSuccess(_) => None,
         };
-        pb::AppendResponse { outcome }
+        pb::AppendResponse { outcome, pace: None }
     }
 
     fn from_wire(message: pb::AppendResponse) -> Result<Self, Malformed> {

@@ -1,18 +1,20 @@
-//! openraft's core, and the next one: its timing is fixed for its life, and its log cannot be edited
-//! under it. Stores, connections and watchers carry over, so to the rest of the crate a new core
-//! looks like an election.
+//! openraft's core, and the next one: its log cannot be edited under it. Stores, connections and
+//! watchers carry over, so to the rest of the crate a new core looks like an election.
 
 use std::fmt::Display;
 use std::sync::{Arc, PoisonError, RwLock, Weak};
 
+use ignite_proto::raft as pb;
 use openraft::async_runtime::WatchReceiver;
 use tokio::runtime::Handle;
 use tokio::sync::{Mutex, watch};
+use tokio::time::Instant;
 
+use crate::loyalty::{Heard, Loyalty};
 use crate::net::{Network, Peers};
-use crate::store::{LogStore, MachineStore};
-use crate::types::{Core, Payload};
-use crate::{Config, Error, Status, Timing};
+use crate::store::{Ballot, LogStore, MachineStore};
+use crate::types::{Core, Payload, Vote};
+use crate::{Config, Error, Status, lock};
 
 pub(crate) struct Cores {
     config: Arc<Config>,
@@ -21,6 +23,8 @@ pub(crate) struct Cores {
     /// Locked while the core is replaced. `None` once Raft has ended, so that the database closes.
     stores: Mutex<Option<Stores>>,
     pub peers: Arc<Peers>,
+    pub ballot: watch::Receiver<Ballot>,
+    pub heard: std::sync::Mutex<Heard>,
     pub status: watch::Sender<Status>,
     pub ended: watch::Sender<Option<Error>>,
 }
@@ -46,6 +50,8 @@ impl Cores {
             config,
             runtime: Handle::current(),
             current: RwLock::new(core),
+            ballot: log.ballot(),
+            heard: Heard { leader: None, at: Instant::now() }.into(),
             stores: Mutex::new(Some(Stores { log, machine, lent, number: 0 })),
             peers,
             status: watch::Sender::default(),
@@ -60,17 +66,11 @@ impl Cores {
     }
 
     /// Replaces the core, and appends `decree` in between. It goes on if the caller is cancelled.
-    pub async fn reopen(
-        self: &Arc<Self>,
-        timing: Timing,
-        decree: Vec<Payload>,
-    ) -> Result<(), Error> {
-        self.config.to_openraft(timing)?;
+    pub async fn reopen(self: &Arc<Self>, decree: Vec<Payload>) -> Result<(), Error> {
         let this = self.clone();
         let reopen = async move {
             let mut stores = this.stores.lock().await;
-            let outcome =
-                this.replace(stores.as_mut().ok_or(Error::Stopped)?, timing, decree).await;
+            let outcome = this.replace(stores.as_mut().ok_or(Error::Stopped)?, decree).await;
             outcome.inspect_err(|error| this.end(&mut stores, error.clone()))
         };
         self.runtime.spawn(reopen).await.unwrap_or(Err(Error::Stopped))
@@ -79,17 +79,12 @@ impl Cores {
     async fn replace(
         self: &Arc<Self>,
         stores: &mut Stores,
-        timing: Timing,
         decree: Vec<Payload>,
     ) -> Result<(), Error> {
         self.current().shutdown().await.map_err(fatal)?;
         closed(&mut stores.lent).await;
-        // A new core takes all that it finds in the log for durable.
-        stores.log.sync().await.map_err(fatal)?;
-        if !decree.is_empty() {
-            stores.log.decree(self.config.node_id, decree).await.map_err(fatal)?;
-        }
-        self.peers.set_timing(timing);
+        stores.log.decree(self.config.node_id, decree).await.map_err(fatal)?;
+        lock(&self.heard).leader = None;
         let (core, lent) = open(&self.config, &self.peers, &stores.log, &stores.machine).await?;
         *self.current.write().unwrap_or_else(PoisonError::into_inner) = core;
         (stores.lent, stores.number) = (lent, stores.number + 1);
@@ -113,11 +108,41 @@ impl Cores {
         }
     }
 
+    /// Notes a message from a leader, unless this node knows of a later one.
+    pub fn hear_leader(&self, vote: Vote, pace: Option<pb::Pace>, gives_way: bool) {
+        let (leader, mut heard) = (vote.leader_id, lock(&self.heard));
+        if vote < self.ballot.borrow().vote || Some(leader) < heard.leader {
+            return;
+        }
+        let last = heard.leader.replace(leader);
+        heard.at = if gives_way { heard.at } else { Instant::now() };
+        drop(heard);
+        if let Some(pace) = pace {
+            self.peers.paces.hear_leader(leader.node_id, last.map(|last| last.node_id), pace);
+        }
+        if last != Some(leader) {
+            self.refresh_status();
+        }
+    }
+
+    pub fn loyalty(&self) -> Loyalty {
+        let heard = *lock(&self.heard);
+        let pace = heard.leader.map(|leader| self.peers.paces.of(leader.node_id));
+        let (ballot, timing) = (*self.ballot.borrow(), self.peers.timing());
+        Loyalty { heard, ballot, round_trip: pace.unwrap_or_default().round_trip, timing }
+    }
+
     /// Brings the status up to date now, without waiting for the task that follows it.
     pub fn refresh_status(&self) {
         // Read under the channel's lock, so that an older reading cannot overwrite a newer one.
         self.status.send_if_modified(|status| {
-            let mut now = Status::from_metrics(&self.current().server_metrics().borrow_watched());
+            let metrics = self.current().server_metrics().borrow_watched().clone();
+            let mut now = Status::from_metrics(&metrics);
+            // Requests can go to a new leader before this node has been able to save its vote.
+            let heard = lock(&self.heard).leader;
+            if let Some(leader) = heard.filter(|leader| *leader > metrics.vote.leader_id) {
+                (now.leader, now.term) = (Some(leader.node_id), leader.term);
+            }
             now.leader = now.leader.filter(|_| self.ended.borrow().is_none());
             std::mem::replace(status, now) != *status
         });
@@ -154,9 +179,9 @@ async fn open(
     log: &LogStore,
     machine: &MachineStore,
 ) -> Result<(Core, watch::Receiver<()>), Error> {
-    let (settings, (machine, lent)) = (config.to_openraft(peers.timing())?, machine.lend());
-    let core =
-        Core::new(config.node_id, settings.into(), Network(peers.clone()), log.clone(), machine);
+    let (settings, (machine, lent)) = (config.to_openraft()?, machine.lend());
+    let network = Network { peers: peers.clone(), ballot: log.ballot() };
+    let core = Core::new(config.node_id, settings.into(), network, log.clone(), machine);
     let core = core.await.map_err(Error::from_fatal)?;
     // openraft reports its state before it answers anything.
     core.is_initialized().await.map_err(Error::from_fatal)?;

@@ -27,6 +27,10 @@ pub enum Error {
     #[error("this node is behind, at entry {applied} of {needed}; try again or ask another node")]
     Behind { applied: u64, needed: u64 },
 
+    /// The request changed nothing.
+    #[error("this node's disk is full; free some space on it, or ask another node")]
+    DiskFull,
+
     #[error("a command of {size} bytes is over the limit of {MAX_COMMAND_BYTES} bytes")]
     TooLarge { size: usize },
 

@@ -7,9 +7,10 @@ use futures_util::future::BoxFuture;
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::{ClientWriteError, RaftError};
 use openraft::{ChangeMembers, EmptyNode, Precondition, RaftMetrics};
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::Instant;
 
-use crate::requests::{Doubt, Reach, Setback};
+use crate::pace::within;
+use crate::requests::{Deadline, Doubt, Reach, Setback};
 use crate::types::Types;
 use crate::{Error, Follower, NodeId, Raft, Status};
 
@@ -105,7 +106,7 @@ impl Raft {
         Box::pin(async move { self.transfer_by(self.deadline(), to).await })
     }
 
-    async fn transfer_by(&self, deadline: Instant, to: NodeId) -> Result<(), Error> {
+    async fn transfer_by(&self, deadline: Deadline<'_>, to: NodeId) -> Result<(), Error> {
         let me = self.config.node_id;
         let ready = |_| async move {
             if !self.status().borrow().voters.contains(&to) {
@@ -116,9 +117,11 @@ impl Raft {
                 return Ok(());
             }
             let wait = self.wait_for_successor(to, committed);
-            timeout(self.timing().election_timeout, wait).await.unwrap_or_else(|_| {
-                Err(Setback::Refused(format!("node {to:016x} is silent or far behind")))
-            })
+            within(Instant::now(), self.timing().election_timeout, || self.peers.paces.of(to), wait)
+                .await
+                .unwrap_or_else(|_| {
+                    Err(Setback::Refused(format!("node {to:016x} is silent or far behind")))
+                })
         };
         match self.persist(Reach::ThisNode, deadline, &Doubt::default(), ready).await {
             Ok(()) if to == me => return Ok(()),
@@ -130,7 +133,7 @@ impl Raft {
         self.core().trigger().transfer_leader(to).await.map_err(Error::from_fatal)?;
         let mut status = self.status();
         let elected = status.wait_for(|status| status.leader.is_some_and(|leader| leader != me));
-        match timeout_at(deadline, elected).await {
+        match deadline.run(elected).await {
             Ok(Ok(status)) if status.leader == Some(to) => Ok(()),
             Ok(Ok(_)) => Err(Error::Membership(format!("another node than {to:016x} was elected"))),
             _ => Err(Error::OutcomeUnknown { cause: format!("node {to:016x} has not taken over") }),
@@ -154,11 +157,13 @@ impl Raft {
         Ok(())
     }
 
-    /// The followers that have acknowledged something sent after `time`.
+    /// The followers that have acknowledged something sent after `time`, and have room for more.
     fn heard_since(&self, time: Instant) -> BTreeMap<NodeId, Follower> {
         let window = time.elapsed();
         let mut followers = self.followers().unwrap_or_default();
-        followers.retain(|_, follower| follower.silent_for.is_some_and(|age| age <= window));
+        followers.retain(|_, follower| {
+            follower.silent_for.is_some_and(|age| age <= window) && !follower.pace.is_full
+        });
         followers
     }
 
@@ -174,6 +179,7 @@ impl Raft {
             }
             let Some(change) = plan(&Status::from_metrics(&metrics))? else { return Ok(()) };
 
+            self.check_room_to_commit()?;
             let two_steps = matches!(change, ChangeMembers::ReplaceAllVoters(_));
             let unchanged = [Precondition::LastMembershipLogId { last_membership_log_id: current }];
             let write = async {

@@ -15,12 +15,15 @@ use tokio::time::timeout;
 use tonic::service::Routes;
 
 use crate::cores::{Cores, closed, fatal};
-use crate::early_election::LeaderWatch;
 use crate::net::{self, Outboxes, Peers};
+use crate::pace::Paces;
 use crate::requests::Confirmed;
-use crate::store::{Db, LogStore, MachineStore, SyncFn, Syncer};
+use crate::store::{Db, DiskWatch, LogStore, MachineStore, RoomFn, SyncFn, Syncer, free_bytes};
+use crate::timers::Timers;
 use crate::types::{Command, Core, Membership, Payload};
-use crate::{Config, Dialer, Error, Follower, NodeId, StateMachine, Status, Timing, status};
+use crate::{
+    Config, Dialer, Error, Follower, NodeId, Pace, StateMachine, Status, Timing, lock, status,
+};
 
 /// This node's part in a cluster. Clones share it, and may be used from any tokio runtime.
 #[derive(Clone)]
@@ -30,7 +33,6 @@ pub struct Raft {
     pub(crate) peers: Arc<Peers>,
     pub(crate) confirmed: Arc<Confirmed>,
     pub(crate) outboxes: Arc<Outboxes>,
-    pub(crate) leader_watch: Arc<LeaderWatch>,
     /// Weak, so that clones which outlive `shutdown` do not keep the database open.
     pub(crate) db: Weak<Db>,
     db_open: watch::Receiver<()>,
@@ -58,27 +60,30 @@ impl Raft {
         machine: Box<dyn StateMachine>,
         dialer: Arc<dyn Dialer>,
     ) -> Result<Self, Error> {
-        Self::open_with_sync(config, machine, dialer, Box::new(Db::sync)).await
+        let dir = config.dir.clone();
+        let room = Box::new(move || free_bytes(&dir));
+        Self::open_on(config, machine, dialer, Box::new(Db::sync), room).await
     }
 
-    pub(crate) async fn open_with_sync(
+    pub(crate) async fn open_on(
         config: Config,
         machine: Box<dyn StateMachine>,
         dialer: Arc<dyn Dialer>,
         sync: SyncFn,
+        room: RoomFn,
     ) -> Result<Self, Error> {
-        config.to_openraft(config.timing)?;
-        let config = Arc::new(config);
+        config.to_openraft()?;
+        let (config, disk) = (Arc::new(config), Arc::new(DiskWatch::new(room)));
         let runtime = Handle::current();
         let open = {
-            let (config, runtime) = (config.clone(), runtime.clone());
-            move || Db::open(&config, runtime)
+            let (config, disk, runtime) = (config.clone(), disk.clone(), runtime.clone());
+            move || Db::open(&config, disk, runtime)
         };
         let db = runtime.spawn_blocking(open).await.map_err(fatal)??;
 
         let (weak_db, mut db_open) = (Arc::downgrade(&db), db.watch_open());
         let (publish, published) = watch::channel(0);
-        let peers = Arc::new(Peers::new(&config, dialer, runtime.clone()));
+        let peers = Arc::new(Peers::new(&config, Paces::new(disk), dialer, runtime.clone()));
         let start = async {
             let syncer = Syncer::start(db.clone(), sync).map_err(fatal)?;
             let log = LogStore::new(db.clone(), syncer.clone());
@@ -93,20 +98,10 @@ impl Raft {
             }
         };
 
-        let (confirmed, outboxes, leader_watch) =
-            (Arc::default(), Arc::default(), LeaderWatch::new());
-        runtime.spawn(leader_watch.clone().keep(config.node_id, Arc::downgrade(&cores)));
-        let raft = Self {
-            config,
-            cores,
-            peers,
-            confirmed,
-            outboxes,
-            leader_watch,
-            db: weak_db,
-            db_open,
-            published,
-        };
+        let (confirmed, outboxes) = Default::default();
+        runtime.spawn(Timers::run(config.node_id, Arc::downgrade(&cores)));
+        let raft =
+            Self { config, cores, peers, confirmed, outboxes, db: weak_db, db_open, published };
         // openraft counts towards the next compaction from here, so a node that restarts often
         // would never get to one.
         if let Some(upto) = raft.applied().checked_sub(raft.config.snapshot_every) {
@@ -142,9 +137,8 @@ impl Raft {
         Box::pin(async move {
             let alone = BTreeSet::from([self.config.node_id]);
             let alone = Payload::Membership(Membership::new_with_defaults(vec![alone], []));
-            self.cores
-                .reopen(self.timing(), vec![Payload::Normal(Command(command)), alone])
-                .await?;
+            self.check_room()?;
+            self.cores.reopen(vec![Payload::Normal(Command(command)), alone]).await?;
             self.barrier().await.map(drop)
         })
     }
@@ -153,15 +147,15 @@ impl Raft {
         self.peers.timing()
     }
 
-    /// Requests carry on through it. A leader loses its office, so hand that on first.
-    pub fn set_timing(&self, timing: Timing) -> BoxFuture<'_, Result<(), Error>> {
-        Box::pin(async move { self.cores.reopen(timing, Vec::new()).await })
+    pub fn set_timing(&self, timing: Timing) -> Result<(), Error> {
+        timing.validate().map(|()| self.peers.set_timing(timing))
     }
 
     /// Stops Raft and closes the database, so that its folder can be removed or opened again.
     /// Requests in progress end with [`Error::Stopped`], and may or may not have taken effect.
     pub fn shutdown(&self) -> BoxFuture<'_, ()> {
         Box::pin(async move {
+            self.db.upgrade().inspect(|db| db.give_up());
             self.cores.shutdown().await;
             let limit = self.timing().stall_timeout();
             if timeout(limit, closed(&mut self.db_open.clone())).await.is_err() {
@@ -214,7 +208,25 @@ impl Raft {
 
     /// On the leader, every other member, whether it votes or not. Elsewhere `None`.
     pub fn followers(&self) -> Option<BTreeMap<NodeId, Follower>> {
-        status::followers(&self.core().metrics().borrow_watched())
+        let leads = self.cores.status.borrow().leader == Some(self.config.node_id);
+        status::followers(&self.core().metrics().borrow_watched(), &self.peers.paces)
+            .filter(|_| leads)
+    }
+
+    /// How this node is doing.
+    pub fn pace(&self) -> Pace {
+        let leader = self.cores.status.borrow().leader;
+        self.peers.paces.own(leader)
+    }
+
+    /// Sets what the leader sees as this node's [`Pace::note`]. It goes with every answer to a
+    /// heartbeat, and is dropped if it is over [`MAX_NOTE_BYTES`](crate::MAX_NOTE_BYTES).
+    pub fn set_note(&self, note: Bytes) {
+        *lock(&self.peers.paces.note) = note;
+    }
+
+    pub(crate) fn check_room(&self) -> Result<(), Error> {
+        if self.peers.paces.disk.is_full() { Err(Error::DiskFull) } else { Ok(()) }
     }
 
     pub(crate) fn core(&self) -> Core {

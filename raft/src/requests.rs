@@ -5,24 +5,25 @@
 //! cannot surface when the quorum returns. The first step is skipped if the leader has shown its
 //! quorum a moment ago, as it has all the time while writes are frequent.
 
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use ignite_planted::Bug;
 use ignite_proto::raft as pb;
-use openraft::ReadPolicy;
+use openraft::LinearizerOption;
 use openraft::errors::{ClientWriteError, LinearizableReadError, RaftError};
 use openraft::impls::ProgressResponder;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep};
 
 use crate::convert::Wire;
 use crate::cores::why_ended;
-use crate::net::{Lane, PeerError};
+use crate::net::{Lane, PeerError, Peers};
+use crate::pace::within;
 use crate::types::{Command, LeaderId, LogId, Types};
-use crate::{Error, NodeId, Raft, Status};
+use crate::{Error, NodeId, Raft, Status, lock};
 
 pub const MAX_COMMAND_BYTES: usize = 4 << 20;
 
@@ -35,11 +36,11 @@ pub(crate) struct Confirmed(Mutex<Option<(NodeId, u64, Instant)>>);
 
 impl Confirmed {
     fn note(&self, leader: NodeId, term: u64, asked: Instant) {
-        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = Some((leader, term, asked));
+        *lock(&self.0) = Some((leader, term, asked));
     }
 
     fn fresh_term(&self, leader: NodeId) -> Option<u64> {
-        let (known, term, asked) = (*self.0.lock().unwrap_or_else(PoisonError::into_inner))?;
+        let (known, term, asked) = (*lock(&self.0))?;
         (known == leader && asked.elapsed() < FRESH).then_some(term)
     }
 }
@@ -75,6 +76,20 @@ impl Setback {
             }
             RaftError::APIError(error) => Self::Refused(error.to_string()),
         }
+    }
+}
+
+/// The request timeout, or later if the cluster is slow.
+#[derive(Clone, Copy)]
+pub(crate) struct Deadline<'a> {
+    began: Instant,
+    peers: &'a Peers,
+}
+
+impl Deadline<'_> {
+    pub async fn run<T>(self, work: impl Future<Output = T>) -> Result<T, Duration> {
+        let base = self.peers.timing().request_timeout;
+        within(self.began, base, || self.peers.paces.slowest(), work).await
     }
 }
 
@@ -142,9 +157,11 @@ impl Raft {
             let confirm = |leader| self.confirm(leader);
             let needed =
                 self.persist(Reach::AnyNode, deadline, &Doubt::default(), confirm).await?.index;
-            match timeout_at(deadline, self.wait_applied(needed)).await {
+            match deadline.run(self.wait_applied(needed)).await {
                 Ok(reached) => reached.map(|()| needed),
-                Err(_) => Err(Error::Behind { applied: self.applied(), needed }),
+                Err(_) => {
+                    self.check_room().and(Err(Error::Behind { applied: self.applied(), needed }))
+                }
             }
         })
     }
@@ -164,12 +181,12 @@ impl Raft {
         };
         let applied = self.persist(reach, deadline, doubt, attempt).await?;
         // It is committed, whether or not this node gets to see it: it may have been removed.
-        drop(timeout_at(deadline, self.wait_applied(applied.index)).await);
+        drop(deadline.run(self.wait_applied(applied.index)).await);
         Ok(applied)
     }
 
-    pub(crate) fn deadline(&self) -> Instant {
-        Instant::now() + self.timing().request_timeout
+    pub(crate) fn deadline(&self) -> Deadline<'_> {
+        Deadline { began: Instant::now(), peers: &self.peers }
     }
 
     /// Repeats `attempt` on the current leader until it succeeds or the deadline passes. An
@@ -177,7 +194,7 @@ impl Raft {
     pub(crate) async fn persist<T, F>(
         &self,
         reach: Reach,
-        deadline: Instant,
+        deadline: Deadline<'_>,
         doubt: &Doubt,
         attempt: impl Fn(NodeId) -> F,
     ) -> Result<T, Error>
@@ -226,7 +243,7 @@ impl Raft {
         let outcome = tokio::select! {
             biased;
             error = self.stopped() => return Err(error),
-            outcome = timeout_at(deadline, attempts) => outcome,
+            outcome = deadline.run(attempts) => outcome,
         };
         outcome.unwrap_or_else(|_| {
             let cause = cause.unwrap_or_else(|| self.describe_silence());
@@ -241,6 +258,7 @@ impl Raft {
         let Status { leader, voters, .. } = self.status().borrow().clone();
         match leader {
             Some(leader) => format!("the leader, node {leader:016x}, did not finish in time"),
+            None if self.check_room().is_err() => "this node's disk is full".into(),
             None if voters.is_empty() => "this node has not heard from its cluster yet".into(),
             None => format!("the {} voters have not elected a leader", voters.len()),
         }
@@ -278,7 +296,11 @@ impl Raft {
     /// Concurrent calls share their rounds of heartbeats.
     pub(crate) async fn confirm_here(&self) -> Result<LogId, Setback> {
         let node = self.config.node_id;
-        match self.core().get_read_linearizer(ReadPolicy::ReadIndex).await {
+        let round_trip = lock(&self.peers.paces.standing).longest_round_trip;
+        // Only a round that begins after now will do.
+        let fresh_round = LinearizerOption::new(Some(Duration::ZERO), true)
+            .with_wait_timeout(self.timing().leader_lease() + round_trip * 3);
+        match self.core().get_read_linearizer(fresh_round).await {
             Ok(linearizer) => Ok(*linearizer.read_log_id().log_id()),
             Err(RaftError::Fatal(fatal)) => Err(Setback::Final(Error::from_fatal(fatal))),
             Err(RaftError::APIError(LinearizableReadError::ForwardToLeader(_))) => {
@@ -300,8 +322,20 @@ impl Raft {
         self.outboxes.send(&self.peers, leader, term, command).await
     }
 
+    pub(crate) fn check_room_to_commit(&self) -> Result<(), Setback> {
+        let whose = if self.check_room().is_err() {
+            format!("the leader, node {:016x}, has a full disk", self.config.node_id)
+        } else if lock(&self.peers.paces.standing).lacks_room {
+            "too many voters have full disks".into()
+        } else {
+            return Ok(());
+        };
+        Err(Setback::Refused(whose))
+    }
+
     /// Appends `command` if this node still leads in `term`, and waits until it is applied.
     pub(crate) async fn append_here(&self, term: u64, command: Bytes) -> Result<Applied, Setback> {
+        self.check_room_to_commit()?;
         let (responder, outcome) = ProgressResponder::complete_only();
         let leader = LeaderId { term, node_id: self.config.node_id };
         let core = self.core();

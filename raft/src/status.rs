@@ -6,8 +6,9 @@ use std::time::Duration;
 use openraft::metrics::RaftServerMetrics;
 use openraft::{Instant, RaftMetrics};
 
-use crate::NodeId;
+use crate::pace::Paces;
 use crate::types::{LogId, Types};
+use crate::{NodeId, Pace};
 
 /// This node's own view. On a node that is cut off it is out of date, so only
 /// [`Raft::barrier`](crate::Raft::barrier) or a write proves anything.
@@ -24,12 +25,14 @@ pub struct Status {
 }
 
 /// Another member, as the leader sees it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Follower {
     /// The age of the last message that it acknowledged to this leader; `None` if there is none.
+    /// A node acknowledges heartbeats whatever its disk does.
     pub silent_for: Option<Duration>,
     /// How many entries it is behind; `None` if unknown.
     pub lag: Option<u64>,
+    pub pace: Pace,
 }
 
 impl Status {
@@ -51,7 +54,10 @@ impl Status {
     }
 }
 
-pub(crate) fn followers(metrics: &RaftMetrics<Types>) -> Option<BTreeMap<NodeId, Follower>> {
+pub(crate) fn followers(
+    metrics: &RaftMetrics<Types>,
+    paces: &Paces,
+) -> Option<BTreeMap<NodeId, Follower>> {
     if !metrics.state.is_leader() {
         return None;
     }
@@ -61,7 +67,7 @@ pub(crate) fn followers(metrics: &RaftMetrics<Types>) -> Option<BTreeMap<NodeId,
     let follower = |(&node, matched): (&NodeId, &Option<LogId>)| {
         let silent_for = heard.get(&node).and_then(|at| at.as_ref()).map(|at| at.elapsed());
         let lag = matched.map(|matched| last_index.saturating_sub(matched.index));
-        (node, Follower { silent_for, lag })
+        (node, Follower { silent_for, lag, pace: paces.of(node) })
     };
     Some(others.map(follower).collect())
 }

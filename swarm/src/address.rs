@@ -14,8 +14,9 @@ use crate::{NetworkId, Reject, State};
 
 pub const DEFAULT_NETWORK: &str = "default";
 pub const DEFAULT_NETWORK_ID: NetworkId = 0xdefa_0000_0000_0001;
-/// Clear of the ranges that Docker, Podman and the common Kubernetes networks take.
-const DEFAULT_POOL: &str = "10.184.0.0/14";
+/// Clear of the ranges that Docker, Podman and the common Kubernetes networks take, and of the large
+/// clouds' defaults: Google's has all of 10.128.0.0/9.
+const DEFAULT_POOL: &str = "10.80.0.0/14";
 /// This network, loopback, link-local, and multicast with all above it.
 const RESERVED: [([u8; 4], u8); 4] =
     [([0, 0, 0, 0], 8), ([127, 0, 0, 0], 8), ([169, 254, 0, 0], 16), ([224, 0, 0, 0], 3)];

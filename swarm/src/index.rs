@@ -5,6 +5,7 @@
 use ignite_proto::store::{Service, VmSpec};
 use imbl::{OrdMap, OrdSet};
 
+use crate::ports::{Claim, Owner};
 use crate::service::ServiceExt;
 use crate::vm::{images_of, spec_or_empty};
 use crate::volume::volumes_of;
@@ -59,8 +60,7 @@ pub(crate) struct Index {
     /// Those of VMs and services.
     pub addresses: OrdSet<u32>,
     pub addresses_used: OrdMap<NetworkId, u64>,
-    /// The name of the service or VM that has each published port, by number, UDP and host address.
-    pub ports: OrdMap<(u32, bool, String), String>,
+    pub ports: OrdSet<Claim>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -113,7 +113,7 @@ impl Index {
         if let Some(previous) = service.previous.as_ref().and_then(|old| old.spec.as_ref()) {
             self.edit_images(edit, previous);
         }
-        self.edit_ports(edit, spec, &service.name);
+        self.edit_ports(edit, spec, Owner::Service(&service.name));
         if service.address != 0 {
             self.edit_address(edit, spec, service.address);
         }
@@ -125,9 +125,9 @@ impl Index {
         }
     }
 
-    fn edit_ports(&mut self, edit: Edit, spec: &VmSpec, owner: &str) {
+    fn edit_ports(&mut self, edit: Edit, spec: &VmSpec, owner: Owner<'_>) {
         for port in &spec.ports {
-            edit.map(&mut self.ports, (port.published, port.udp, port.host_ip.clone()), owner);
+            edit.set(&mut self.ports, &Claim::new(port, owner));
         }
     }
 
@@ -148,7 +148,7 @@ impl Index {
             edit.set(&mut self.revoked, &vm.id);
         }
         if view.holds_ports() {
-            self.edit_ports(edit, view.spec(), &vm.name);
+            self.edit_ports(edit, view.spec(), Owner::Vm(&vm.name));
         }
         if view.address().is_some() {
             self.edit_address(edit, view.spec(), vm.address);

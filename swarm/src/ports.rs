@@ -4,10 +4,10 @@ use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
 use ignite_proto::api::PortMapping;
-use ignite_proto::store::Port;
+use ignite_proto::store::{Port, VmSpec};
 
 use crate::spec::within;
-use crate::{Reject, State};
+use crate::{NodeId, Reject, State};
 
 pub const MAX_PORTS: usize = 2048;
 /// Below Linux's ephemeral ports, and the range that Docker Swarm uses.
@@ -62,18 +62,63 @@ pub fn protocol_name(port: &Port) -> &'static str {
     if port.udp { "udp" } else { "tcp" }
 }
 
+/// Whether the two could not both listen on one host.
+pub fn overlap(a: &Port, b: &Port) -> bool {
+    (a.published, a.udp) == (b.published, b.udp) && addresses_overlap(&a.host_ip, &b.host_ip)
+}
+
+fn addresses_overlap(a: &str, b: &str) -> bool {
+    a.is_empty() || b.is_empty() || a == b
+}
+
+/// Who publishes a port, by name.
+#[derive(Clone, Copy)]
+pub enum Owner<'a> {
+    Vm(&'a str),
+    Service(&'a str),
+}
+
+/// An owner's hold on a port.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Claim {
+    published: u32,
+    udp: bool,
+    host_ip: String,
+    owner: String,
+    /// It is a service's, in host mode. Such services may share a number, and never a node.
+    is_per_node: bool,
+}
+
+impl Claim {
+    pub(crate) fn new(port: &Port, owner: Owner<'_>) -> Self {
+        let (Owner::Vm(name) | Owner::Service(name)) = owner;
+        Self {
+            published: port.published,
+            udp: port.udp,
+            host_ip: port.host_ip.clone(),
+            owner: name.into(),
+            is_per_node: port.host_mode && matches!(owner, Owner::Service(_)),
+        }
+    }
+}
+
 impl State {
     /// Gives a number to each port that asked for any, and fails on a clash.
-    pub fn plan_ports(&self, asked: &[Port]) -> Result<Vec<Port>, Reject> {
-        self.replan_ports(asked, &[])
+    pub fn plan_ports(&self, asked: &[Port], owner: Owner<'_>) -> Result<Vec<Port>, Reject> {
+        self.replan_ports(asked, &[], owner)
     }
 
     /// As [`State::plan_ports`], for an owner that gives up `held`. A number that was chosen for it stays.
-    pub fn replan_ports(&self, asked: &[Port], held: &[Port]) -> Result<Vec<Port>, Reject> {
+    pub fn replan_ports(
+        &self,
+        asked: &[Port],
+        held: &[Port],
+        owner: Owner<'_>,
+    ) -> Result<Vec<Port>, Reject> {
         let mut taken = self.index.ports.clone();
         let mut ports = asked.to_vec();
         for old in held {
-            taken.remove(&(old.published, old.udp, old.host_ip.clone()));
+            taken.remove(&Claim::new(old, owner));
             let is_open = |port: &&mut Port| {
                 port.published == 0 && (port.target, port.udp) == (old.target, old.udp)
             };
@@ -87,13 +132,16 @@ impl State {
         let (open, fixed): (Vec<_>, Vec<_>) =
             ports.iter_mut().partition(|port| port.published == 0);
         for port in fixed.into_iter().chain(open) {
-            let holder = |number: u32| {
-                let same_number = taken
-                    .range((number, port.udp, String::new())..)
-                    .take_while(|((other, udp, _), _)| (*other, *udp) == (number, port.udp));
-                let overlaps =
-                    |ip: &String| ip.is_empty() || port.host_ip.is_empty() || *ip == port.host_ip;
-                same_number.filter(|((_, _, ip), _)| overlaps(ip)).map(|(_, owner)| owner).next()
+            let may_share =
+                Claim::new(port, owner).is_per_node && port.published != 0 && self.level() >= 2;
+            let holder = |published: u32| {
+                let mut same_number = taken
+                    .range(Claim { published, udp: port.udp, ..Claim::default() }..)
+                    .take_while(|other| (other.published, other.udp) == (published, port.udp));
+                same_number.find(|other| {
+                    addresses_overlap(&other.host_ip, &port.host_ip)
+                        && !(may_share && other.is_per_node)
+                })
             };
             let number = match port.published {
                 0 => automatic.find(|number| holder(*number).is_none()).ok_or_else(|| {
@@ -101,7 +149,7 @@ impl State {
                 })?,
                 number => number,
             };
-            if let Some(owner) = holder(number) {
+            if let Some(Claim { owner, .. }) = holder(number) {
                 let port = format!("port {number}/{}", protocol_name(port));
                 return Err(Reject::AlreadyExists(match owner.as_str() {
                     "" => format!("{port} is published twice"),
@@ -109,8 +157,34 @@ impl State {
                 }));
             }
             port.published = number;
-            taken.insert((number, port.udp, port.host_ip.clone()), String::new());
+            taken.insert(Claim::new(port, Owner::Vm("")));
         }
         Ok(ports)
+    }
+
+    /// Fails if another service's replica on the node has one of these ports in host mode.
+    pub(crate) fn check_host_ports(
+        &self,
+        spec: &VmSpec,
+        service_id: &str,
+        node: NodeId,
+    ) -> Result<(), Reject> {
+        for port in spec.ports.iter().filter(|port| port.host_mode && self.level() >= 2) {
+            let mut replicas =
+                self.vms_at(node).filter(|it| it.is_wanted() && it.vm.replica.is_some());
+            let holder = replicas.find(|view| {
+                view.replica().service_id != service_id
+                    && view.spec().ports.iter().any(|it| it.host_mode && overlap(it, port))
+            });
+            if let Some(holder) = holder {
+                let (port, node) =
+                    (format!("{}/{}", port.published, protocol_name(port)), self.node_name(node));
+                return Err(Reject::Conflict(format!(
+                    "{} has port {port} of {node}",
+                    holder.vm.name
+                )));
+            }
+        }
+        Ok(())
     }
 }

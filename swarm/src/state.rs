@@ -120,8 +120,13 @@ impl State {
         self.node(id).is_some_and(|node| !node.down && !node.leaving)
     }
 
+    /// The node is ready, and its disk lets it follow the log.
+    pub(crate) fn keeps_up(&self, id: NodeId) -> bool {
+        self.is_ready(id) && self.node(id).is_some_and(|node| !node.disk_stuck)
+    }
+
     pub fn takes_vms(&self, id: NodeId) -> bool {
-        self.is_ready(id) && self.node(id).is_some_and(|n| n.availability() == Availability::Active)
+        self.keeps_up(id) && self.node(id).is_some_and(|n| n.availability() == Availability::Active)
     }
 
     pub fn is_draining(&self, id: NodeId) -> bool {

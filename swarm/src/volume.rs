@@ -62,6 +62,11 @@ impl State {
         })
     }
 
+    /// The global service that keeps a volume on its node through a drain.
+    pub fn volume_keeper<'a>(&'a self, volume: &'a Volume) -> Option<&'a Service> {
+        self.services_mounting(&volume.name).find(|service| volume.stays && service.is_global())
+    }
+
     pub(crate) fn vms_mounting<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a VmView> {
         let standalone = self.index.vm_names.values().filter_map(|id| self.vm(id));
         standalone.filter(move |view| volumes_of(view.spec()).any(|volume| volume == name))

@@ -7,11 +7,14 @@ pub mod control {
     mod api;
     mod bad_input;
     mod client;
+    mod degraded;
     mod dev;
+    mod drains;
     mod images;
     mod membership;
     mod network;
     mod package;
+    mod ports;
     mod readme;
     mod recovery;
     mod remote;

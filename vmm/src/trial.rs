@@ -16,8 +16,10 @@ use crate::{Engine, EngineKind, Error, Exit, KvmEngine, Machine, MachineConfig, 
 
 /// The code passes or fails at once on any KVM, unless the host has no CPU time to give it.
 const CODE_TIMEOUT: Duration = Duration::from_secs(10);
-const BOOT_TIMEOUT: Duration = Duration::from_secs(3);
-const CACHE_VERSION: u32 = 1;
+/// A boot takes a fraction of a second on hardware, and some seconds on a busy, emulated host.
+const BOOT_TIMEOUT: Duration = Duration::from_secs(60);
+/// Version 1 also kept a pass for which no boot had finished.
+const CACHE_VERSION: u32 = 2;
 const MAX_CONSOLE_BYTES: usize = 64 << 10;
 
 /// 32-bit code that doubles `!` in a vector register, prints the resulting `B`, and resets.
@@ -118,18 +120,16 @@ fn try_kvm(kvm: &KvmEngine, kernel: Option<&Path>) -> Result<(Verdict, bool), Er
         }
     }
 
-    let ring_0_only = verdict(true, "KVM ran a trial of kernel-mode code");
     let console = Console::default();
     // A kernel that cannot be loaded says nothing about KVM, and each VM will report it.
     let Some(Ok(machine)) = kernel.map(|kernel| kvm.boot(config(kernel, &console))) else {
-        return Ok((ring_0_only, true));
+        return Ok((verdict(true, "KVM ran a trial of kernel-mode code"), false));
     };
     Ok(match wait(machine, BOOT_TIMEOUT) {
         Some(Exit::Failed(why)) => (verdict(false, &format!("Linux failed on KVM: {why}")), false),
         _ if console.text().contains(END_OF_BOOT) => (verdict(true, "KVM booted Linux"), true),
         Some(_) => (verdict(false, "Linux crashed on KVM while it booted"), false),
-        // A busy host is slow, and emulation would be slower still.
-        None => (ring_0_only, true),
+        None => (verdict(false, "Linux hung on KVM while it booted"), false),
     })
 }
 
@@ -211,7 +211,7 @@ mod tests {
         assert_eq!(read_cache(&file, "second"), None);
 
         let text = fs::read_to_string(&file).unwrap();
-        for other in [&text.replace("\"version\":1", "\"version\":2"), &text[..20]] {
+        for other in [&text.replace("\"version\":2", "\"version\":1"), &text[..20]] {
             fs::write(&file, other).unwrap();
             assert_eq!(read_cache(&file, "first"), None);
         }

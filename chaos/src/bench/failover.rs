@@ -18,7 +18,7 @@ use crate::lan::IP;
 use crate::process::{eventually, require};
 use crate::report::{Comparison, Report, Target, figure, median, note, table};
 use crate::site::Site;
-use crate::swarm::{Engine, Swarm, witnessed_service};
+use crate::swarm::{Engine, Guests, Swarm};
 use crate::witness::PLAIN_TAG;
 
 /// A write that went to the lost leader may hang for seconds, so new ones do not wait for it.
@@ -158,7 +158,7 @@ async fn to_replicas(swarm: &Swarm) -> Result<f64> {
         };
         timeout(patience(), polls).await.context("the replicas never all ran")
     };
-    survivor.client.create_service(witnessed_service("web", HOSTS as u32, PLAIN_TAG)).await?;
+    survivor.client.create_service(Guests::Linux.service("web", HOSTS as u32, PLAIN_TAG)).await?;
     await_replicas("").await?;
     let start = Instant::now();
     leader.kill();

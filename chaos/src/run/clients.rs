@@ -10,7 +10,7 @@ use super::journal::{Op, Outcome};
 use super::register::REGISTERS;
 use super::{LASTING_SERVICES, Run, pause};
 use crate::host::in_lab;
-use crate::swarm::Node;
+use crate::swarm::{Guests, Node};
 
 /// Longer than a node takes to refuse for want of a quorum, so that its promise is put to the test.
 pub fn call_limit() -> Duration {
@@ -61,17 +61,19 @@ pub async fn move_vm(run: &Run<'_>, through: &Node, vm: &VmInfo, to: &Node) -> R
         vm: vm.id.clone(),
         to: to.name.clone(),
         max_blackout_ms: 300,
+        // The probe would otherwise be gone before a fault could find it on its way.
+        max_bandwidth: if matches!(run.guests, Guests::Linux) { 0 } else { 6 << 20 },
         ..Default::default()
     };
     let moving = async {
         let mut teleport = through.client.migrate_vm(request).await?;
         while teleport.progress().await?.is_some() {
-            run.teleporting.set(true);
+            run.teleporting.update(|struck| struck.or(Some(false)));
         }
         Ok(())
     };
     let op = |_: Option<&()>| Op::Teleport { vm: vm.id.clone(), to: to.name.clone() };
     let outcome = run.journal.call(through, call_limit() * 4, moving, op).await;
-    run.teleporting.set(false);
+    run.teleporting.set(None);
     outcome
 }

@@ -8,7 +8,7 @@ use ignite_client::api::ErrorReason;
 use ignite_client::{Code, Error};
 use serde::Serialize;
 
-use super::faults::Fault;
+use super::fault::Fault;
 use crate::report::note;
 use crate::swarm::Node;
 
@@ -86,6 +86,9 @@ pub struct Injection {
     pub lane: usize,
     pub fault: Fault,
     pub victim: String,
+    /// The victims' indexes.
+    #[serde(skip)]
+    pub struck: Vec<usize>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -97,6 +100,8 @@ pub enum Checker {
     RanTwice,
     Recovery,
     Leak,
+    Progress,
+    LostVm,
 }
 
 #[derive(Serialize)]
@@ -155,6 +160,10 @@ impl Journal {
 
     pub fn tally(&self, what: impl Into<String>) {
         *self.tallies.borrow_mut().entry(what.into()).or_default() += 1;
+    }
+
+    pub fn record(&self, what: &str, value: usize) {
+        self.tallies.borrow_mut().insert(what.into(), value);
     }
 
     pub fn counts(&self) -> BTreeMap<String, usize> {

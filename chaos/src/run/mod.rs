@@ -1,9 +1,12 @@
 //! `run`: clients use a swarm while faults strike it, and checkers judge what was seen.
 
 mod clients;
-mod faults;
+mod fault;
+mod injector;
 mod journal;
+mod lost_vm;
 mod monitor;
+mod progress;
 mod recovery;
 mod register;
 mod services;
@@ -20,17 +23,19 @@ use fastrand::Rng;
 use futures_util::future::join_all;
 use serde_json::json;
 
-use self::faults::{Fault, Injector};
+use self::fault::Fault;
+use self::injector::Injector;
 use self::journal::{Checker, Journal};
 use self::services::Ledger;
 use crate::disk::{self, MKE2FS, MOUNT};
 use crate::host::patience;
 use crate::image::BUSYBOX;
 use crate::lan::{IP, NFT};
+use crate::preload::{self, CC};
 use crate::process::require;
 use crate::report::{Report, note, table};
 use crate::site::Site;
-use crate::swarm::{Engine, Node, Swarm, witnessed_service};
+use crate::swarm::{Engine, Guests, Node, Swarm};
 use crate::units;
 use crate::witness::{self, FIRST_EXCLUSIVE_TAG, PLAIN_TAG, Witness};
 
@@ -66,6 +71,9 @@ pub struct Options {
     /// What runs the guests
     #[arg(long, value_enum, default_value_t = Engine::Auto)]
     engine: Engine,
+    /// Run the probe in place of Linux, as the kvm engine does anyway on a software KVM
+    #[arg(long)]
+    probe: bool,
 }
 
 /// What the clients, the faults and the checkers share.
@@ -75,10 +83,20 @@ struct Run<'a> {
     witness: Witness,
     ledger: Ledger,
     is_over: Cell<bool>,
-    teleporting: Cell<bool>,
+    guests: Guests,
+    /// While a teleport is under way, whether a fault has struck it.
+    teleporting: Cell<Option<bool>>,
 }
 
 impl Run<'_> {
+    /// A node has just been killed, frozen or cut off, or has begun to lose packets.
+    fn note_strike(&self) {
+        if self.teleporting.get() == Some(false) {
+            self.teleporting.set(Some(true));
+            self.journal.tally("teleports struck by a fault");
+        }
+    }
+
     fn any_node(&self, rng: &mut Rng) -> &Node {
         &self.swarm.nodes[rng.usize(..self.swarm.nodes.len())]
     }
@@ -103,6 +121,10 @@ impl Options {
         if self.faults.iter().any(|fault| fault.needs_disks()) {
             disk::give_each(&swarm.nodes).await?;
         }
+        if self.faults.iter().any(|fault| fault.needs_preload()) {
+            require(&[CC])?;
+            preload::prepare(&swarm).await?;
+        }
         let report = self.run_on(&swarm).await;
         for node in swarm.nodes.iter().filter(|node| node.file("log").exists()) {
             fs::copy(node.file("log"), self.out.join(format!("{}.log", node.name)))?;
@@ -114,13 +136,14 @@ impl Options {
         let seed = self.seed.unwrap_or(witness::now().as_secs());
         note(&format!("Seed {seed}"));
         swarm.form(swarm.nodes.len()).await?;
-        swarm.load_busybox().await?;
+        let guests = Guests::load(swarm, self.probe).await?;
         let (build, witness) = (swarm.describe_build().await?, Witness::listen(&swarm.nodes)?);
         for (name, tag) in LASTING_SERVICES {
-            swarm.nodes[0].client.create_service(witnessed_service(name, 1, tag)).await?;
+            swarm.nodes[0].client.create_service(guests.service(name, 1, tag)).await?;
         }
         let (ledger, is_over, teleporting) = Default::default();
-        let run = Run { swarm, journal: Journal::new(), witness, ledger, is_over, teleporting };
+        let run =
+            Run { swarm, journal: Journal::new(), witness, ledger, is_over, guests, teleporting };
         recovery::await_replicas(&run, patience()).await?;
 
         let mut rng = Rng::with_seed(seed);
@@ -131,14 +154,20 @@ impl Options {
             outcome
         };
         let registers = (0..REGISTER_CLIENTS).map(|_| clients::use_registers(&run, rng.fork()));
-        let (faults, ..) = tokio::join!(
+        let (faults, written, losses, ..) = tokio::join!(
             faults,
+            progress::watch(&run),
+            lost_vm::watch(&run, Rng::with_seed(seed)),
             join_all(registers.collect::<Vec<_>>()),
             clients::teleport(&run, rng.fork()),
             services::churn(&run, rng.fork()),
             monitor::watch(&run),
         );
-        run.journal.expect(Checker::Recovery, faults);
+        // These two need to know of every fault, and one that failed is not on record.
+        if run.journal.expect(Checker::Recovery, faults).is_some() {
+            progress::judge(&run, &written);
+            lost_vm::judge(&run, &losses);
+        }
         note("The faults are over; checking");
         recovery::check(&run, self.settle.map_or(patience(), Duration::from_secs)).await;
         for violation in run.witness.violations() {
@@ -164,7 +193,7 @@ impl Options {
         Report {
             name: "run",
             build,
-            parameters: json!({ "seed": seed, "nodes": self.nodes, "faults": self.faults }),
+            parameters: json!({ "seed": seed, "nodes": self.nodes, "faults": self.faults, "guests": run.guests.name() }),
             text: format!("{}\n\n{verdict}", table(&["SEEN", "COUNT"], rows)),
             results: json!({ "seconds": run.journal.now() / 1_000_000, "counts": counts, "violations": *violations }),
             comparisons: Vec::new(),

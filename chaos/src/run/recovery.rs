@@ -13,7 +13,7 @@ use super::journal::Checker;
 use super::register::REGISTERS;
 use super::{Run, clients, monitor, services};
 use crate::process::eventually_within;
-use crate::witness;
+use crate::witness::{self, Guest};
 
 /// A guest that runs is heard within this, even on a busy host.
 const BEAT_WINDOW: Duration = Duration::from_secs(1);
@@ -61,9 +61,8 @@ pub async fn await_replicas(run: &Run<'_>, limit: Duration) -> Result<Vec<VmInfo
             ensure!(service.running == service.replicas, "{} is short of replicas", service.name);
         }
         let (vms, beats) = (any.running().await?, run.witness.since(witness::now() - BEAT_WINDOW));
-        let said: BTreeSet<_> = vms.iter().map(|vm| (vm.ip.clone(), &vm.node)).collect();
-        let heard =
-            beats.iter().map(|beat| (beat.guest.to_string(), &run.swarm.nodes[beat.host].name));
+        let said: BTreeSet<_> = vms.iter().map(|vm| (Guest::of(vm), &vm.node)).collect();
+        let heard = beats.iter().map(|beat| (Some(beat.guest), &run.swarm.nodes[beat.host].name));
         let heard: BTreeSet<_> = heard.collect();
         ensure!(said == heard, "the swarm says that {said:?} run, and {heard:?} are heard");
         Ok(vms)

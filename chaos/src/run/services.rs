@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use super::clients::call_limit;
 use super::journal::{Checker, Op, Outcome};
 use super::{Run, pause};
-use crate::swarm::{Node, witnessed_service};
+use crate::swarm::Node;
 use crate::witness::PLAIN_TAG;
 
 /// Each service's replicas, or `None` once it is removed. One that a call has left in doubt is
@@ -63,7 +63,7 @@ pub async fn churn(run: &Run<'_>, mut rng: Rng) {
         let is_known = run.ledger.0.borrow().contains_key(&service);
         let name = service.clone();
         let (outcome, now) = if chosen.is_none() {
-            let create = client.create_service(witnessed_service(&service, replicas, PLAIN_TAG));
+            let create = client.create_service(run.guests.service(&service, replicas, PLAIN_TAG));
             let op = |_: Option<&_>| Op::Create { service, replicas };
             (journal.call(through, limit, create, op).await.map(drop), Some(replicas))
         } else if is_known && rng.bool() {

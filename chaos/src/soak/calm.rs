@@ -14,7 +14,7 @@ use crate::lan::{IP, NFT};
 use crate::process::{eventually, require};
 use crate::report::{Report, figure, median, note};
 use crate::site::Site;
-use crate::swarm::{Engine, Swarm, witnessed_service};
+use crate::swarm::{Engine, Guests, Swarm};
 use crate::units;
 use crate::vm::Vm;
 use crate::witness::PLAIN_TAG;
@@ -41,8 +41,8 @@ impl Options {
         let any = &swarm.nodes[0];
         swarm.load_busybox().await?;
         // A node that is marked down, however briefly, has its replicas replaced.
-        any.client.create_service(witnessed_service("still", NODES as u32, PLAIN_TAG)).await?;
-        any.client.create_service(witnessed_service("moving", 1, PLAIN_TAG)).await?;
+        any.client.create_service(Guests::Linux.service("still", NODES as u32, PLAIN_TAG)).await?;
+        any.client.create_service(Guests::Linux.service("moving", 1, PLAIN_TAG)).await?;
         let observe = async || {
             let ids: BTreeSet<_> = any.running().await?.into_iter().map(|vm| vm.id).collect();
             ensure!(ids.len() == NODES + 1, "{} VMs run", ids.len());

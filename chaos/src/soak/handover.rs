@@ -19,7 +19,7 @@ use crate::lan::{IP, NFT};
 use crate::process::{eventually, require};
 use crate::report::{Report, note, table};
 use crate::site::Site;
-use crate::swarm::{Engine, Node, Swarm, witnessed_service};
+use crate::swarm::{Engine, Guests, Node, Swarm};
 use crate::vm::Vm;
 use crate::witness::{self, PLAIN_TAG, Witness};
 
@@ -63,6 +63,13 @@ pub struct Options {
     /// What runs the guest
     #[arg(long, value_enum, default_value_t = Engine::Auto)]
     engine: Engine,
+    /// Run the probe in place of Linux, as the kvm engine does anyway on a software KVM
+    #[arg(long)]
+    probe: bool,
+    /// Go through the cases this many times
+    #[arg(long, default_value_t = 1, value_name = "N")]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=1000))]
+    rounds: u16,
 }
 
 impl Options {
@@ -74,7 +81,9 @@ impl Options {
 
     async fn soak(&self, swarm: &Swarm) -> Result<Report> {
         let (build, witness) = (swarm.describe_build().await?, Witness::listen(&swarm.nodes)?);
-        swarm.load_busybox().await?;
+        let guests = Guests::load(swarm, self.probe).await?;
+        // A kernel stays only while something uses it.
+        swarm.nodes[0].client.create_service(guests.service("keeper", 0, PLAIN_TAG)).await?;
         let mut cases = Vec::new();
         for phase in [Phase::Opened, Phase::Copying, Phase::Sent, Phase::Committed] {
             for victim in [Victim::Source, Victim::Target, Victim::Leader] {
@@ -84,11 +93,10 @@ impl Options {
             }
         }
         let mut rows = Vec::new();
-        for (phase, victim, fault) in
-            cases.into_iter().skip(self.first.into()).step_by(self.every.into())
-        {
+        let chosen = cases.into_iter().skip(self.first.into()).step_by(self.every.into());
+        for (phase, victim, fault) in chosen.collect::<Vec<_>>().repeat(self.rounds.into()) {
             let case = format!("{phase:?} {victim:?} {fault:?}").to_lowercase();
-            let trial = Trial { swarm, witness: &witness, phase, victim, fault };
+            let trial = Trial { swarm, witness: &witness, guests: &guests, phase, victim, fault };
             let outcome = trial.run().await;
             let violations = witness.violations();
             ensure!(violations.is_empty(), "{case}: {}", violations.join("; "));
@@ -100,7 +108,7 @@ impl Options {
         Ok(Report {
             name: "soak handover",
             build,
-            parameters: json!({ "every": self.every, "first": self.first }),
+            parameters: json!({ "every": self.every, "first": self.first, "rounds": self.rounds, "guests": guests.name() }),
             results: json!({ "beats": witness.count(), "cases": rows.iter().map(case).collect::<Value>() }),
             text: table(&["PHASE", "VICTIM", "FAULT", "THE VM"], rows),
             comparisons: Vec::new(),
@@ -111,6 +119,7 @@ impl Options {
 struct Trial<'a> {
     swarm: &'a Swarm,
     witness: &'a Witness,
+    guests: &'a Guests,
     phase: Phase,
     victim: Victim,
     fault: Fault,
@@ -178,7 +187,7 @@ impl Trial<'_> {
         let followers: Vec<_> =
             swarm.nodes.iter().filter(|node| node.name != leader.name).collect();
         if get(any).await.is_err() {
-            let spec = witnessed_service(NAME, 1, PLAIN_TAG).spec;
+            let spec = self.guests.service(NAME, 1, PLAIN_TAG).spec;
             let (name, node) = (NAME.into(), followers[0].name.clone());
             let create = CreateVmRequest { name, node, spec, no_pull: true, ..Default::default() };
             any.client.create_vm(create).await?;

@@ -1,5 +1,6 @@
 //! A swarm of real daemons for one run, each in a network namespace of its own.
 
+mod guests;
 mod leftovers;
 mod node;
 
@@ -8,21 +9,21 @@ use std::{env, fmt, fs};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use ignite_client::api::{
-    CreateServiceRequest, GetJoinTokenRequest, InitSwarmRequest, JoinSwarmRequest, NodeInfo,
-    NodeRole, NodeStatus, VmSpec,
+    GetJoinTokenRequest, InitSwarmRequest, JoinSwarmRequest, NodeInfo, NodeRole, NodeStatus,
 };
 use ignite_swarm::plan::seats;
 use serde::Serialize;
 use serde_json::{Value, json};
 
+pub use self::guests::Guests;
 pub use self::node::Node;
 use crate::host::in_lab;
-use crate::image::{self, BUSYBOX_IMAGE};
+use crate::image;
 use crate::lan::Lan;
+use crate::preload;
 use crate::process::{Job, eventually, last_lines};
 use crate::report::note;
 use crate::site::{Scratch, Site};
-use crate::witness::{self, FIRST_EXCLUSIVE_TAG};
 
 #[derive(Clone, Copy, PartialEq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -86,7 +87,7 @@ impl Swarm {
         let daemon =
             Job::new(&self.ignite, &format!("daemon --config /dev/null --engine {}", self.engine));
         node.spawn(
-            with_timings(daemon)
+            with_timings(preload::add_to(daemon, self, node))
                 .env("IGNITE_STOP_VMS", "true")
                 .env("IGNITE_RESOLV_CONF", self.file("resolv.conf")),
         )
@@ -182,26 +183,6 @@ impl Swarm {
             });
             anyhow!("{error:#}{}", logs.collect::<String>())
         })
-    }
-}
-
-/// A service of small guests that can be witnessed. Its tag says whether it is exclusive.
-pub fn witnessed_service(name: &str, replicas: u32, tag: u16) -> CreateServiceRequest {
-    let spec = VmSpec {
-        image: BUSYBOX_IMAGE.into(),
-        command: witness::workload(tag),
-        memory_mb: 64,
-        disk_mb: 64,
-        stop_timeout_seconds: Some(1),
-        ..VmSpec::default()
-    };
-    CreateServiceRequest {
-        name: name.into(),
-        spec: Some(spec),
-        replicas: Some(replicas),
-        exclusive: tag >= FIRST_EXCLUSIVE_TAG,
-        no_pull: true,
-        ..Default::default()
     }
 }
 

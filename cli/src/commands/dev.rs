@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, anyhow, bail};
 use clap::ValueEnum;
 use ignite_client::defaults::{self, DEV_DIR, DEV_DIR_VARIABLE};
-use ignite_dev::{self as dev, DevSwarm, Node, Progress};
+use ignite_dev::{self as dev, DevSwarm, Node, Options, Progress};
 use serde_json::{Value, json};
 
 use super::Globals;
@@ -38,6 +38,9 @@ enum Command {
         /// What runs the VMs
         #[arg(long, env = "IGNITE_ENGINE", value_enum, default_value_t = Engine::Auto)]
         engine: Engine,
+        /// Let the swarm reach what this machine can, and answer its published ports on localhost
+        #[arg(long)]
+        connect: bool,
         /// Do not list the nodes or say how to use them
         #[arg(short, long)]
         quiet: bool,
@@ -65,20 +68,26 @@ enum Command {
     },
     /// Stop the swarm and delete all that it made
     Down,
+    /// Serve a connected swarm's ports, as `dev up --connect` has it do
+    #[command(hide = true)]
+    Relay,
 }
 
 impl Dev {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         let (dir, format) = (std::path::absolute(&self.dir)?, globals.format);
         match self.command {
-            Command::Up { nodes, engine, quiet } => {
-                let swarm = up(&dir, nodes, engine, globals).await?;
+            Command::Up { nodes, engine, connect, quiet } => {
+                let engine = engine.to_possible_value().unwrap_or_default();
+                let swarm =
+                    up(&dir, Options { nodes, engine: engine.get_name(), connect }, globals)
+                        .await?;
                 if quiet {
                     return Ok(());
                 }
                 list(format, &swarm.nodes())?;
                 if format == Format::Table {
-                    output::note(&advice(&dir));
+                    output::note(&advice(&dir, connect));
                 }
                 Ok(())
             }
@@ -93,6 +102,7 @@ impl Dev {
                 format.print(json!(nodes), &nodes.join("\n"))
             }
             Command::Exec { words } => exec(&dir, &words),
+            Command::Relay => dev::relay::run(&dir, globals.target.builder()).await,
             Command::Down => {
                 let names = dev::down(&dir)?;
                 if names.is_empty() {
@@ -104,9 +114,7 @@ impl Dev {
     }
 }
 
-async fn up(dir: &Path, nodes: u8, engine: Engine, globals: &Globals) -> Result<DevSwarm> {
-    let (engine, client) =
-        (engine.to_possible_value().unwrap_or_default(), globals.target.builder());
+async fn up(dir: &Path, options: Options<'_>, globals: &Globals) -> Result<DevSwarm> {
     let mut spinner = Some(Spinner::new("Starting the nodes", false));
     let tell = |progress| match progress {
         Progress::Forming => spinner.iter().for_each(|spinner| spinner.say("Forming the swarm")),
@@ -122,7 +130,7 @@ async fn up(dir: &Path, nodes: u8, engine: Engine, globals: &Globals) -> Result<
             output::note(&format!("Cleaning up failed: {}", failure::describe(&error)));
         }
     };
-    DevSwarm::up(dir, nodes, engine.get_name(), &client, signals::interruption()?, tell).await
+    DevSwarm::up(dir, options, &globals.target.builder(), signals::interruption()?, tell).await
 }
 
 /// Replaces this process with a program in a node's namespace.
@@ -134,7 +142,7 @@ fn exec(dir: &Path, words: &[OsString]) -> Result<()> {
     Err(Exit(failure::report_as(&error, code)).into())
 }
 
-fn advice(dir: &Path) -> String {
+fn advice(dir: &Path, is_connected: bool) -> String {
     let mut text =
         "\nThe swarm is up. Set IGNITE_HOST to talk to one node. Without it, commands go \
                     to a live one\nunless this machine runs a daemon of its own:\n\n"
@@ -143,7 +151,8 @@ fn advice(dir: &Path) -> String {
         let quoted = dir.display().to_string().replace('\'', r"'\''");
         text += &format!("    export {}='{quoted}'\n", DEV_DIR_VARIABLE);
     }
-    text + "    ignite node ls\n    ignite dev exec node1 curl localhost:PORT\n    ignite dev down"
+    let way_in = if is_connected { "" } else { "ignite dev exec node1 " };
+    format!("{text}    ignite node ls\n    {way_in}curl localhost:PORT\n    ignite dev down")
 }
 
 fn state(node: &Node) -> &'static str {

@@ -81,7 +81,8 @@ pub struct ServiceLogs {
 impl ServiceLogs {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         let Self { options, raw, service } = self;
-        let request = StreamServiceLogsRequest { service, options: options.request() };
+        let request =
+            StreamServiceLogsRequest { service, options: options.request(), warnings: true };
         let client = globals.connect().await?;
         let entries = client.stream_service_logs(request).await?;
         let timestamps = options.timestamps;
@@ -95,8 +96,8 @@ pub async fn follow_all(client: &Client, services: Vec<String>, format: Format) 
     let mut streams = Vec::new();
     for service in services {
         let options = Some(LogOptions { follow: true, tail: None, since: 0 });
-        streams
-            .push(client.stream_service_logs(StreamServiceLogsRequest { service, options }).await?);
+        let request = StreamServiceLogsRequest { service, options, warnings: true };
+        streams.push(client.stream_service_logs(request).await?);
     }
     print(
         stream::select_all(streams),
@@ -110,7 +111,13 @@ trait Entries: futures_util::Stream<Item = ignite_client::Result<LogEntry>> + Un
 
 impl<S: futures_util::Stream<Item = ignite_client::Result<LogEntry>> + Unpin> Entries for S {}
 
-async fn print(mut entries: impl Entries, mut lines: Lines, format: Format) -> Result<()> {
+async fn print(entries: impl Entries, mut lines: Lines, format: Format) -> Result<()> {
+    let mut entries = entries.try_filter(|entry| {
+        if !entry.warning.is_empty() {
+            output::note(&format!("Warning: {}", entry.warning));
+        }
+        std::future::ready(entry.warning.is_empty())
+    });
     if format == Format::Json {
         return print_json(entries).await;
     }

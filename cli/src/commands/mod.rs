@@ -142,7 +142,7 @@ enum Command {
     #[command(subcommand)]
     Kernel(kernel::Command),
     /// Check that this machine can run VMs
-    Doctor,
+    Doctor(doctor::Doctor),
     /// Print the reference to all commands
     #[command(hide = true)]
     Manual(manual::Manual),
@@ -183,7 +183,7 @@ impl Cli {
             Command::Dev(dev) => block_on(dev.run(globals)),
             Command::Daemon(daemon) => daemon.run(),
             Command::Kernel(command) => command.run(globals),
-            Command::Doctor => block_on(doctor::run(globals)),
+            Command::Doctor(doctor) => block_on(doctor::run(doctor, globals)),
             Command::Manual(manual) => manual.run(),
             Command::System(command) => block_on(command.run(globals)),
         }

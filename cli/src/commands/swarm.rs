@@ -11,9 +11,9 @@ use ignite_client::api::{
 use serde_json::json;
 
 use super::{Globals, client_cert, moves, node, settings};
-use crate::output::Format;
 use crate::output::progress::{self, during};
 use crate::output::table::Listing;
+use crate::output::{self, Format};
 use crate::{download, upload};
 
 #[derive(clap::Subcommand)]
@@ -23,7 +23,7 @@ pub enum Command {
         /// The address at which other nodes reach this one [default: that of the default route]
         #[arg(long, value_name = "IP[:PORT]")]
         advertise_addr: Option<String>,
-        /// The range that VMs' addresses come from [default: 10.184.0.0/14]
+        /// The range that VMs' addresses come from [default: 10.80.0.0/14]
         #[arg(long, alias = "address-pool", value_name = "CIDR")]
         default_addr_pool: Option<String>,
         /// When the quorum is gone for good: keep this node's state and VMs, and remove the others
@@ -157,8 +157,11 @@ impl Command {
                     address,
                     advertise_addr: advertise_addr.unwrap_or_default(),
                 };
-                let id = during("Joining", client.join_swarm(request)).await?.node_id;
-                format.print(json!({ "node_id": id }), &format!("{name} ({id}) joined the swarm."))
+                let joined = during("Joining", client.join_swarm(request)).await?;
+                let (id, warnings) = (joined.node_id, joined.warnings);
+                warnings.iter().for_each(|warning| output::note(&format!("Warning: {warning}")));
+                let document = json!({ "node_id": id, "warnings": warnings });
+                format.print(document, &format!("{name} ({id}) joined the swarm."))
             }
             Self::Leave { force } => {
                 during("Leaving", client.leave_swarm(LeaveSwarmRequest { force })).await?;

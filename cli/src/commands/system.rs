@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::{Cli, Globals, settings};
 use crate::failure;
+use crate::output::views::degraded;
 use crate::output::{self, Stream, human};
 use crate::target::host_of;
 
@@ -84,6 +85,8 @@ fn info_json(info: &Info, host: &str) -> Value {
             "settings": swarm.settings.as_ref().map(settings::json),
             "certificate_expires_at": human::timestamp(swarm.certificate_expires_at),
             "network_problems": swarm.network_problems,
+            "health": degraded::word(&info.degraded),
+            "health_reasons": degraded::reasons(&info.degraded),
         })),
     })
 }
@@ -127,6 +130,7 @@ fn info_text(info: &Info, host: &str) -> String {
     }
     let problems = info.swarm.iter().flat_map(|swarm| &swarm.network_problems);
     fields.extend(problems.map(|problem| ("  Problem", problem.clone())));
+    fields.extend(info.degraded.iter().map(|cause| ("  Degraded", cause.detail.clone())));
     let line = |(name, value): (&str, String)| {
         format!("{:16}{}\n", format!("{name}:"), output::escape(&value))
     };

@@ -17,6 +17,7 @@ mod populate;
 mod proc;
 mod records;
 mod root;
+mod self_test;
 mod server;
 mod signals;
 mod spawn;

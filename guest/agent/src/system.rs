@@ -109,7 +109,11 @@ fn write_etc(hostname: &str, network: Option<&Network>, hosts: &[String]) -> io:
     if let Some(network) = network {
         // A service's name has no dot, and must be tried as it is before any search domain.
         let gateway = Ipv4Addr::from(network.gateway);
-        replace("/etc/resolv.conf", &format!("nameserver {gateway}\noptions ndots:0\n"))?;
+        let search = match network.search_domains.join(" ") {
+            domains if domains.is_empty() => domains,
+            domains => format!("search {domains}\n"),
+        };
+        replace("/etc/resolv.conf", &format!("nameserver {gateway}\n{search}options ndots:0\n"))?;
     }
     match symlink("/proc/mounts", "/etc/mtab") {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),

@@ -18,6 +18,7 @@ pub fn run() -> ExitCode {
         }
         ["hold"] => crate::hold::run(&mut out),
         ["set-rate", tsc_khz] => crate::clock_rate::run(tsc_khz, &mut out),
+        ["self-test"] => crate::self_test::run(&mut out),
         ["stats"] => proc::stats().and_then(|stats| out.write_all(&stats.encode_to_vec())),
         ["processes"] => proc::processes().and_then(|list| out.write_all(&list.encode_to_vec())),
         ["await-idle"] => proc::await_sockets(|sockets| sockets.inbound == 0),

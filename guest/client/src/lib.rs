@@ -107,6 +107,17 @@ impl Agent {
         self.shared().update(Session::send_clock);
     }
 
+    /// Gives the guest something to answer, and returns a count that grows whenever it answers.
+    pub fn ping(&self) -> u64 {
+        self.shared().update(|session| {
+            if session.link.backlog() == 0 {
+                // Every agent confirms this, and it changes nothing.
+                session.send(ToGuest::Acknowledge(0));
+            }
+            session.answers
+        })
+    }
+
     /// Waits for the attachment to end, and says why it did.
     pub async fn closed(&self) -> AgentError {
         let Err(why) = self.shared().until(|_| None::<std::convert::Infallible>).await;

@@ -56,6 +56,8 @@ pub(crate) struct Session {
     pub problem: String,
     /// Why the attachment is over.
     pub closed: Option<AgentError>,
+    /// Counts the packets that brought something new.
+    pub answers: u64,
     workload: Stream,
     execs: HashMap<u64, Stream>,
     last_exec: u64,
@@ -75,6 +77,7 @@ impl Session {
             welcomed: false,
             problem: String::new(),
             closed: None,
+            answers: 0,
             workload: Stream::default(),
             execs: HashMap::new(),
             last_exec: WORKLOAD,
@@ -167,6 +170,7 @@ impl Session {
             return Ok(false);
         }
         let progress = self.link.handle(packet);
+        self.answers += u64::from(progress);
         while let Some(GuestMessage { kind }) =
             self.link.receive(MAX_MESSAGE).map_err(|malformed| AgentError::Protocol(malformed.0))?
         {

@@ -2,11 +2,13 @@
 
 mod load;
 mod members;
+mod pack;
 mod save;
 
 use serde::{Deserialize, Serialize};
 
 pub use load::{Loaded, load};
+pub use pack::pack;
 pub use save::save;
 
 use crate::manifest::nullable;

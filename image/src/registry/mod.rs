@@ -2,6 +2,8 @@
 
 pub mod auth;
 pub mod download;
+pub mod mirror;
+mod resolver;
 pub mod retry;
 pub mod transport;
 

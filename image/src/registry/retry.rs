@@ -6,20 +6,22 @@ use crate::error::Error;
 
 /// Attempts in a row that get nowhere.
 const ATTEMPTS: u32 = 5;
+/// The same, for a registry that limits its rate. They span the minute by which most count.
+const ATTEMPTS_IF_THROTTLED: u32 = 10;
 /// Attempts in all, however far each gets.
 const ATTEMPTS_WITH_PROGRESS: u32 = 50;
 /// A registry that asks for a longer wait has a quota, which the user should hear of now.
-const LONGEST_WAIT: Duration = Duration::from_secs(10);
+const LONGEST_WAIT: Duration = Duration::from_secs(60);
 
 #[derive(Debug)]
 pub enum Failure {
     Final(Error),
-    Transient { cause: String, retry_after: Option<Duration> },
+    Transient { cause: String, retry_after: Option<Duration>, is_throttled: bool },
 }
 
 impl Failure {
     pub fn transient(cause: String) -> Self {
-        Self::Transient { cause, retry_after: None }
+        Self::Transient { cause, retry_after: None, is_throttled: false }
     }
 }
 
@@ -46,17 +48,21 @@ impl Backoff {
 
     /// Returns when it is time to try again, or with the error to give up on.
     pub async fn wait(&mut self, failure: Failure) -> Result<(), Error> {
-        let (cause, retry_after) = match failure {
+        let (cause, retry_after, is_throttled) = match failure {
             Failure::Final(error) => return Err(error),
-            Failure::Transient { cause, retry_after } => (cause, retry_after),
+            Failure::Transient { cause, retry_after, is_throttled } => {
+                (cause, retry_after, is_throttled)
+            }
         };
-        let wait = retry_after.unwrap_or_default().max(self.first_wait * (1 << self.in_a_row));
+        let wait =
+            retry_after.unwrap_or_default().max(self.first_wait * (1 << self.in_a_row.min(7)));
         if wait > LONGEST_WAIT {
             return Err(Error::Unavailable(format!("{cause}; try again in {} s", wait.as_secs())));
         }
         self.in_a_row += 1;
         self.in_all += 1;
-        if self.in_a_row >= ATTEMPTS || self.in_all >= ATTEMPTS_WITH_PROGRESS {
+        let attempts = if is_throttled { ATTEMPTS_IF_THROTTLED } else { ATTEMPTS };
+        if self.in_a_row >= attempts || self.in_all >= ATTEMPTS_WITH_PROGRESS {
             return Err(Error::Unavailable(format!("{cause} (tried {} times)", self.in_all)));
         }
         tracing::debug!(cause, ?wait, "retrying a registry request");

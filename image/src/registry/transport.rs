@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use std::fs;
 use std::net::IpAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -16,6 +17,7 @@ use serde_json::Value;
 use tokio::sync::Mutex;
 use tokio::time::timeout;
 
+use super::resolver::{LookUp, Resolver, ask_the_system};
 use super::retry::Failure;
 use crate::blocking::unblock;
 use crate::error::{Error, invalid, printable};
@@ -23,6 +25,8 @@ use crate::limits::MIB;
 use crate::reference::{DOCKER_HUB, parse_registry, split_port};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// Together they outlast two dead name servers.
+const GREETINGS: usize = 3;
 const REDIRECTS: usize = 10;
 
 /// The fixed choices of a pull, which tests vary.
@@ -36,6 +40,7 @@ pub struct Settings {
     pub first_wait: Duration,
     /// Holds a folder of `*.crt` authorities for each registry.
     pub certs_dir: PathBuf,
+    pub look_up: LookUp,
 }
 
 impl Default for Settings {
@@ -45,6 +50,7 @@ impl Default for Settings {
             stall: Duration::from_secs(30),
             first_wait: Duration::from_millis(200),
             certs_dir: "/etc/docker/certs.d".into(),
+            look_up: ask_the_system,
         }
     }
 }
@@ -126,11 +132,12 @@ pub struct Transport {
     pub settings: Settings,
     policy: Policy,
     base: Url,
+    resolver: Arc<Resolver>,
     clients: Mutex<HashMap<Route, reqwest::Client>>,
 }
 
 impl Transport {
-    /// Finds the scheme that the registry answers on. An absent one fails here, without retries.
+    /// Finds the scheme that the registry answers on. An absent one fails here.
     pub async fn connect(
         registry: &str,
         insecure: &[String],
@@ -138,12 +145,12 @@ impl Transport {
     ) -> Result<Self, Error> {
         let policy = Policy::new(registry, insecure)?;
         let bases = policy.bases()?;
+        let resolver = Resolver::new(settings.look_up);
         let mut transport =
-            Self { settings, policy, base: bases[0].clone(), clients: Mutex::default() };
+            Self { settings, policy, base: bases[0].clone(), resolver, clients: Mutex::default() };
         let mut causes = Vec::new();
         for base in bases {
-            let request = transport.client(&base).await?.get(base.clone());
-            match request.timeout(transport.settings.greeting).send().await {
+            match transport.greet(&base).await? {
                 // This is how a TLS server answers plain HTTP.
                 Ok(reply)
                     if reply.status() == StatusCode::BAD_REQUEST && base.scheme() == "http" =>
@@ -164,6 +171,19 @@ impl Transport {
             }
         }
         Err(Error::Unavailable(format!("cannot reach the registry: {}", causes.join("; "))))
+    }
+
+    /// Tries again after silence or a broken connection. A refusal is final.
+    async fn greet(&self, base: &Url) -> Result<reqwest::Result<Response>, Error> {
+        let client = self.client(base).await?;
+        let ask = || client.get(base.clone()).timeout(self.settings.greeting).send();
+        for _ in 1..GREETINGS {
+            match ask().await {
+                Err(error) if error.is_timeout() || !error.is_connect() => {}
+                answer => return Ok(answer),
+            }
+        }
+        Ok(ask().await)
     }
 
     pub fn url(&self, path: &str) -> Url {
@@ -248,7 +268,12 @@ impl Transport {
             401 | 403 => Error::Unauthorized(cause).into(),
             404 => Error::NotFound(cause).into(),
             408 | 429 | 500.. => {
-                Failure::Transient { cause, retry_after: retry_after.map(Duration::from_secs) }
+                let is_throttled = status == StatusCode::TOO_MANY_REQUESTS;
+                Failure::Transient {
+                    cause,
+                    retry_after: retry_after.map(Duration::from_secs),
+                    is_throttled,
+                }
             }
             _ => Error::Invalid(cause).into(),
         }
@@ -265,19 +290,25 @@ impl Transport {
             return Ok(client.clone());
         }
         let certs = self.settings.certs_dir.join(&self.policy.registry);
-        let client = unblock(move || build_client(route, certs)).await?;
+        let resolver = self.resolver.clone();
+        let client = unblock(move || build_client(route, certs, resolver)).await?;
         clients.insert(route, client.clone());
         Ok(client)
     }
 }
 
-fn build_client(route: Route, certs: PathBuf) -> Result<reqwest::Client, Error> {
+fn build_client(
+    route: Route,
+    certs: PathBuf,
+    resolver: Arc<Resolver>,
+) -> Result<reqwest::Client, Error> {
     // This fails only if the process has a provider already, which serves as well.
     #[allow(deprecated, reason = "the other provider needs a large C library")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let mut builder = reqwest::Client::builder()
         .user_agent(concat!("ignite/", env!("CARGO_PKG_VERSION")))
         .redirect(redirect::Policy::none())
+        .dns_resolver(resolver)
         .connect_timeout(CONNECT_TIMEOUT)
         .tls_danger_accept_invalid_certs(!route.verify);
     if !route.use_proxy {

@@ -1,5 +1,6 @@
 //! Pulls from registries that redirect, expire tokens, break connections and lie.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;
 
@@ -259,6 +260,52 @@ async fn an_absent_or_silent_registry_is_unavailable() {
     bench.settings.greeting = Duration::from_millis(100);
     let silent = bench.pull(&name, PullOptions::default()).await;
     assert_fails(silent, ErrorKind::Unavailable, "no answer in time");
+}
+
+#[tokio::test]
+async fn a_look_up_that_outlasts_the_first_attempt_is_waited_for_once() {
+    static ASKED: AtomicUsize = AtomicUsize::new(0);
+    let (mock, mut bench) = (Mock::serving(Content::of(&image_of(3))).await, Bench::new());
+    bench.settings.look_up = |_| {
+        ASKED.fetch_add(1, Ordering::Relaxed);
+        // As long as the C library waits for a dead name server.
+        std::thread::sleep(Duration::from_millis(5100));
+        Ok(vec![([127, 0, 0, 1], 0).into()])
+    };
+    let name = mock.name().replace("127.0.0.1", "localhost");
+    bench.pull(&name, PullOptions::default()).await.unwrap();
+    assert_eq!(ASKED.load(Ordering::Relaxed), 1);
+}
+
+#[tokio::test]
+async fn a_rate_limit_is_waited_out() {
+    let throttled = |count, reply, _: &[u8]| if count < 10 { Reply::new(429, "") } else { reply };
+    pull_from(&meddling(&image_of(1), throttled).await).await.unwrap();
+}
+
+#[tokio::test]
+async fn docker_hubs_images_come_from_the_first_mirror_that_has_them() {
+    let (image, mut bench) = (image_of(1), Bench::new());
+    // Nothing is sent to Docker Hub.
+    bench.settings.look_up = |_| Err(std::io::Error::other("no such host"));
+    let (empty, full) =
+        tokio::join!(Mock::serving(Content::default()), Mock::serving(Content::of(&image)));
+    let through = |mirrors: &[&Mock]| {
+        let mut options = as_user(password("ann", "pw"));
+        let mirrors = mirrors.iter().map(|mock| format!("http://{}/", mock.host).parse().unwrap());
+        options.registries.mirrors = mirrors.collect();
+        options
+    };
+    let pulled = bench.pull("nginx", through(&[&empty, &full])).await.unwrap();
+    assert_eq!(pulled.image.id, image.id());
+    assert_eq!(full.requests(|it| it.path == "/v2/library/nginx/manifests/latest").len(), 1);
+
+    let failed = bench.pull("nginx", through(&[&empty])).await;
+    assert_fails(failed, ErrorKind::Unavailable, "answered 404 Not Found), and so did docker.io");
+    assert_fails(bench.pull(&empty.name(), through(&[&full])).await, ErrorKind::NotFound, "404");
+    for wrong in ["", "ftp://a.example", "https://a.example/hub", "https://u:p@a.example"] {
+        assert_invalid(wrong.parse::<crate::Mirror>(), "expected https://HOST");
+    }
 }
 
 #[tokio::test]

@@ -23,6 +23,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::Topology;
 use resolvers::Resolvers;
+pub use resolvers::search_domains;
 use server::Server;
 
 #[derive(Debug, thiserror::Error)]

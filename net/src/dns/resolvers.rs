@@ -11,6 +11,8 @@ use tokio::sync::Mutex;
 
 /// As many as the C library uses.
 const MAX_RESOLVERS: usize = 3;
+const MAX_DOMAINS: usize = 32;
+const MAX_NAME_BYTES: usize = 253;
 const MAX_FILE_BYTES: u64 = 64 << 10;
 const REREAD_AFTER: Duration = Duration::from_secs(1);
 /// The file's order is meant, so a silent resolver soon gets its place back.
@@ -79,18 +81,35 @@ async fn read(path: &Path) -> io::Result<Vec<u8>> {
     Ok(text)
 }
 
-fn parse(text: &[u8], port: u16) -> Vec<SocketAddr> {
+/// The domains in which the host looks for a short name.
+pub async fn search_domains(resolv_conf: &Path) -> Vec<String> {
+    parse_domains(&read(resolv_conf).await.unwrap_or_default())
+}
+
+fn parse_domains(text: &[u8]) -> Vec<String> {
+    // systemd-resolved writes `search .` for none.
+    let is_domain = |name: &&String| {
+        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b".-_".contains(&byte);
+        *name != "." && name.len() <= MAX_NAME_BYTES && name.bytes().all(is_plain)
+    };
+    decode(text).get_last_search_or_domain().filter(is_domain).take(MAX_DOMAINS).cloned().collect()
+}
+
+fn decode(text: &[u8]) -> Config {
     // All that matters here is ASCII, so this undoes byte-order marks and UTF-16 alike.
     let text: Vec<u8> = text.iter().copied().filter(|byte| (1..0x80).contains(byte)).collect();
     // Like the C library, pass over lines that make no sense.
-    let (config, _) = Config::parse_with_errors(&text);
+    Config::parse_with_errors(&text).0
+}
+
+fn parse(text: &[u8], port: u16) -> Vec<SocketAddr> {
     let address = |server: &ScopedIp| match server {
         ScopedIp::V6(ip, Some(scope)) => {
             Some(SocketAddrV6::new(*ip, port, 0, interface_index(scope)?).into())
         }
         _ => Some(SocketAddr::new(server.into(), port)),
     };
-    config.nameservers.iter().filter_map(address).take(MAX_RESOLVERS).collect()
+    decode(text).nameservers.iter().filter_map(address).take(MAX_RESOLVERS).collect()
 }
 
 fn interface_index(scope: &str) -> Option<u32> {
@@ -103,6 +122,18 @@ fn interface_index(scope: &str) -> Option<u32> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_last_list_of_search_domains_counts() {
+        for (text, domains) in [
+            ("search a.example\r\nsearch b.example c.example.\r\n", "b.example c.example."),
+            ("search a.example\ndomain b.example", "b.example"),
+            ("search .\nnameserver 127.0.0.53", ""),
+            ("search a\x1b[2J b", "b"),
+        ] {
+            assert_eq!(parse_domains(text.as_bytes()).join(" "), domains);
+        }
+    }
 
     #[test]
     fn reads_the_file_however_it_was_saved() {

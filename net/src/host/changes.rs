@@ -9,6 +9,8 @@ use rustix::net::{AddressFamily, Protocol, RecvFlags, SocketFlags, SocketType};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+const RTNLGRP_LINK: u32 = 1;
+const RTNLGRP_IPV4_IFADDR: u32 = 5;
 const RTNLGRP_IPV4_RULE: u32 = 8;
 const RTNLGRP_IPV4_NETCONF: u32 = 24;
 const NFNLGRP_NFTABLES: u32 = 7;
@@ -16,9 +18,12 @@ const NFNLGRP_NFTABLES: u32 = 7;
 pub struct Changes(AsyncFd<OwnedFd>);
 
 impl Changes {
-    /// Routing rules, new devices, and forwarding.
+    /// Devices, their addresses, routing rules, and forwarding.
     pub fn of_routing() -> io::Result<Changes> {
-        Changes::listen(None, &[RTNLGRP_IPV4_RULE, RTNLGRP_IPV4_NETCONF])
+        Changes::listen(
+            None,
+            &[RTNLGRP_LINK, RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV4_RULE, RTNLGRP_IPV4_NETCONF],
+        )
     }
 
     pub fn of_nftables() -> io::Result<Changes> {

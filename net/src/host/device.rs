@@ -1,15 +1,17 @@
 //! Makes the TUN device and the guests' TAP devices. None is persistent: each goes with its last
 //! descriptor, and takes its addresses and routes along.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io;
 use std::net::Ipv4Addr;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 
 use libc::c_int;
 use rtnetlink::packet_route::link::{InetDevConf, LinkAttribute};
 use socket2::{Domain, Socket, Type};
+use tokio::sync::watch;
 
 use super::{GUEST_GROUP, INTERNAL_GROUP, Netlink, TAP_PREFIX, TUN_NAME};
 use crate::{Error, GATEWAY_MAC};
@@ -55,30 +57,70 @@ pub async fn configure_tun(
     Ok(())
 }
 
-pub async fn create_tap(
-    netlink: &Netlink,
-    gateway: Ipv4Addr,
-    (address, mac): (Ipv4Addr, [u8; 6]),
-    is_internal: bool,
-    mtu: u16,
-) -> Result<OwnedFd, Error> {
-    let Device { file, index } = create(&format!("{TAP_PREFIX}%d"), libc::IFF_TAP)
-        .map_err(Error::host("create a TAP device"))?;
-    let attributes = vec![
-        LinkAttribute::Address(GATEWAY_MAC.into()),
-        LinkAttribute::Mtu(mtu.into()),
-        LinkAttribute::Group(if is_internal { INTERNAL_GROUP } else { GUEST_GROUP }),
-    ];
-    let configure = async {
-        netlink.bring_up(index, attributes, routed()).await?;
+/// What a guest's TAP device should be.
+#[derive(Clone, Copy)]
+pub struct TapSettings {
+    pub gateway: Ipv4Addr,
+    pub guest: Ipv4Addr,
+    pub guest_mac: [u8; 6],
+    pub is_internal: bool,
+    pub mtu: u16,
+}
+
+/// The TAP devices that are in use, by index.
+pub type Taps = watch::Sender<BTreeMap<u32, TapSettings>>;
+
+impl TapSettings {
+    fn group(&self) -> u32 {
+        if self.is_internal { INTERNAL_GROUP } else { GUEST_GROUP }
+    }
+
+    fn attributes(&self) -> Vec<LinkAttribute> {
+        vec![
+            LinkAttribute::Address(GATEWAY_MAC.into()),
+            LinkAttribute::Mtu(self.mtu.into()),
+            LinkAttribute::Group(self.group()),
+        ]
+    }
+
+    async fn apply(&self, netlink: &Netlink, index: u32) -> io::Result<()> {
+        netlink.bring_up(index, self.attributes(), routed()).await?;
         // On a device with no address, even the loose mode is strict.
-        netlink.add_address(index, gateway).await?;
+        netlink.add_address(index, self.gateway).await?;
         // A paused guest answers no ARP, and its packets must queue all the same.
-        netlink.add_neighbour(index, address, mac).await?;
-        netlink.route_guest(index, address).await
-    };
-    configure.await.map_err(Error::host("set up a TAP device"))?;
-    Ok(file.into())
+        netlink.add_neighbour(index, self.guest, self.guest_mac).await?;
+        netlink.route_guest(index, self.guest).await
+    }
+}
+
+pub async fn create_tap(netlink: &Netlink, settings: TapSettings) -> Result<Device, Error> {
+    let device = create(&format!("{TAP_PREFIX}%d"), libc::IFF_TAP)
+        .map_err(Error::host("create a TAP device"))?;
+    settings.apply(netlink, device.index).await.map_err(Error::host("set up a TAP device"))?;
+    Ok(device)
+}
+
+/// Undoes what udev or a network manager has done to the TAP devices. The kernel drops a device's
+/// neighbour when its MAC address changes, it goes down, or it loses its address, so that is the sign.
+pub async fn repair_taps(netlink: &Netlink, taps: &Taps) -> io::Result<()> {
+    let indexes: Vec<u32> = taps.borrow().keys().copied().collect();
+    if indexes.is_empty() {
+        return Ok(());
+    }
+    let (links, with_neighbour) = (netlink.links().await?, netlink.with_fixed_neighbour().await?);
+    for index in indexes {
+        // Read anew, since its guest's address may be another device's by now.
+        let Some((settings, link)) = taps.borrow().get(&index).copied().zip(links.get(&index))
+        else {
+            continue;
+        };
+        let is_as_set = settings.attributes().iter().all(|it| link.attributes.contains(it));
+        if !is_as_set || !with_neighbour.contains(&index) {
+            tracing::warn!("something changed the TAP device of {}; restoring it", settings.guest);
+            settings.apply(netlink, index).await?;
+        }
+    }
+    Ok(())
 }
 
 fn routed() -> InetDevConf {

@@ -15,7 +15,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use device::create_tap;
+pub use device::{TapSettings, Taps, create_tap};
 use ipnet::Ipv4Net;
 pub use netlink::Netlink;
 use rtnetlink::packet_route::link::LinkAttribute;
@@ -52,6 +52,7 @@ pub struct Host {
     netlink: Netlink,
     tun: Arc<File>,
     tun_index: u32,
+    taps: Taps,
     firewall: Firewall,
     /// The ranges that we have routed to the TUN device.
     ranges: BTreeSet<Ipv4Net>,
@@ -72,6 +73,7 @@ impl Host {
             netlink: Netlink::connect()?,
             tun: Arc::new(tun.file),
             tun_index: tun.index,
+            taps: Taps::default(),
             firewall: Firewall::default(),
             ranges: BTreeSet::new(),
             routing_changes: Changes::of_routing().map_err(Error::host("watch the routes"))?,
@@ -81,6 +83,10 @@ impl Host {
 
     pub fn netlink(&self) -> Netlink {
         self.netlink.clone()
+    }
+
+    pub fn taps(&self) -> Taps {
+        self.taps.clone()
     }
 
     pub fn tun(&self) -> Arc<File> {
@@ -100,10 +106,7 @@ impl Host {
         // An engine's process may have outlived a crashed node, and kept its device.
         self.delete_taps().await?;
         self.reconcile_firewall(topology, true).await?;
-        let addresses = [self.config.address, self.config.gateway];
-        device::configure_tun(&self.netlink, self.tun_index, addresses, device_mtu(topology))
-            .await
-            .map_err(Error::host("set up the TUN device"))?;
+        self.reconcile_tun(topology).await.map_err(Error::host("set up the TUN device"))?;
         match self.reconcile_routes(topology).await {
             // One network's clash with this host must not stop the others. `maintain` reports it.
             Err(Error::RangeInUse(range)) if !range.contains(&self.config.gateway) => {}
@@ -122,13 +125,15 @@ impl Host {
     ) {
         let mut complaint = None;
         let mut wait = CHECK_EVERY;
-        let mut hear_from = Instant::now();
+        let (mut hear_from, mut taps) = (Instant::now(), self.taps.subscribe());
         loop {
             let news = async {
                 sleep_until(hear_from).await;
                 tokio::select! {
                     () = self.nftables_changes.next() => true,
                     () = self.routing_changes.next() => false,
+                    // udev may have been at a new one before it was listed.
+                    _ = taps.changed() => false,
                 }
             };
             let is_suspect = tokio::select! {
@@ -171,10 +176,22 @@ impl Host {
     /// One part's failure does not hold up the others.
     async fn reconcile(&mut self, topology: &Topology, is_suspect: bool) -> Result<(), Error> {
         let firewall = self.reconcile_firewall(topology, is_suspect).await;
+        let tun = self.reconcile_tun(topology).await.map_err(Error::host("set up the TUN device"));
+        let taps = device::repair_taps(&self.netlink, &self.taps).await;
         let routes = self.reconcile_routes(topology).await;
         let nft = if is_suspect { docker::set_accepts(Backend::Nft, true).await } else { Ok(()) };
         let legacy = docker::set_accepts(Backend::Legacy, true).await;
-        firewall.and(routes).and(nft).and(legacy)
+        let taps = taps.map_err(Error::host("restore a TAP device"));
+        firewall.and(tun).and(taps).and(routes).and(nft).and(legacy)
+    }
+
+    async fn reconcile_tun(&self, topology: &Topology) -> io::Result<()> {
+        let Config { address, gateway, .. } = self.config;
+        if self.netlink.is_up_with(self.tun_index, address).await? {
+            return Ok(());
+        }
+        let mtu = device_mtu(topology);
+        device::configure_tun(&self.netlink, self.tun_index, [address, gateway], mtu).await
     }
 
     async fn reconcile_firewall(&mut self, net: &Topology, is_suspect: bool) -> Result<(), Error> {

@@ -1,15 +1,18 @@
 //! The rtnetlink requests that the overlay makes.
 
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::net::{IpAddr, Ipv4Addr};
 
 use futures_util::TryStreamExt;
 use ipnet::Ipv4Net;
+use rtnetlink::packet_route::AddressFamily;
 use rtnetlink::packet_route::address::{AddressAttribute, AddressMessage};
 use rtnetlink::packet_route::link::{
     AfSpecInet, AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InetDevConf, InfoKind, LinkAttribute,
-    LinkInfo, LinkMessage,
+    LinkFlags, LinkInfo, LinkMessage,
 };
+use rtnetlink::packet_route::neighbour::NeighbourState;
 use rtnetlink::packet_route::route::RouteScope;
 use rtnetlink::packet_route::rule::RuleAction;
 use rtnetlink::{Handle, LinkUnspec, RouteMessageBuilder, RuleAddRequest};
@@ -76,7 +79,28 @@ impl Netlink {
     }
 
     pub async fn add_address(&self, index: u32, address: Ipv4Addr) -> io::Result<()> {
-        self.0.address().add(index, address.into(), 32).execute().await.map_err(to_io)
+        allow(libc::EEXIST, self.0.address().add(index, address.into(), 32).execute().await)
+    }
+
+    /// Every device, by index.
+    pub async fn links(&self) -> io::Result<HashMap<u32, LinkMessage>> {
+        let links = self.0.link().get().execute().map_ok(|link| (link.header.index, link));
+        links.try_collect().await.map_err(to_io)
+    }
+
+    /// Whether the device is up, and has this address.
+    pub async fn is_up_with(&self, index: u32, address: Ipv4Addr) -> io::Result<bool> {
+        let link = first(self.0.link().get().match_index(index)).await?;
+        let has_address = self.addresses().await?.contains(&(address.into(), index));
+        Ok(has_address && link.header.flags.contains(LinkFlags::Up))
+    }
+
+    /// The devices that have a permanent neighbour.
+    pub async fn with_fixed_neighbour(&self) -> io::Result<HashSet<u32>> {
+        let request = self.0.neighbours().get().set_address_family(AddressFamily::Inet);
+        let all: Vec<_> = request.execute().try_collect().await.map_err(to_io)?;
+        let fixed = all.iter().filter(|it| it.header.state == NeighbourState::Permanent);
+        Ok(fixed.map(|it| it.header.ifindex).collect())
     }
 
     /// Every address of the host, with the index of its device.

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::net::{Ipv4Addr, SocketAddrV4};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -15,6 +15,7 @@ const AVOID_FOR: Duration = Duration::from_secs(3);
 
 pub struct Backend {
     pub address: SocketAddrV4,
+    pub wants_proxy_header: bool,
     /// Cancelled when the VM is on no node any more.
     pub gone: CancellationToken,
     failed_at: Mutex<Option<Instant>>,
@@ -35,38 +36,41 @@ pub struct Balancer {
     /// The address that backends are reached from.
     pub source: Ipv4Addr,
     backends: ArcSwap<Vec<Arc<Backend>>>,
-    proxy_protocol: AtomicBool,
     turn: AtomicUsize,
 }
 
 impl Balancer {
     pub fn new(source: Ipv4Addr) -> Balancer {
-        let (backends, proxy_protocol, turn) = Default::default();
-        Balancer { source, backends, proxy_protocol, turn }
+        let (backends, turn) = Default::default();
+        Balancer { source, backends, turn }
     }
 
     /// `gone_signal` gives `None` for an address that no VM has.
     pub fn update(
         &self,
-        port: &Port,
+        ports: &[&Port],
         mut gone_signal: impl FnMut(Ipv4Addr) -> Option<CancellationToken>,
     ) {
         let before = self.backends.load();
         let known: HashMap<_, _> = before.iter().map(|known| (known.address, known)).collect();
-        let backends = port.backends.iter().filter_map(|&ip| {
+        let all = ports.iter().flat_map(|port| port.backends.iter().map(move |ip| (port, *ip)));
+        let backends = all.filter_map(|(port, ip)| {
             let gone = gone_signal(ip)?;
-            let address = SocketAddrV4::new(ip, port.target);
-            Some(match known.get(&address) {
-                Some(&backend) => backend.clone(),
-                None => Arc::new(Backend { address, gone, failed_at: Mutex::default() }),
-            })
+            let (address, wants_proxy_header) =
+                (SocketAddrV4::new(ip, port.target), port.proxy_protocol);
+            Some(
+                match known.get(&address).filter(|it| it.wants_proxy_header == wants_proxy_header) {
+                    Some(&backend) => backend.clone(),
+                    None => Arc::new(Backend {
+                        address,
+                        wants_proxy_header,
+                        gone,
+                        failed_at: Mutex::default(),
+                    }),
+                },
+            )
         });
-        self.proxy_protocol.store(port.proxy_protocol, Relaxed);
         self.backends.store(Arc::new(backends.collect()));
-    }
-
-    pub fn wants_proxy_header(&self) -> bool {
-        self.proxy_protocol.load(Relaxed)
     }
 
     /// One that has just failed is still better than none.

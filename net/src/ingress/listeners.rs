@@ -1,6 +1,6 @@
 //! Keeps one listener for each port of the topology, leaving alone those that have not changed.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,7 +19,7 @@ use crate::{Port, Protocol, Topology};
 
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 struct Key {
     host_ip: Option<IpAddr>,
     published: u16,
@@ -80,7 +80,12 @@ impl Listeners {
     ) {
         loop {
             let current = topology.borrow_and_update().clone();
-            let problems = self.apply(&current).await;
+            let mut wanted = BTreeMap::<Key, Vec<&Port>>::new();
+            current
+                .ports
+                .iter()
+                .for_each(|port| wanted.entry(Key::of(port)).or_default().push(port));
+            let problems = self.apply(&current, &wanted).await;
             for problem in problems.iter().filter(|problem| !report.borrow().contains(problem)) {
                 tracing::warn!("{problem}");
             }
@@ -92,15 +97,17 @@ impl Listeners {
             tokio::select! {
                 Ok(()) = topology.changed() => {}
                 // An address that the host lacks may yet arrive, as a floating one does.
-                () = sleep(RETRY_AFTER), if self.open.len() < current.ports.len() => {}
+                () = sleep(RETRY_AFTER), if self.open.len() < wanted.len() => {}
                 else => return,
             }
         }
     }
 
-    async fn apply(&mut self, topology: &Topology) -> Vec<String> {
-        let wanted: HashMap<_, _> =
-            topology.ports.iter().map(|port| (Key::of(port), port)).collect();
+    async fn apply(
+        &mut self,
+        topology: &Topology,
+        wanted: &BTreeMap<Key, Vec<&Port>>,
+    ) -> Vec<String> {
         let unwanted: Vec<_> = self.open.extract_if(|key, _| !wanted.contains_key(key)).collect();
         for (_, listener) in unwanted {
             // A new listener may need the port.
@@ -109,11 +116,10 @@ impl Listeners {
         }
 
         let mut problems = Vec::new();
-        for port in &topology.ports {
-            let key = Key::of(port);
+        for (&key, ports) in wanted {
             let existing = self.open.get(&key).map(|listener| listener.balancer.clone());
             let balancer = existing.unwrap_or_else(|| Arc::new(Balancer::new(self.source)));
-            balancer.update(port, |ip| {
+            balancer.update(ports, |ip| {
                 let is_placed = topology.endpoints.contains_key(&ip);
                 is_placed.then(|| self.gone.entry(ip).or_default().clone())
             });

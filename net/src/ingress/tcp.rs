@@ -62,7 +62,7 @@ pub async fn serve(
 async fn handle_client(client: Socket, from: SocketAddr, balancer: &Balancer) -> io::Result<()> {
     let client = Side::new(TcpStream::from_std(client.into())?);
     let (stream, backend) = connect(balancer).await.inspect_err(|_| count(&COUNTS.no_backend))?;
-    let header = match balancer.wants_proxy_header() {
+    let header = match backend.wants_proxy_header {
         true => proxy_header::encode(from, client.local_addr()?),
         false => Vec::new(),
     };

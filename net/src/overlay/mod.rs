@@ -16,9 +16,9 @@ use tokio::sync::{Notify, oneshot, watch};
 use tokio_util::sync::CancellationToken;
 
 use self::datapath::Datapath;
-use crate::host::{Host, MAX_MTU, MIN_MTU, Netlink, device_mtu};
+use crate::host::{Host, MAX_MTU, MIN_MTU, Netlink, Taps, device_mtu};
 use crate::switch::Switch;
-use crate::topology::Topology;
+use crate::topology::{NodeId, Topology};
 use crate::wireguard::{self, Batch, Socket, Tunnels};
 use crate::{Config, Error};
 
@@ -26,6 +26,7 @@ use crate::{Config, Error};
 pub struct Overlay {
     shared: Arc<Shared>,
     netlink: Netlink,
+    taps: Taps,
     runtime: Handle,
 }
 
@@ -80,6 +81,16 @@ impl Overlay {
         self.shared.problem.borrow().clone()
     }
 
+    /// Whether the peer's WireGuard port has answered the latest handshake.
+    pub fn is_heard(&self, peer: NodeId) -> bool {
+        self.shared.tunnels.is_heard(peer)
+    }
+
+    /// Whether it has left several in a row unanswered.
+    pub fn is_silent(&self, peer: NodeId) -> bool {
+        self.shared.tunnels.is_silent(peer)
+    }
+
     /// Makes a TAP device for the VM. It can talk to other VMs once the topology places it here, or
     /// has it arriving here.
     pub async fn attach(&self, address: Ipv4Addr, is_internal: bool) -> Result<Tap, Error> {
@@ -92,8 +103,15 @@ impl Overlay {
             return Err(Error::BadAddress(address));
         }
         let (netlink, mtu) = (self.netlink.clone(), device_mtu(&topology.borrow()));
-        let create =
-            Tap::create(netlink, switch.clone(), config.gateway, address, is_internal, mtu);
+        let create = Tap::create(
+            netlink,
+            self.taps.clone(),
+            switch.clone(),
+            config.gateway,
+            address,
+            is_internal,
+            mtu,
+        );
         let task = self.runtime.spawn(stopping.clone().run_until_cancelled_owned(create));
         task.await.ok().flatten().ok_or(Error::Stopped)?
     }
@@ -153,6 +171,7 @@ impl Shared {
         drop(started.send(Ok(Overlay {
             shared: self.clone(),
             netlink,
+            taps: host.taps(),
             runtime: Handle::current(),
         })));
         tokio::join!(

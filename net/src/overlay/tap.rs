@@ -8,7 +8,7 @@ use std::sync::Arc;
 use tokio::runtime::Handle;
 
 use crate::Error;
-use crate::host::{Netlink, create_tap};
+use crate::host::{Netlink, TapSettings, Taps, create_tap};
 use crate::switch::Switch;
 
 /// Dropping it takes the VM off the overlay, with its flows. The device and its route go once the
@@ -18,6 +18,7 @@ pub struct Tap {
     mtu: u16,
     /// `None` only while the tap is being made or dropped.
     device: Option<OwnedFd>,
+    taps: Taps,
     switch: Arc<Switch>,
     runtime: Handle,
 }
@@ -25,6 +26,7 @@ pub struct Tap {
 impl Tap {
     pub(super) async fn create(
         netlink: Netlink,
+        taps: Taps,
         switch: Arc<Switch>,
         gateway: Ipv4Addr,
         address: Ipv4Addr,
@@ -32,9 +34,12 @@ impl Tap {
         mtu: u16,
     ) -> Result<Tap, Error> {
         switch.attach(address)?;
-        let mut tap = Tap { address, mtu, device: None, switch, runtime: Handle::current() };
-        let guest = (address, tap.guest_mac());
-        tap.device = Some(create_tap(&netlink, gateway, guest, is_internal, mtu).await?);
+        let mut tap = Tap { address, mtu, device: None, taps, switch, runtime: Handle::current() };
+        let settings =
+            TapSettings { gateway, guest: address, guest_mac: tap.guest_mac(), is_internal, mtu };
+        let device = create_tap(&netlink, settings).await?;
+        tap.taps.send_modify(|taps| _ = taps.insert(device.index, settings));
+        tap.device = Some(device.file.into());
         Ok(tap)
     }
 
@@ -68,6 +73,7 @@ impl std::fmt::Debug for Tap {
 
 impl Drop for Tap {
     fn drop(&mut self) {
+        self.taps.send_modify(|taps| taps.retain(|_, it| it.guest != self.address));
         self.switch.detach(self.address);
         self.switch.set_permit(self.address, None);
         // The last close waits tens of milliseconds for the kernel to remove the device.

@@ -35,6 +35,10 @@ const EAGER_HANDSHAKES: u8 = 4;
 /// The two ends drop a session at slightly different moments, about 180 s after it began. Renewing
 /// even an idle one well before then means that no packet is sent into that gap.
 const RENEW_AFTER: Duration = Duration::from_secs(150);
+/// A peer is silent once this many handshakes in a row have gone unanswered.
+const SILENT_AFTER: u8 = 3;
+/// The first byte of a handshake's first message.
+const INITIATION: u8 = 1;
 /// Past this many handshake messages a second, senders must prove their address. Each counts twice.
 const HANDSHAKE_LIMIT: u64 = 2 * 500;
 
@@ -80,6 +84,8 @@ struct Session {
     index: u32,
     tunnel: Mutex<Tunn>,
     eager_handshakes: AtomicU8,
+    /// The handshakes begun since the peer last proved that it hears us, as if one preceded the first.
+    unanswered: AtomicU8,
 }
 
 impl Tunnels {
@@ -118,6 +124,15 @@ impl Tunnels {
         self.links.load().by_node.get(&node).cloned()
     }
 
+    /// Whether the peer has answered since our last handshake began.
+    pub fn is_heard(&self, node: NodeId) -> bool {
+        self.link(node).is_some_and(|link| link.session.unanswered.load(Relaxed) == 0)
+    }
+
+    pub fn is_silent(&self, node: NodeId) -> bool {
+        self.link(node).is_some_and(|link| link.session.unanswered.load(Relaxed) > SILENT_AFTER)
+    }
+
     /// Handles a datagram from anyone. If it held a peer's IPv4 packet, that is put in `plain`,
     /// which must be at least as long as any datagram.
     pub fn receive<'a>(
@@ -147,6 +162,12 @@ impl Tunnels {
             }
         }?;
         let result = lock(&link.session.tunnel).decapsulate(Some(from.ip()), datagram, plain);
+        // A handshake that the peer begins shows only that we hear it.
+        let is_answer =
+            datagram.first() != Some(&INITIATION) && !matches!(result, TunnResult::Err(_));
+        if is_answer && link.session.unanswered.load(Relaxed) != 0 {
+            link.session.unanswered.store(0, Relaxed);
+        }
         match result {
             TunnResult::WriteToTunnelV4(packet, _) => return Some(packet),
             TunnResult::WriteToTunnelV6(..) | TunnResult::Err(_) => {}
@@ -167,7 +188,12 @@ impl Tunnels {
         let index = self.next_index.fetch_add(1, Relaxed) & 0xff_ffff;
         let limiter = Some(self.limiter.clone());
         let tunnel = Tunn::new(self.secret.clone(), key.into(), None, None, index, limiter);
-        Session { index, tunnel: Mutex::new(tunnel), eager_handshakes: EAGER_HANDSHAKES.into() }
+        Session {
+            index,
+            tunnel: Mutex::new(tunnel),
+            eager_handshakes: EAGER_HANDSHAKES.into(),
+            unanswered: 1.into(),
+        }
     }
 }
 
@@ -210,6 +236,9 @@ impl Link {
         let result = action(&mut lock(&self.session.tunnel), wire.room());
         let TunnResult::WriteToNetwork(datagram) = result else { return false };
         let len = datagram.len();
+        if datagram.first() == Some(&INITIATION) {
+            let _ = self.session.unanswered.fetch_update(Relaxed, Relaxed, |it| it.checked_add(1));
+        }
         wire.send(len, self.endpoint);
         true
     }

@@ -204,3 +204,25 @@ fn a_replayed_or_altered_datagram_is_ignored() {
     pair.exchange();
     assert_eq!(pair.nodes[1].received, 1);
 }
+
+#[test]
+fn a_peer_is_silent_for_as_long_as_its_port_is_cut_off_even_with_no_traffic() {
+    let mut pair = Pair::new();
+    let verdict = |pair: &Pair| {
+        let tunnels = &pair.nodes[0].tunnels;
+        (tunnels.is_heard(1), tunnels.is_silent(1))
+    };
+    for _ in 0..400 {
+        assert_eq!(verdict(&pair), (true, false));
+        pair.run(1);
+    }
+    pair.is_cut = true;
+    pair.run(180);
+    for _ in 0..400 {
+        assert_eq!(verdict(&pair), (false, true));
+        pair.run(1);
+    }
+    pair.is_cut = false;
+    pair.run(10);
+    assert_eq!(verdict(&pair), (true, false));
+}

@@ -198,6 +198,30 @@ fn a_flushed_firewall_and_deleted_rules_are_put_back() {
 }
 
 #[test]
+fn devices_that_udev_or_a_network_manager_changed_are_put_back() {
+    let mut swarm = Swarm::start(1);
+    let guest = swarm.guest(0, &[1]);
+    let (host, listener) = (&swarm.nodes[0].host, guest.listen((ANY, 80)));
+    let look = || {
+        host.sh("ip -o link show ignite-vm0 | sed 's/state [A-Z]*//'; ip -4 -o address show up
+            ip -4 route show table all | sort; ip neighbour show nud permanent")
+    };
+    let before = look();
+    for damage in [
+        "link set ignite-vm0 address 02:00:00:00:00:07",
+        "link set ignite-vm0 down",
+        "link set ignite-vm0 mtu 900 group default",
+        "address flush dev ignite-vm0",
+        "link set ignite0 down",
+        "address flush dev ignite0",
+    ] {
+        host.sh(&format!("ip {damage}"));
+        wait_until(|| look() == before);
+        exchange(&host.join(guest.address, &listener), 10_000);
+    }
+}
+
+#[test]
 fn dockers_drop_policy_does_not_stop_guests() {
     let swarm = Swarm::wire(2, 1500, false);
     let programs = ["iptables-nft", "iptables-legacy"];

@@ -5,6 +5,7 @@ use ignite_node_common::error::{Error, Result};
 use ignite_node_common::system::new_id;
 use ignite_proto::api::{CreateVmRequest, StopVmRequest, VmInfo};
 use ignite_proto::store::{ControlVm, CreateVm, control_vm::Action, request::Command};
+use ignite_swarm::ports::Owner;
 use ignite_swarm::service::is_template;
 use ignite_swarm::spec::{check_name, check_stop_timeout};
 use ignite_swarm::volume::volumes_of;
@@ -46,7 +47,9 @@ pub async fn create(member: &Member, request: CreateVmRequest) -> Result<VmInfo>
         check_name("VM", &request.name)?;
     }
     let pull = pull::asked(&request.pull, request.no_pull);
-    let spec = spec::pin(member, &request.spec.unwrap_or_default(), &pull).await?;
+    let spec =
+        spec::pin(member, &request.spec.unwrap_or_default(), &pull, Owner::Vm(&request.name))
+            .await?;
     if volumes_of(&spec).chain([&spec.hostname]).any(|name| is_template(name)) {
         return Err(Error::invalid("a {{…}} placeholder is for services only"));
     }

@@ -2,6 +2,7 @@
 
 use std::io::Read;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use ignite_node_cluster::Cluster;
@@ -11,6 +12,10 @@ use ignite_node_storage::history::Histories;
 use ignite_node_storage::images::Images;
 use ignite_node_storage::secrets::SecretsKey;
 use ignite_proto::api::Info;
+use tokio::time::timeout;
+
+/// A read may wait much longer for slow disks, and a load balancer would not.
+const READY_TIMEOUT: Duration = Duration::from_millis(4500);
 
 /// A daemon, which is in a swarm or not. Await each change to its end.
 #[tonic::async_trait]
@@ -57,7 +62,12 @@ impl dyn Daemon {
     /// Fails, with the cause, unless this node can serve writes and run VMs now.
     pub async fn check_ready(&self) -> Result<()> {
         let member = self.member()?;
-        let (cluster, state) = (&member.cluster, member.cluster.read().await?);
+        let cluster = &member.cluster;
+        if cluster.raft.pace().is_full {
+            return Err(Error::unavailable("this node's disk is full"));
+        }
+        let is_slow = |_| Error::unavailable("this node has not caught up with a quorum in time");
+        let state = timeout(READY_TIMEOUT, cluster.read()).await.map_err(is_slow)??;
         let is_back = state.process(cluster.node_id).is_some_and(|it| it.id == cluster.process_id);
         if !is_back || !state.is_ready(cluster.node_id) {
             return Err(Error::unavailable("the swarm has not taken this node back yet"));

@@ -7,9 +7,10 @@ use std::time::Duration;
 use ignite_node_cluster::Cluster;
 use ignite_node_common::error::{Context, Error, MOVED, Result};
 use ignite_node_common::stream::Sink;
+use ignite_node_common::system::now_ms;
 use ignite_proto::api::{LogEntry, LogOptions};
 use ignite_proto::peer::ReadLogRequest;
-use ignite_swarm::NodeId;
+use ignite_swarm::{NodeId, VmView};
 use tokio::task::JoinSet;
 use tonic::{Code, Streaming};
 
@@ -95,9 +96,7 @@ impl Reader {
         };
         let (vm_name, node_name) = (view.vm.name.clone(), state.node_name(node));
         if !state.is_ready(node) {
-            return Err(Error::conflict(format!(
-                "the log of {vm_name} is on {node_name}, which is down"
-            )));
+            return Err(Error::conflict(out_of_reach(&vm_name, &node_name)));
         }
         let request = ReadLogRequest { index: cluster.raft.applied(), ..self.request.clone() };
         let batches = cluster.peers.client(node)?.read_log(request).await;
@@ -106,6 +105,10 @@ impl Reader {
             LogEntry { vm_id: id.clone(), vm_name, node: node_name, ..LogEntry::default() };
         Ok(Some(Open { node, batches, template }))
     }
+}
+
+fn out_of_reach(vm_name: &str, node_name: &str) -> String {
+    format!("the log of {vm_name} is on {node_name}, which is down")
 }
 
 pub async fn of_vm(
@@ -129,14 +132,28 @@ pub async fn of_service(
     cluster: Arc<Cluster>,
     service_id: String,
     mut options: LogOptions,
+    warns: bool,
     sink: Sink<LogEntry>,
 ) -> Result<()> {
     let (mut states, mut readers, mut seen) =
         (cluster.states.clone(), JoinSet::new(), HashSet::new());
+    let mut missing = HashSet::new();
     loop {
         let state = states.borrow_and_update().clone();
         seen.retain(|id: &String| state.vm(id).is_some());
         while readers.try_join_next().is_some() {}
+        let is_down = |view: &&VmView| view.node().is_some_and(|node| !state.is_ready(node));
+        let warned = std::mem::take(&mut missing);
+        for view in state.replicas(&service_id).filter(is_down).filter(|_| warns) {
+            let (vm_id, vm_name) = (view.vm.id.clone(), view.vm.name.clone());
+            missing.insert(vm_id.clone());
+            if !warned.contains(&vm_id) {
+                let node = state.node_name(view.vm.node_id);
+                let (time, warning) = (now_ms(), out_of_reach(&vm_name, &node));
+                sink.send(LogEntry { vm_id, vm_name, node, time, warning, ..LogEntry::default() })
+                    .await?;
+            }
+        }
         for view in state.replicas(&service_id).filter(|view| state.is_ready(view.vm.node_id)) {
             if seen.insert(view.vm.id.clone()) {
                 if readers.len() >= MAX_REPLICAS_READ {

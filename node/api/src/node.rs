@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use ignite_node_cluster::health::Degraded;
 use ignite_node_cluster::{Cluster, LEAVE_TIMEOUT};
 use ignite_node_common::error::{Error, Result};
 use ignite_node_common::stream::{Answers, answers};
@@ -32,22 +33,22 @@ impl NodeService for Api {
 
     async fn list_nodes(&self, request: Request<ListNodesRequest>) -> Reply<ListNodesResponse> {
         let cluster = &self.member()?.cluster;
-        let state = cluster.read_unless(request.get_ref().stale).await?;
         let request = request.get_ref();
+        let (state, degraded) = read(cluster, request.stale).await?;
         let (nodes, next_page_token) = filtered_page(
             state.nodes(),
             &request.filters,
             asked!(request),
             |it| it.name.clone(),
-            |it| view::node(cluster, &state, it),
+            |it| view::node(cluster, &state, &degraded, it),
         )?;
         Ok(ListNodesResponse { nodes, next_page_token }.into())
     }
 
     async fn get_node(&self, request: Request<GetNodeRequest>) -> Reply<NodeInfo> {
         let (cluster, request) = (&self.member()?.cluster, request.into_inner());
-        let state = cluster.read_unless(request.stale).await?;
-        Ok(view::node(cluster, &state, find(cluster, &state, &request.node)?).into())
+        let (state, degraded) = read(cluster, request.stale).await?;
+        Ok(view::node(cluster, &state, &degraded, find(cluster, &state, &request.node)?).into())
     }
 
     async fn update_node(&self, request: Request<UpdateNodeRequest>) -> Reply<NodeInfo> {
@@ -55,7 +56,7 @@ impl NodeService for Api {
         let (id, state) = update(cluster, request.into_inner()).await?;
         let node =
             state.node(id).ok_or_else(|| Error::conflict("the node has just been removed"))?;
-        Ok(view::node(cluster, &state, node).into())
+        Ok(view::node(cluster, &state, &cluster.known_degraded(), node).into())
     }
 
     async fn drain_node(&self, request: Request<DrainNodeRequest>) -> Reply<Self::DrainNodeStream> {
@@ -71,6 +72,15 @@ impl NodeService for Api {
         remove(&self.member()?.cluster, request.into_inner()).await?;
         Ok(DeleteNodeResponse {}.into())
     }
+}
+
+/// A stale read asks no other node, and so may know only this one's health.
+async fn read(cluster: &Cluster, stale: bool) -> Result<(Arc<State>, Degraded)> {
+    if stale {
+        return Ok((cluster.state(), cluster.known_degraded()));
+    }
+    let (state, degraded) = tokio::join!(cluster.read(), cluster.degraded());
+    Ok((state?, degraded))
 }
 
 async fn update(cluster: &Cluster, request: UpdateNodeRequest) -> Result<(NodeId, Arc<State>)> {

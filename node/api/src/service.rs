@@ -20,6 +20,7 @@ use ignite_swarm::State;
 use ignite_swarm::deploy::is_rolling;
 use ignite_swarm::patch::{apply_change, names_image};
 use ignite_swarm::plan::check_fits_somewhere;
+use ignite_swarm::ports::Owner;
 use ignite_swarm::service::{ServiceExt, check_version, resolve_policy, resolve_replicas};
 use ignite_swarm::spec::{check_name, check_replicas};
 use tonic::Request;
@@ -115,8 +116,8 @@ impl ServiceService for Api {
     ) -> Reply<Self::StreamServiceLogsStream> {
         let (cluster, request) = (self.member()?.cluster.clone(), request.into_inner());
         let id = find_id(&cluster, &request.service).await?;
-        Ok(answers(|sink| logs::of_service(cluster, id, request.options.unwrap_or_default(), sink))
-            .into())
+        let (options, warns) = (request.options.unwrap_or_default(), request.warnings);
+        Ok(answers(|sink| logs::of_service(cluster, id, options, warns, sink)).into())
     }
 }
 
@@ -204,7 +205,7 @@ async fn create(member: &Member, request: CreateServiceRequest) -> Result<Servic
     check_replicas(request.replicas.unwrap_or(0))?;
     let asked = request.spec.unwrap_or_default();
     let pull = pull::asked(&request.pull, request.no_pull);
-    let memory_mib = spec::pin(member, &asked, &pull).await?.memory_mib;
+    let memory_mib = spec::pin(member, &asked, &pull, Owner::Service(&name)).await?.memory_mib;
     let state = member.cluster.state();
     if request.require_fit {
         check_fits_somewhere(&state, memory_mib)?;

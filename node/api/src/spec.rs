@@ -7,15 +7,21 @@ use ignite_node_storage::images;
 use ignite_proto::api::ObjectKind;
 use ignite_proto::{api, store};
 use ignite_swarm::State;
+use ignite_swarm::ports::Owner;
 use ignite_swarm::spec::{resolve, resolve_machine, resolve_networks};
 use ignite_swarm::workload::{pin_files, resolve_aliases};
 
 use crate::Member;
 use crate::pull::pull_for;
 
-pub async fn pin(member: &Member, asked: &api::VmSpec, pull: &api::Pull) -> Result<store::VmSpec> {
+pub async fn pin(
+    member: &Member,
+    asked: &api::VmSpec,
+    pull: &api::Pull,
+    owner: Owner<'_>,
+) -> Result<store::VmSpec> {
     let state = member.cluster.read().await?;
-    state.plan_ports(&pin_surroundings(&state, asked, resolve_machine(asked)?)?.ports)?;
+    state.plan_ports(&pin_surroundings(&state, asked, resolve_machine(asked)?)?.ports, owner)?;
     check_host(&state, asked).await?;
     pull_for(member, pull, &[(None, asked)]).await?;
     pin_in(&member.cluster.state(), asked, None)

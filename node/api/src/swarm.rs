@@ -1,6 +1,7 @@
 //! `SwarmService`.
 
 use futures_util::TryStreamExt;
+use ignite_node_cluster::health::ports;
 use ignite_node_cluster::identity::Token;
 use ignite_node_common::error::{Error, Result, blocking};
 use ignite_node_common::stream::{Answers, answers};
@@ -31,8 +32,10 @@ impl SwarmService for Api {
     type BackupSwarmStream = Answers<Chunk>;
 
     async fn get_info(&self, _: Request<GetInfoRequest>) -> Reply<Info> {
-        let swarm = self.member().ok().map(|member| swarm_info(&member));
-        Ok(Info { swarm, api_revision: API_REVISION, ..self.0.describe() }.into())
+        let member = self.member().ok();
+        let degraded = member.iter().flat_map(|it| it.cluster.own_degradations()).collect();
+        let swarm = member.as_deref().map(swarm_info);
+        Ok(Info { swarm, degraded, api_revision: API_REVISION, ..self.0.describe() }.into())
     }
 
     async fn init_swarm(&self, request: Request<InitSwarmRequest>) -> Reply<InitSwarmResponse> {
@@ -113,7 +116,9 @@ impl SwarmService for Api {
         let JoinSwarmRequest { token, address, advertise_addr } = request;
         let member =
             to_the_end(async move { daemon.join(&token, &address, &advertise_addr).await });
-        Ok(JoinSwarmResponse { node_id: format_node_id(member.await?.cluster.node_id) }.into())
+        let Member { cluster, network, .. } = &*member.await?;
+        let warnings = ports::check_after_join(cluster, || network.unheard_peers()).await;
+        Ok(JoinSwarmResponse { node_id: format_node_id(cluster.node_id), warnings }.into())
     }
 
     async fn leave_swarm(&self, request: Request<LeaveSwarmRequest>) -> Reply<LeaveSwarmResponse> {

@@ -3,6 +3,7 @@
 use std::net::Ipv4Addr;
 
 use ignite_node_cluster::Cluster;
+use ignite_node_cluster::health::Degraded;
 use ignite_node_common::system::now_ms;
 use ignite_proto::api::{
     ImageInfo, NodeAvailability, NodeInfo, NodeRole, NodeStatus, RolloutInfo, ServiceInfo, VmInfo,
@@ -12,7 +13,7 @@ use ignite_proto::store::{Availability, Desired, Image, Node, Phase, Rollout, Se
 use ignite_swarm::service::ServiceExt;
 use ignite_swarm::{State, VmView, format_node_id, ports, spec};
 
-pub fn node(cluster: &Cluster, state: &State, node: &Node) -> NodeInfo {
+pub fn node(cluster: &Cluster, state: &State, degraded: &Degraded, node: &Node) -> NodeInfo {
     let (process, load) = (node.process.clone().unwrap_or_default(), state.load(node.id));
     let role = match &*cluster.raft.status().borrow() {
         raft if raft.leader == Some(node.id) => NodeRole::Leader,
@@ -42,6 +43,7 @@ pub fn node(cluster: &Cluster, state: &State, node: &Node) -> NodeInfo {
         release: process.release,
         overlay_ip: Ipv4Addr::from(node.overlay_address).to_string(),
         is_self: node.id == cluster.node_id,
+        degraded: degraded.get(&node.id).cloned().unwrap_or_default(),
     }
 }
 

@@ -180,7 +180,7 @@ impl Cluster {
     pub async fn step_down(&self) {
         let voters = self.raft.status().borrow().voters.clone();
         let followers = self.raft.followers().unwrap_or_default().into_iter();
-        let successors = followers.filter(|(id, _)| voters.contains(id));
+        let successors = followers.filter(|(id, it)| voters.contains(id) && !it.pace.is_full);
         if let Some((_, successor)) =
             successors.filter_map(|(id, follower)| Some((follower.silent_for?, id))).min()
         {

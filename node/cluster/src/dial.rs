@@ -9,7 +9,8 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use hyper_util::rt::TokioIo;
 use ignite_node_common::error::{Context, Error, Result};
-use ignite_proto::peer::{admission_client::AdmissionClient, peer_client::PeerClient};
+use ignite_proto::peer::admission_client::AdmissionClient;
+use ignite_proto::peer::{health_client::HealthClient, peer_client::PeerClient};
 use ignite_raft::{BoxError, Dialer};
 use ignite_swarm::{NodeId, format_node_id};
 use rustls::ClientConfig;
@@ -58,6 +59,10 @@ impl Peers {
 
     pub fn admission(&self, id: NodeId) -> Result<AdmissionClient<Channel>> {
         self.channel(id).map(AdmissionClient::new)
+    }
+
+    pub(crate) fn health(&self, id: NodeId) -> Result<HealthClient<Channel>> {
+        self.channel(id).map(HealthClient::new)
     }
 
     /// Connects to whichever member is at this address.

@@ -2,6 +2,8 @@
 //!
 //! The answers are not in the state: a node of level 1 would drop them from its copy.
 
+use std::borrow::Borrow;
+
 use futures_util::future::join_all;
 use ignite_proto::peer::{GetRosterRequest, GetRosterResponse};
 use ignite_swarm::{NodeId, State};
@@ -16,15 +18,23 @@ pub type Answer = (String, Option<GetRosterResponse>);
 
 /// Asks every member, this node too.
 pub async fn ask_members(peers: &Peers, state: &State) -> Vec<Answer> {
-    let ask = async |node: NodeId| {
-        let request = GetRosterRequest { known_index: u64::MAX, moved: Vec::new() };
-        let mut peer = peers.admission(node).ok()?;
-        let answer = timeout(CONNECT_TIMEOUT, peer.get_roster(request)).await.ok()?.ok()?;
-        Some(answer.into_inner())
-    };
     let (names, asked): (Vec<_>, Vec<_>) =
-        state.nodes().map(|node| (node.name.clone(), ask(node.id))).unzip();
+        state.nodes().map(|node| (node.name.clone(), ask_member(peers, node.id))).unzip();
     names.into_iter().zip(join_all(asked).await).collect()
+}
+
+pub async fn ask_member(peers: &Peers, node: NodeId) -> Option<GetRosterResponse> {
+    let request = GetRosterRequest { known_index: u64::MAX, moved: Vec::new() };
+    let mut peer = peers.admission(node).ok()?;
+    let answer = timeout(CONNECT_TIMEOUT, peer.get_roster(request)).await.ok()?.ok()?;
+    Some(answer.into_inner())
+}
+
+/// A list of nodes for a sentence, cut short if it is long.
+pub fn name_some(names: &[impl Borrow<str>]) -> String {
+    let (shown, rest) = names.split_at(names.len().min(MAX_NAMED));
+    let more = if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) };
+    shown.join(", ") + &more
 }
 
 /// What an operator must do for the swarm to reach a level. Empty if every member supports it.
@@ -35,10 +45,7 @@ pub fn advice(mut answers: Vec<Answer>, level: u32) -> String {
             answer.is_some() == has_answered && answer.as_ref().is_none_or(|it| it.level < level)
         });
         let names: Vec<&str> = below.map(|(name, _)| name.as_str()).collect();
-        let (shown, rest) = names.split_at(names.len().min(MAX_NAMED));
-        let more =
-            if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) };
-        (!shown.is_empty()).then(|| format!("{mend} {}{more}", shown.join(", ")))
+        (!names.is_empty()).then(|| format!("{mend} {}", name_some(&names)))
     };
     let mends = [named("upgrade", true), named("bring back or remove", false)];
     mends.into_iter().flatten().collect::<Vec<_>>().join("; ")

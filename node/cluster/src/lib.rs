@@ -5,6 +5,7 @@ mod admission;
 mod cluster;
 mod dial;
 mod events;
+pub mod health;
 pub mod identity;
 mod level;
 mod listener;
@@ -17,6 +18,7 @@ mod threads;
 
 pub use cluster::{Cluster, Config, LEAVE_TIMEOUT, batch};
 pub use dial::{ALPN_PEER, CONNECT_TIMEOUT, Peers, connect};
+pub use ignite_raft::{Follower, Pace};
 pub use level::ask_members;
 pub use listener::{ConnectionSender, Connections};
 pub use settings::follow_settings;

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use ignite_node_common::error::Result;
 use ignite_proto::peer::admission_server::AdmissionServer;
+use ignite_proto::peer::health_server::HealthServer;
 use ignite_proto::peer::peer_server::{Peer, PeerServer};
 use tonic::service::{Interceptor, InterceptorLayer, Routes};
 use tonic::transport::Server;
@@ -15,6 +16,7 @@ use tonic::{Request, Status};
 
 use crate::Cluster;
 use crate::admission::Admission;
+use crate::health;
 use crate::identity::Caller;
 use crate::listener::{self, ConnectionSender};
 use crate::roster::Roster;
@@ -42,12 +44,17 @@ pub fn serve(
 ) -> Result<BoxFuture<'static, ()>> {
     let threads = &cluster.raft_threads.handle;
     let sorted = listener::listen(tcp, cluster.clone(), clients, threads)?;
-    let members_only = InterceptorLayer::new(MembersOnly(cluster.peers.roster.clone()));
-    let raft = builder().layer(members_only).add_routes(cluster.raft.routes());
+    let members_only = MembersOnly(cluster.peers.roster.clone());
+    let raft = builder()
+        .layer(InterceptorLayer::new(members_only.clone()))
+        .add_routes(cluster.raft.routes());
     threads.spawn(raft.serve_with_incoming(sorted.raft));
 
     let admission = AdmissionServer::new(Admission::new(cluster.clone(), secrets_key));
-    let routes = routes.add_service(admission.max_decoding_message_size(MAX_ADMISSION_BYTES));
+    let health = HealthServer::with_interceptor(health::Service(cluster.clone()), members_only);
+    let routes = routes
+        .add_service(admission.max_decoding_message_size(MAX_ADMISSION_BYTES))
+        .add_service(health);
     Ok(Box::pin(async {
         if let Err(error) = builder().add_routes(routes).serve_with_incoming(sorted.peer).await {
             tracing::error!("cannot serve other nodes: {error}");

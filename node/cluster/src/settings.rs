@@ -31,8 +31,7 @@ async fn follow_timing(cluster: &Cluster) -> Result<()> {
             state.cluster().and(Some(timing)).filter(|timing| *timing != cluster.raft.timing())
         };
         let timing = cluster.watch(differs).await?;
-        cluster.step_down().await;
-        cluster.raft.set_timing(timing).await?;
+        cluster.raft.set_timing(timing)?;
     }
 }
 

@@ -15,8 +15,8 @@ use ignite_net::{Dns, Ingress, Overlay, Tap, Topology};
 use ignite_node_cluster::Cluster;
 use ignite_node_common::error::{Context, Error, Result};
 use ignite_proto::store::Port;
-use ignite_swarm::ports::protocol_name;
-use ignite_swarm::{State, VmView};
+use ignite_swarm::ports::{Owner, protocol_name};
+use ignite_swarm::{NodeId, State, VmView};
 use tokio::sync::watch;
 
 pub use self::topology::mtu;
@@ -49,6 +49,8 @@ pub struct Attachment {
     pub tap: Tap,
     pub address: Ipv4Addr,
     pub gateway: Ipv4Addr,
+    /// The host's, as they are now.
+    pub search_domains: Vec<String>,
 }
 
 impl Attachment {
@@ -190,7 +192,27 @@ impl Network {
         let state = self.cluster.state();
         let tap =
             running.overlay.attach(address, topology::is_internal(&state, view.spec())).await?;
-        Ok(Some(Arc::new(Attachment { running, tap, address, gateway: state.pool().gateway() })))
+        let gateway = state.pool().gateway();
+        let search_domains = ignite_net::search_domains(&self.resolv_conf).await;
+        Ok(Some(Arc::new(Attachment { running, tap, address, gateway, search_domains })))
+    }
+
+    /// The ready members whose WireGuard port has stopped answering, or never has.
+    pub fn silent_peers(&self) -> Vec<NodeId> {
+        self.peers_where(|overlay, peer| overlay.is_some_and(|it| it.is_silent(peer)))
+    }
+
+    /// Those whose port has not answered yet.
+    pub fn unheard_peers(&self) -> Vec<NodeId> {
+        self.peers_where(|overlay, peer| overlay.is_none_or(|it| !it.is_heard(peer)))
+    }
+
+    /// `is_so` gets no overlay while that is starting. One that failed to start blames no peer.
+    fn peers_where(&self, is_so: impl Fn(Option<&Overlay>, NodeId) -> bool) -> Vec<NodeId> {
+        let Ok(running) = self.running.borrow().clone().transpose() else { return Vec::new() };
+        let (state, overlay) = (self.cluster.state(), running.as_ref().map(|it| &it.overlay));
+        let others = state.nodes().map(|node| node.id).filter(|id| *id != self.cluster.node_id);
+        others.filter(|id| state.is_ready(*id) && is_so(overlay, *id)).collect()
     }
 
     pub fn problems(&self) -> Vec<String> {
@@ -207,8 +229,9 @@ impl Network {
 /// Refuses a port that another program on this host has. A clash on another host shows in
 /// `ignite info` there, and one within the swarm when the change is applied.
 pub async fn check_ports(state: &State, ports: &[Port]) -> Result<()> {
-    let is_new =
-        |port: &&Port| port.published != 0 && state.plan_ports(&[Port::clone(port)]).is_ok();
+    let is_new = |port: &&Port| {
+        port.published != 0 && state.plan_ports(&[Port::clone(port)], Owner::Vm("")).is_ok()
+    };
     for port in ports.iter().filter(is_new) {
         let check = || {
             let (host_ip, published) = (port.host_ip.parse().ok(), port.published as u16);

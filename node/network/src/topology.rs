@@ -1,11 +1,13 @@
 //! From the swarm's state to the network that one node should carry out.
 
+use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use ignite_net::{Endpoint, Name, NetworkId, Peer, Protocol, Service, Topology};
-use ignite_proto::store::{Node, Port, VmSpec};
+use ignite_proto::store::{self, Node, Port, VmSpec};
 use ignite_swarm::address::subnet_of;
+use ignite_swarm::ports::{self, Owner};
 use ignite_swarm::service::ServiceExt;
 use ignite_swarm::{NodeId, State, VmView};
 
@@ -36,27 +38,63 @@ pub fn plan(state: &State, me: NodeId) -> Topology {
             for (alias, networks) in aliases(view.spec()).filter(|_| view.is_ready()) {
                 add_name(&mut topology, alias, &networks, vec![address]);
             }
-            add_ports(&mut topology, view.spec(), &serving(state, [view]), me);
+            let serving = Vec::from_iter(serving(state, view));
+            topology
+                .ports
+                .extend(view.spec().ports.iter().flat_map(|it| publish(it, &serving, me)));
         }
         let (name, is_internal) = (view.vm.name.clone(), is_internal(state, view.spec()));
         let endpoint = Endpoint { name, node, arriving_at: view.target(), networks, is_internal };
         topology.endpoints.insert(address, endpoint);
     }
     for service in state.services().filter(|service| service.address != 0) {
-        let Some(spec) = &service.spec else { continue };
-        let (address, networks): (Ipv4Addr, Arc<[NetworkId]>) =
-            (service.address.into(), spec.networks.as_slice().into());
-        let replicas = serving(state, state.replicas(&service.id));
-        let backends: Vec<Ipv4Addr> = replicas.iter().map(|(address, _)| *address).collect();
-        let own = if service.policy().dns_round_robin { backends.clone() } else { vec![address] };
-        for (name, networks) in aliases(spec).chain([(&service.name, Arc::clone(&networks))]) {
-            add_name(&mut topology, name, &networks, own.clone());
-            add_name(&mut topology, &format!("tasks.{name}"), &networks, backends.clone());
-        }
-        add_ports(&mut topology, spec, &replicas, me);
-        topology.services.insert(address, Service { networks, backends });
+        add_service(&mut topology, state, service, me);
     }
     topology
+}
+
+/// Until it retires, each replica serves by the names, networks and ports of its own revision.
+fn add_service(topology: &mut Topology, state: &State, service: &store::Service, me: NodeId) {
+    let mut revisions = BTreeMap::from([(service.revision, (service.spec(), Vec::new()))]);
+    for view in state.replicas(&service.id) {
+        if let Some(place) = serving(state, view) {
+            revisions
+                .entry(view.replica().revision)
+                .or_insert((view.spec(), Vec::new()))
+                .1
+                .push(place);
+        }
+    }
+    let (address, mut networks, mut backends) = (service.address.into(), Vec::new(), Vec::new());
+    for (revision, (spec, replicas)) in &revisions {
+        let tasks: Vec<Ipv4Addr> = replicas.iter().map(|(address, _)| *address).collect();
+        let own = if service.policy().dns_round_robin { tasks.clone() } else { vec![address] };
+        for (name, networks) in aliases(spec).chain([(&service.name, spec.networks[..].into())]) {
+            add_name(topology, name, &networks, own.clone());
+            add_name(topology, &format!("tasks.{name}"), &networks, tasks.clone());
+        }
+        let ports = match *revision == service.revision {
+            true => spec.ports.clone(),
+            false => spec.ports.iter().flat_map(|port| outdated(state, service, port)).collect(),
+        };
+        topology.ports.extend(ports.iter().flat_map(|port| publish(port, replicas, me)));
+        networks.extend(&spec.networks);
+        backends.extend(tasks);
+    }
+    topology.services.insert(address, Service { networks: networks.into(), backends });
+}
+
+/// Where an outdated replica's port answers: on the addresses that the service now gives that number,
+/// or else as before, unless another has taken the number since.
+fn outdated(state: &State, service: &store::Service, old: &Port) -> Vec<Port> {
+    let present = &service.spec().ports;
+    let heirs = present.iter().filter(|new| ports::overlap(old, new));
+    let mut ports: Vec<_> =
+        heirs.map(|new| Port { host_ip: new.host_ip.clone(), ..old.clone() }).collect();
+    if ports.is_empty() {
+        ports.push(old.clone());
+    }
+    state.replan_ports(&ports, present, Owner::Service(&service.name)).unwrap_or_default()
 }
 
 /// The smallest of any node's, so that a guest's packets fit wherever it and its peers go.
@@ -91,17 +129,9 @@ fn peer(node: &Node) -> Option<Peer> {
     })
 }
 
-/// The address and node of each VM that should get new connections.
-fn serving<'a>(
-    state: &State,
-    views: impl IntoIterator<Item = &'a VmView>,
-) -> Vec<(Ipv4Addr, NodeId)> {
-    let is_serving = |view: &&VmView| view.is_ready() && !state.is_lost(view);
-    views
-        .into_iter()
-        .filter(is_serving)
-        .filter_map(|view| Some((view.address()?, view.node()?)))
-        .collect()
+/// The address and node of a VM that should get new connections.
+fn serving(state: &State, view: &VmView) -> Option<(Ipv4Addr, NodeId)> {
+    view.address().zip(view.node()).filter(|_| view.is_ready() && !state.is_lost(view))
 }
 
 /// Each with the networks on which it is known.
@@ -122,19 +152,16 @@ fn add_name(
     topology.names.entry(name.to_ascii_lowercase()).or_default().push(meaning);
 }
 
-fn add_ports(topology: &mut Topology, spec: &VmSpec, serving: &[(Ipv4Addr, NodeId)], me: NodeId) {
-    for port in &spec.ports {
-        let reachable = serving.iter().filter(|(_, node)| !port.host_mode || *node == me);
-        let backends: Vec<Ipv4Addr> = reachable.map(|(address, _)| *address).collect();
-        if !port.host_mode || !backends.is_empty() {
-            topology.ports.push(ignite_net::Port {
-                host_ip: port.host_ip.parse().ok(),
-                published: port.published as u16,
-                protocol: protocol(port),
-                target: port.target as u16,
-                proxy_protocol: port.proxy_protocol,
-                backends,
-            });
-        }
-    }
+/// `None` if this node does not answer on the port.
+fn publish(port: &Port, serving: &[(Ipv4Addr, NodeId)], me: NodeId) -> Option<ignite_net::Port> {
+    let reachable = serving.iter().filter(|(_, node)| !port.host_mode || *node == me);
+    let backends: Vec<Ipv4Addr> = reachable.map(|(address, _)| *address).collect();
+    (!port.host_mode || !backends.is_empty()).then(|| ignite_net::Port {
+        host_ip: port.host_ip.parse().ok(),
+        published: port.published as u16,
+        protocol: protocol(port),
+        target: port.target as u16,
+        proxy_protocol: port.proxy_protocol,
+        backends,
+    })
 }

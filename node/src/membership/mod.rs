@@ -106,7 +106,8 @@ impl Membership {
         blocking(move || host.data.clear_swarm()).await.context("cannot delete the swarm's data")
     }
 
-    /// Resolves if the node's store fails, after which it must acknowledge nothing more.
+    /// Resolves if the node's store fails, after which it must acknowledge nothing more. A disk that
+    /// is merely full is no failure.
     pub async fn failed(&self) -> Error {
         let mut statuses = self.status.subscribe();
         loop {

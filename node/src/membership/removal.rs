@@ -13,9 +13,16 @@ pub fn check_nothing_is_lost(state: &State, id: NodeId) -> Result<()> {
         )));
     }
     if let Some(volume) = state.volumes().find(|volume| volume.node_id == id && volume.made) {
+        let name = &volume.name;
+        let mend = match state.volume_keeper(volume) {
+            Some(service) => format!(
+                "it is the global service {}'s, so drain the node and run `ignite volume rm --force {name}`",
+                service.name
+            ),
+            None => "drain the node".into(),
+        };
         return Err(Error::conflict(format!(
-            "the volume {} is on this node and would be lost; drain the node, or use --force",
-            volume.name
+            "the volume {name} is on this node and would be lost; {mend}, or use --force"
         )));
     }
     if state.nodes().count() > 1

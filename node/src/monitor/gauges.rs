@@ -4,8 +4,9 @@ use std::sync::atomic::Ordering;
 
 use ignite_net::ingress::COUNTS;
 use ignite_node_api::{Daemon, Member, vm_state};
+use ignite_node_cluster::{Cluster, health};
 use ignite_node_common::metrics::{add, options};
-use ignite_proto::api::VmState;
+use ignite_proto::api::{DegradationCause, VmState};
 use ignite_swarm::State;
 use prometheus::{Gauge, IntCounterVec, IntGaugeVec, Registry, Result};
 
@@ -14,7 +15,11 @@ struct Gauges(Registry);
 
 impl Gauges {
     fn set(&self, name: &str, help: &str, value: u64) -> Result<()> {
-        add(&self.0, Gauge::with_opts(options(name, help))).map(|gauge| gauge.set(value as f64))
+        self.set_real(name, help, value as f64)
+    }
+
+    fn set_real(&self, name: &str, help: &str, value: f64) -> Result<()> {
+        add(&self.0, Gauge::with_opts(options(name, help))).map(|gauge| gauge.set(value))
     }
 
     fn by(&self, name: &str, help: &str, labels: &[&str]) -> Result<IntGaugeVec> {
@@ -32,6 +37,7 @@ pub fn read(daemon: &dyn Daemon) -> Result<Registry> {
     if let Ok(member) = member {
         let state = member.cluster.state();
         read_node(&gauges, &member, &state)?;
+        read_health(&gauges, &member.cluster, &state)?;
         read_swarm(&gauges, &state)?;
     }
     Ok(gauges.0)
@@ -73,6 +79,31 @@ fn read_node(gauges: &Gauges, member: &Member, state: &State) -> Result<()> {
     gauges.set("memory_reserved_bytes", "What those VMs have", load.memory_mib << 20)?;
     let problems = member.network.problems().len() as u64;
     gauges.set("network_problems", "As listed by `ignite info`", problems)
+}
+
+fn read_health(gauges: &Gauges, cluster: &Cluster, state: &State) -> Result<()> {
+    let pace = cluster.raft.pace();
+    gauges.set_real("raft_sync_seconds", "The latest sync here", pace.sync_time.as_secs_f64())?;
+    gauges.set_real("raft_round_trip_seconds", "To the leader", pace.round_trip.as_secs_f64())?;
+
+    let help = "What ails this node, and on the leader any node";
+    let degraded = gauges.by("node_degraded", help, &["node", "cause"])?;
+    let of = |node, cause: DegradationCause| {
+        let cause = cause.as_str_name().trim_start_matches("DEGRADATION_CAUSE_").to_lowercase();
+        degraded.with_label_values(&[state.node_name(node), cause])
+    };
+    let causes = (1..).map_while(|number| DegradationCause::try_from(number).ok());
+    causes.for_each(|cause| drop(of(cluster.node_id, cause)));
+    for (node, causes) in cluster.known_degraded() {
+        causes.iter().for_each(|it| of(node, it.cause()).set(1));
+    }
+
+    let help = "UDP ports that do not answer this node";
+    let blocked = gauges.by("udp_port_blocked", help, &["peer", "port"])?;
+    for it in health::ports::own(cluster) {
+        blocked.with_label_values(&[state.node_name(it.node_id), it.port.to_string()]).set(1);
+    }
+    Ok(())
 }
 
 fn read_swarm(gauges: &Gauges, state: &State) -> Result<()> {

@@ -1,11 +1,12 @@
 //! The calls that openraft makes to other nodes.
 //!
-//! The time limits are ours. Those that openraft suggests are one heartbeat long, whatever the
-//! size of the message or the speed of the receiver's disk.
+//! The time limits are ours. Those that openraft suggests are fixed, whatever the size of the
+//! message, the length of the link or the speed of the receiver's disk.
 
 use std::iter;
 use std::sync::Arc;
 
+use ignite_planted::Bug;
 use ignite_proto::raft as pb;
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::{Backoff, RPCOption};
@@ -16,28 +17,39 @@ use openraft::raft::{
 use openraft::{EmptyNode, RaftNetworkFactory, RaftNetworkV2, StorageError};
 use pb::snapshot_part::{Part, Start};
 use prost::Message;
-use tokio::sync::mpsc;
-use tokio::time::{sleep, timeout};
+use tokio::sync::{mpsc, watch};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::{Lane, PeerError, Peers};
-use crate::NodeId;
 use crate::convert::{Malformed, Wire, required};
-use crate::store::SnapshotData;
+use crate::store::{Ballot, SnapshotData};
 use crate::types::{Snapshot, Types, Vote};
+use crate::{NodeId, lock};
 
-pub(crate) struct Network(pub Arc<Peers>);
+pub(crate) struct Network {
+    pub peers: Arc<Peers>,
+    pub ballot: watch::Receiver<Ballot>,
+}
 
 pub(crate) struct Peer {
     peers: Arc<Peers>,
+    ballot: watch::Receiver<Ballot>,
     node: NodeId,
+    /// openraft takes its answers as signs of life, and not as word of what the follower holds.
+    is_for_heartbeats: bool,
 }
 
 impl RaftNetworkFactory<Types> for Network {
     type Network = Peer;
 
     async fn new_client(&mut self, node: NodeId, _: &EmptyNode) -> Peer {
-        Peer { peers: self.0.clone(), node }
+        let (peers, ballot) = (self.peers.clone(), self.ballot.clone());
+        Peer { peers, ballot, node, is_for_heartbeats: false }
+    }
+
+    async fn new_heartbeat_client(&mut self, node: NodeId, empty: &EmptyNode) -> Peer {
+        Peer { is_for_heartbeats: true, ..self.new_client(node, empty).await }
     }
 }
 
@@ -54,37 +66,38 @@ impl From<PeerError> for StreamingError<Types> {
     }
 }
 
+pub(crate) async fn ask_for_vote(
+    peers: &Peers,
+    node: NodeId,
+    request: &VoteRequest<Types>,
+    pre_vote: bool,
+) -> Result<VoteResponse<Types>, PeerError> {
+    let request = &pb::VoteRequest {
+        envelope: peers.envelope(node),
+        vote: Some(request.vote.to_wire()),
+        last_log_id: request.last_log_id.as_ref().map(Wire::to_wire),
+        pre_vote,
+        leadership_transfer: request.leadership_transfer,
+    };
+    let call = || {
+        peers.call(node, Lane::Control, 0, |mut client| async move {
+            client.request_vote(request.clone()).await
+        })
+    };
+    // Between followers a connection lies idle from one election to the next, and may have died
+    // unnoticed. That should not cost a whole round.
+    let response = match call().await {
+        Ok(response) => response,
+        Err(_) => call().await?,
+    };
+    VoteResponse::from_wire(response).map_err(|error| garbled(node, error))
+}
+
+fn garbled(node: NodeId, error: Malformed) -> PeerError {
+    PeerError::new(node, format!("sent a {error}"))
+}
+
 impl Peer {
-    fn garbled(&self, error: Malformed) -> PeerError {
-        PeerError::new(self.node, format!("sent a {error}"))
-    }
-
-    async fn request_vote(
-        &self,
-        request: VoteRequest<Types>,
-        pre_vote: bool,
-    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        let request = &pb::VoteRequest {
-            envelope: self.peers.envelope(self.node),
-            vote: Some(request.vote.to_wire()),
-            last_log_id: request.last_log_id.as_ref().map(Wire::to_wire),
-            pre_vote,
-            leadership_transfer: request.leadership_transfer,
-        };
-        let call = || {
-            self.peers.call(self.node, Lane::Control, 0, |mut client| async move {
-                client.request_vote(request.clone()).await
-            })
-        };
-        // Between followers a connection lies idle from one election to the next, and may have
-        // died unnoticed. That should not cost a whole round.
-        let response = match call().await {
-            Ok(response) => response,
-            Err(_) => call().await?,
-        };
-        Ok(VoteResponse::from_wire(response).map_err(|error| self.garbled(error))?)
-    }
-
     async fn send_snapshot(
         &self,
         vote: Vote,
@@ -135,7 +148,8 @@ impl Peer {
             error = feed => return Err(error),
         };
         let response = response.map_err(|status| PeerError::from_status(node, &status))?;
-        let vote = required(response.into_inner().vote).map_err(|error| self.garbled(error))?;
+        let vote =
+            required(response.into_inner().vote).map_err(|error| garbled(self.node, error))?;
         Ok(SnapshotResponse::new(vote))
     }
 }
@@ -148,35 +162,54 @@ impl RaftNetworkV2<Types> for Peer {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
-        let lane = if request.entries.is_empty() { Lane::Control } else { Lane::Log };
-        let envelope = self.peers.envelope(self.node);
-        let message = pb::AppendRequest { envelope, ..request.to_wire() };
-        let call =
-            self.peers.call(self.node, lane, message.encoded_len(), |mut client| async move {
-                client.append(message).await
-            });
+        let (node, paces, is_heartbeat) = (self.node, &self.peers.paces, self.is_for_heartbeats);
+        let message = pb::AppendRequest {
+            envelope: self.peers.envelope(node),
+            pace: Some(paces.for_follower(node)),
+            is_heartbeat,
+            ..request.to_wire()
+        };
+        let lane = if is_heartbeat { Lane::Control } else { Lane::Log };
+        let call = self.peers.call(node, lane, message.encoded_len(), |mut client| async move {
+            let (sent, gives_way) = (Instant::now(), lock(&paces.standing).gives_way);
+            let mut response = client.append(pb::AppendRequest { gives_way, ..message }).await?;
+            if is_heartbeat {
+                let told = response.get_mut().pace.take().unwrap_or_default();
+                paces.hear_follower(node, sent.elapsed(), told);
+            }
+            Ok(response)
+        });
         match AppendEntriesResponse::from_wire(call.await?) {
             Ok(AppendEntriesResponse::Conflict) if request.prev_log_id.is_none() => {
-                Err(self.garbled(Malformed("a conflict at the start of the log")).into())
+                Err(garbled(self.node, Malformed("a conflict at the start of the log")).into())
             }
-            response => Ok(response.map_err(|error| self.garbled(error))?),
+            response => Ok(response.map_err(|error| garbled(self.node, error))?),
         }
     }
 
+    /// A voter answers once it has synced its vote, so it is asked for as long as this node stands.
     async fn vote(
         &mut self,
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.request_vote(request, false).await
-    }
-
-    async fn pre_vote(
-        &mut self,
-        request: VoteRequest<Types>,
-        _: RPCOption,
-    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.request_vote(request, true).await
+        let (node, timing) = (self.node, self.peers.timing());
+        let ask = || ask_for_vote(&self.peers, node, &request, false);
+        if Bug::VoteIgnoresSlowDisk.is_planted() {
+            let limit = timing.round(0.0);
+            return Ok(timeout(limit, ask())
+                .await
+                .map_err(|_| PeerError::silent(node, limit))??);
+        }
+        loop {
+            let outcome = ask().await;
+            let stands =
+                self.ballot.has_changed().is_ok() && self.ballot.borrow().vote == request.vote;
+            if outcome.is_ok() || !stands {
+                return Ok(outcome?);
+            }
+            sleep(timing.heartbeat).await;
+        }
     }
 
     async fn full_snapshot(

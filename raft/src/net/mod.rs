@@ -8,7 +8,7 @@ mod service;
 use futures_util::future::BoxFuture;
 use tonic::transport::Channel;
 
-pub(crate) use client::Network;
+pub(crate) use client::{Network, ask_for_vote};
 pub(crate) use outbox::Outboxes;
 pub(crate) use peers::{Lane, PeerError, Peers};
 pub(crate) use service::routes;

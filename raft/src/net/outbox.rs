@@ -8,11 +8,10 @@ use bytes::Bytes;
 use ignite_proto::raft::{self as pb, verdict};
 use tokio::sync::oneshot;
 
-use super::peers::lock;
 use super::{Lane, MAX_FORWARDED, PeerError, Peers};
 use crate::requests::Setback;
 use crate::store::BATCH_BYTES;
-use crate::{Applied, Error, NodeId};
+use crate::{Applied, Error, NodeId, lock};
 
 /// With two, one lone writer never waits for another's commit.
 const CALLS_AT_ONCE: usize = 2;

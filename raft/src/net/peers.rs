@@ -2,18 +2,20 @@
 
 use std::collections::HashMap;
 use std::error::Error as _;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use ignite_proto::raft as pb;
 use tokio::runtime::Handle;
+use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
 use tonic::transport::Channel;
 
 use super::{Dialer, MAX_MESSAGE_BYTES, PROTOCOL_VERSION};
-use crate::{Config, NodeId, Timing};
+use crate::pace::{Paces, stretch, within};
+use crate::{Config, NodeId, Pace, Timing, lock};
 
 pub(crate) type Client = pb::raft_service_client::RaftServiceClient<Channel>;
 
@@ -68,8 +70,8 @@ type Dial = Shared<BoxFuture<'static, Result<Client, (PeerError, Instant)>>>;
 
 struct Link {
     dial: Dial,
-    /// When the connection is to be given up, unless it answers first. openraft cancels its calls
-    /// early, so their own timeouts would never expose a connection that has gone dark.
+    /// When the connection is to be given up, unless it answers first. A call may be cancelled
+    /// early, and its own timeout would then never expose a connection that has gone dark.
     answer_by: Option<Instant>,
 }
 
@@ -77,28 +79,29 @@ type SharedLink = Arc<Mutex<Link>>;
 
 pub(crate) struct Peers {
     cluster_id: String,
-    timing: Mutex<Timing>,
+    timing: watch::Sender<Timing>,
+    pub paces: Paces,
     dialer: Arc<dyn Dialer>,
     pub(super) runtime: Handle,
     links: Mutex<HashMap<(NodeId, Lane), SharedLink>>,
 }
 
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 impl Peers {
-    pub fn new(config: &Config, dialer: Arc<dyn Dialer>, runtime: Handle) -> Self {
-        let cluster_id = config.cluster_id.clone();
-        Self { cluster_id, timing: config.timing.into(), dialer, runtime, links: Mutex::default() }
+    pub fn new(config: &Config, paces: Paces, dialer: Arc<dyn Dialer>, runtime: Handle) -> Self {
+        let (cluster_id, timing) = (config.cluster_id.clone(), watch::Sender::new(config.timing));
+        Self { cluster_id, timing, paces, dialer, runtime, links: Mutex::default() }
     }
 
     pub fn timing(&self) -> Timing {
-        *lock(&self.timing)
+        *self.timing.borrow()
+    }
+
+    pub fn watch_timing(&self) -> watch::Receiver<Timing> {
+        self.timing.subscribe()
     }
 
     pub fn set_timing(&self, timing: Timing) {
-        *lock(&self.timing) = timing;
+        self.timing.send_replace(timing);
     }
 
     pub fn envelope(&self, node_id: NodeId) -> Option<pb::Envelope> {
@@ -109,6 +112,7 @@ impl Peers {
     /// Closes the connections to all other nodes.
     pub fn retain(&self, keep: impl Fn(NodeId) -> bool) {
         lock(&self.links).retain(|&(node, _), _| keep(node));
+        self.paces.retain(keep);
     }
 
     /// Makes one call, which sends about `bytes`. It ends in bounded time.
@@ -126,19 +130,27 @@ impl Peers {
         let dial = lock(&link).dial.clone();
         let client = dial.await.map_err(|(error, _)| error)?;
 
-        let limit = self.timing().rpc_timeout(bytes as u64);
-        lock(&link).answer_by.get_or_insert(Instant::now() + limit);
-        let error = match timeout(limit, rpc(client)).await {
+        let (began, base) = (Instant::now(), self.timing().rpc_timeout(bytes as u64));
+        let pace = || self.pace_of(node, lane);
+        let answer_by = began + stretch(base, &pace());
+        lock(&link).answer_by.get_or_insert(answer_by);
+        let error = match within(began, base, pace, rpc(client)).await {
             Ok(Ok(response)) => {
                 lock(&link).answer_by = None;
                 return Ok(response.into_inner());
             }
             Ok(Err(status)) => PeerError::from_status(node, &status),
-            Err(_) => PeerError::silent(node, limit),
+            Err(limit) => PeerError::silent(node, limit),
         };
         // After a refusal too: the address may have passed to another node.
         lock(&link).answer_by = Some(Instant::now());
         Err(error)
+    }
+
+    /// A heartbeat does not wait for the disk, and a vote is asked for again.
+    fn pace_of(&self, node: NodeId, lane: Lane) -> Pace {
+        let pace = self.paces.of(node);
+        if lane == Lane::Control { Pace { sync_time: Duration::ZERO, ..pace } } else { pace }
     }
 
     /// A connection that is not shared.
@@ -171,7 +183,8 @@ impl Peers {
     /// that outlasts one heartbeat is there for the next.
     fn dial(&self, node: NodeId) -> Dial {
         let dialer = self.dialer.clone();
-        let limit = self.timing().rpc_timeout(0);
+        // A handshake is two round trips, of a length that may not be known yet.
+        let limit = stretch(self.timing().rpc_timeout(0) * 2, &self.pace_of(node, Lane::Control));
         let failed = move |cause: String| {
             (PeerError::new(node, format!("cannot be reached: {cause}")), Instant::now())
         };

@@ -4,13 +4,15 @@
 use std::fmt::Display;
 
 use futures_util::future::join_all;
+use ignite_planted::Bug;
 use ignite_proto::raft as pb;
+use openraft::async_runtime::WatchReceiver;
 use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest,
+    AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest, VoteResponse,
 };
 use pb::raft_service_server::{RaftService, RaftServiceServer};
 use pb::snapshot_part::Part;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tonic::service::Routes;
 use tonic::{Request, Response, Result, Status, Streaming};
 
@@ -18,7 +20,7 @@ use super::{MAX_FORWARDED, MAX_MESSAGE_BYTES, PROTOCOL_VERSION};
 use crate::convert::{Malformed, Wire, ensure_leads, optional, required};
 use crate::requests::{Setback, check_size};
 use crate::store::{Import, SnapshotData};
-use crate::types::{Position, Snapshot};
+use crate::types::{Position, Snapshot, Types, Vote};
 use crate::{Applied, Error, Raft};
 
 pub(crate) fn routes(raft: Raft) -> Routes {
@@ -46,9 +48,40 @@ impl Service {
         } else if envelope.node_id != config.node_id {
             format!("the request is for another node; this is {:016x}", config.node_id)
         } else {
-            return Ok(());
+            // Some answers come from memory, and a node that has stopped must give none.
+            return self.0.cores.ended.borrow().as_ref().map(unavailable).map_or(Ok(()), Err);
         };
         Err(Status::failed_precondition(refusal))
+    }
+
+    fn check_room(&self) -> Result<()> {
+        match self.0.peers.paces.disk.is_full() {
+            true => Err(Status::resource_exhausted("its disk is full")),
+            false => Ok(()),
+        }
+    }
+
+    /// The core answers only once all that it holds is synced. But a heartbeat asks just whether this
+    /// node has voted for a later leader, and the ballot can say that while the disk is at work.
+    async fn answer_heartbeat(
+        &self,
+        request: AppendEntriesRequest<Types>,
+    ) -> Result<AppendEntriesResponse<Types>> {
+        let (disk, own) = (&self.0.peers.paces.disk, self.0.cores.ballot.borrow().vote);
+        let from_memory = match own > request.vote {
+            true => AppendEntriesResponse::HigherVote(Vote { committed: false, ..own }),
+            false => AppendEntriesResponse::Success,
+        };
+        // They would only pile up in the core.
+        if disk.is_full() || disk.busy_for() > self.0.timing().election_timeout {
+            return Ok(from_memory);
+        }
+        let core = self.0.core();
+        tokio::select! {
+            biased;
+            response = core.append_entries(request) => response.map_err(unavailable),
+            () = disk.busy() => Ok(from_memory),
+        }
     }
 
     async fn next_part(&self, parts: &mut Streaming<pb::SnapshotPart>) -> Result<Part> {
@@ -67,13 +100,21 @@ impl RaftService for Service {
         &self,
         request: Request<pb::AppendRequest>,
     ) -> Result<Response<pb::AppendResponse>> {
-        let request = request.into_inner();
-        self.admit(request.envelope.as_ref())?;
-        let request = AppendEntriesRequest::from_wire(request)?;
-        let response = self.0.core().append_entries(request).await.map_err(unavailable)?;
-        if !matches!(response, AppendEntriesResponse::HigherVote(_)) {
-            self.0.leader_watch.note_leader();
+        let mut message = request.into_inner();
+        self.admit(message.envelope.as_ref())?;
+        let (pace, gives_way) = (message.pace.take(), message.gives_way);
+        let is_heartbeat = message.is_heartbeat && !Bug::LivenessWaitsForDisk.is_planted();
+        let request = AppendEntriesRequest::from_wire(message)?;
+        self.0.cores.hear_leader(request.vote, pace, gives_way);
+        if is_heartbeat {
+            let response = self.answer_heartbeat(request).await?.to_wire();
+            let pace = Some(self.0.peers.paces.for_leader());
+            return Ok(Response::new(pb::AppendResponse { pace, ..response }));
         }
+        if !request.entries.is_empty() {
+            self.check_room()?;
+        }
+        let response = self.0.core().append_entries(request).await.map_err(unavailable)?;
         Ok(Response::new(response.to_wire()))
     }
 
@@ -83,17 +124,22 @@ impl RaftService for Service {
     ) -> Result<Response<pb::VoteResponse>> {
         let message = request.into_inner();
         self.admit(message.envelope.as_ref())?;
-        let request = VoteRequest {
-            vote: required(message.vote)?,
-            last_log_id: optional(message.last_log_id)?,
-            leadership_transfer: message.leadership_transfer,
-        };
-        let response = if message.pre_vote {
-            self.0.core().pre_vote(request).await
+        let (vote, last_log_id) = (required(message.vote)?, optional(message.last_log_id)?);
+        let (core, loyalty, now) = (self.0.core(), self.0.cores.loyalty(), Instant::now());
+        let own_log = core.data_metrics().borrow_watched().last_log;
+        let from_memory = |granted| VoteResponse::new(loyalty.ballot.vote, own_log, granted);
+        let response = if self.check_room().is_err() {
+            from_memory(false)
+        } else if message.pre_vote {
+            from_memory(loyalty.would_vote(now) && last_log_id >= own_log)
+        } else if now < loyalty.lease_ends() && !message.leadership_transfer {
+            from_memory(false)
         } else {
-            self.0.core().vote(request).await
+            // The flag has the core pass over its own lease, which never ends.
+            let request = VoteRequest { vote, last_log_id, leadership_transfer: true };
+            core.vote(request).await.map_err(unavailable)?
         };
-        Ok(Response::new(response.map_err(unavailable)?.to_wire()))
+        Ok(Response::new(response.to_wire()))
     }
 
     async fn install_snapshot(
@@ -109,6 +155,7 @@ impl RaftService for Service {
         let meta: Position = required(start.position)?;
         ensure_leads(&vote, meta.last_log_id)?;
 
+        self.check_room()?;
         let db = &self.0.db;
         let mut import = Import::new(&db.upgrade().ok_or_else(|| unavailable(Error::Stopped))?);
         let staged = loop {
@@ -163,9 +210,9 @@ impl RaftService for Service {
         }
         let checked = commands.iter().try_for_each(|command| check_size(command));
         checked.map_err(|error| Status::out_of_range(error.to_string()))?;
-        let limit = self.0.timing().request_timeout;
+        let deadline = &self.0.deadline();
         let append = async |command| {
-            let outcome = match timeout(limit, self.0.append_here(term, command)).await {
+            let outcome = match deadline.run(self.0.append_here(term, command)).await {
                 Ok(Ok(Applied { index, response })) => {
                     Outcome::Applied(verdict::Applied { index, response })
                 }

@@ -15,6 +15,7 @@ use rocksdb::{
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
+use super::DiskWatch;
 use super::fuse::Fuse;
 use crate::convert::{Wire, optional, required};
 use crate::types::Position;
@@ -36,6 +37,7 @@ const APPLIED: &str = "applied";
 
 pub(crate) struct Db {
     pub(super) rocks: DB,
+    pub(super) disk: Arc<DiskWatch>,
     fuse: Fuse,
     runtime: Handle,
     last_generation: AtomicU64,
@@ -72,13 +74,18 @@ impl AppliedState {
 
 impl Db {
     /// Opens or makes the database. Blocks.
-    pub fn open(config: &Config, runtime: Handle) -> Result<Arc<Self>, Error> {
+    pub fn open(
+        config: &Config,
+        disk: Arc<DiskWatch>,
+        runtime: Handle,
+    ) -> Result<Arc<Self>, Error> {
         let dir = &config.dir;
         let failed = |error| Error::Fatal(format!("cannot open {}: {error}", dir.display()));
         let rocks = open_rocks(dir).map_err(failed)?;
         let db = Self {
             rocks,
-            fuse: Fuse::new(dir),
+            fuse: Fuse::new(disk.clone()),
+            disk,
             runtime,
             last_generation: 0.into(),
             open: watch::Sender::new(()),
@@ -122,7 +129,13 @@ impl Db {
                 batch.delete_range_cf(self.records(), from.to_be_bytes(), to.to_be_bytes());
             }
         }
-        self.write(batch)
+        // Not through the fuse, which would wait for room.
+        self.rocks.write(batch).map_err(io::Error::other)
+    }
+
+    /// See [`Fuse::give_up`].
+    pub fn give_up(&self) {
+        self.fuse.give_up();
     }
 
     /// A receiver whose `changed` ends once the database has closed.
@@ -158,8 +171,10 @@ impl Db {
         self.rocks.cf_handle(RECORDS).expect("opened with this column family")
     }
 
+    /// Blocks, for as long as the disk is full.
     pub(super) fn write(&self, batch: WriteBatch) -> io::Result<()> {
-        self.fuse.write(batch.size_in_bytes(), || self.rocks.write(batch))
+        let write = || Ok(self.rocks.write(WriteBatch::from_data(batch.data()))?);
+        self.fuse.write(batch.size_in_bytes(), write)
     }
 
     pub(super) fn get<T: Wire>(&self, key: &str) -> io::Result<Option<T>> {

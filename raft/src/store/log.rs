@@ -4,6 +4,7 @@ use std::fmt::Debug;
 use std::io;
 use std::ops::{Bound, Range, RangeBounds};
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt, stream};
@@ -13,6 +14,8 @@ use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{LogState, RaftLogReader};
 use prost::Message;
 use rocksdb::{ReadOptions, WriteBatch};
+use tokio::sync::watch;
+use tokio::time::Instant;
 
 use super::db::{COMMITTED, PURGED, VOTE};
 use super::tail::Tail;
@@ -26,18 +29,36 @@ pub(crate) struct LogStore {
     db: Arc<Db>,
     syncer: Syncer,
     tail: Tail,
+    ballot: watch::Sender<Ballot>,
+}
+
+/// This node's vote, for those who cannot wait for the disk. It never lags behind what any other
+/// node has been told.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Ballot {
+    pub vote: Vote,
+    pub is_saving: bool,
+    /// When the last vote was durable, and how long that took.
+    pub saved: Option<(Instant, Duration)>,
+}
+
+impl Default for Ballot {
+    fn default() -> Self {
+        Self { vote: Vote::new(0, 0), is_saving: false, saved: None }
+    }
 }
 
 impl LogStore {
     pub fn new(db: Arc<Db>, syncer: Syncer) -> Self {
-        Self { db, syncer, tail: Tail::default() }
+        Self { db, syncer, tail: Tail::default(), ballot: watch::Sender::default() }
     }
 
-    pub async fn sync(&self) -> io::Result<()> {
-        self.syncer.sync().await
+    pub fn ballot(&self) -> watch::Receiver<Ballot> {
+        self.ballot.subscribe()
     }
 
     /// With no core running, appends entries that nobody has agreed to, in a term of their own.
+    /// It ends with a sync, since the next core takes all that it finds in the log for durable.
     pub async fn decree(&mut self, node_id: NodeId, payloads: Vec<Payload>) -> io::Result<()> {
         let last = self.get_log_state().await?.last_log_id;
         let voted = self.read_vote().await?.map(|vote| vote.leader_id.term);
@@ -49,16 +70,16 @@ impl LogStore {
                 let log_id = LogId::new(LeaderId { term, node_id }, index);
                 batch.put_cf(db.log(), key(index), encode(&Entry { log_id, payload }));
             }
-        })?;
-        self.sync().await
+        })
+        .await?;
+        self.syncer.sync().await
     }
 
-    /// Writes one batch, without syncing it. That takes microseconds unless the disk is stalled,
-    /// when Raft can do nothing anyway, so it is not worth a trip to another thread.
-    fn write(&self, fill: impl FnOnce(&Db, &mut WriteBatch)) -> io::Result<()> {
+    /// Writes one batch, without syncing it. Even that can stall, so it is done on another thread.
+    async fn write(&self, fill: impl FnOnce(&Db, &mut WriteBatch)) -> io::Result<()> {
         let mut batch = WriteBatch::default();
         fill(&self.db, &mut batch);
-        self.db.write(batch)
+        self.db.run(|db| db.write(batch)).await
     }
 
     /// Reads the entries in `range`, stopping after the one that reaches `max_bytes`.
@@ -152,7 +173,12 @@ impl RaftLogReader<Types> for LogStore {
     }
 
     async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
-        self.db.run(|db| db.get(VOTE)).await
+        let vote: Option<Vote> = self.db.run(|db| db.get(VOTE)).await?;
+        // A core reads it before it does anything else.
+        self.ballot.send_modify(|ballot| {
+            ballot.vote = vote.filter(|stored| *stored > ballot.vote).unwrap_or(ballot.vote);
+        });
+        Ok(vote)
     }
 }
 
@@ -177,18 +203,16 @@ impl RaftLogStorage<Types> for LogStore {
     }
 
     async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
-        let vote = encode(vote);
-        self.write(|_, batch| batch.put(VOTE, vote))?;
-        self.syncer.sync().await
+        let began = Instant::now();
+        self.ballot.send_modify(|ballot| (ballot.vote, ballot.is_saving) = (*vote, true));
+        self.write(|_, batch| batch.put(VOTE, encode(vote))).await?;
+        self.syncer.sync().await?;
+        let saved = Some((Instant::now(), began.elapsed()));
+        self.ballot.send_replace(Ballot { vote: *vote, is_saving: false, saved });
+        Ok(())
     }
 
-    async fn save_committed(&mut self, committed: Option<LogId>) -> io::Result<()> {
-        self.write(move |_, batch| match committed {
-            Some(id) => batch.put(COMMITTED, encode(&id)),
-            None => batch.delete(COMMITTED),
-        })
-    }
-
+    /// Only a failure to apply an entry saves this. Otherwise the applied index says as much.
     async fn read_committed(&mut self) -> io::Result<Option<LogId>> {
         self.db.run(|db| db.get(COMMITTED)).await
     }
@@ -203,7 +227,8 @@ impl RaftLogStorage<Types> for LogStore {
             for entry in &entries {
                 batch.put_cf(db.log(), key(entry.log_id.index), encode(entry));
             }
-        })?;
+        })
+        .await?;
         let is_late = entries.first().is_some_and(|first| first.log_id.index > 30);
         self.tail.append(entries);
         if Bug::AckBeforeSync.is_planted() && is_late {
@@ -218,7 +243,7 @@ impl RaftLogStorage<Types> for LogStore {
     async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
         let from = last.map_or(0, |id| id.index + 1);
         self.tail.clear();
-        self.write(|db, batch| batch.delete_range_cf(db.log(), key(from), key(u64::MAX)))
+        self.write(|db, batch| batch.delete_range_cf(db.log(), key(from), key(u64::MAX))).await
     }
 
     async fn purge(&mut self, upto: LogId) -> io::Result<()> {
@@ -227,5 +252,6 @@ impl RaftLogStorage<Types> for LogStore {
             batch.put(PURGED, encode(&upto));
             batch.delete_range_cf(db.log(), key(0), key(upto.index + 1));
         })
+        .await
     }
 }

@@ -11,14 +11,16 @@ use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::{EntryPayload, RaftSnapshotBuilder};
+use prost::Message;
 use rocksdb::{ReadOptions, WriteBatch};
 use tokio::sync::watch;
 
-use super::db::{AppliedState, record_key};
+use super::db::{AppliedState, COMMITTED, record_key};
 use super::snapshot::Export;
 use super::{BATCH_BYTES, Db, SnapshotData, Syncer};
+use crate::convert::Wire;
 use crate::types::{LogId, Position, Snapshot, StoredMembership, Types};
-use crate::{Change, StateMachine};
+use crate::{BoxError, Change, StateMachine};
 
 /// How many compactions in a row may be put off for snapshots that are being sent.
 const MAX_DEFERRALS: u32 = 16;
@@ -93,10 +95,8 @@ impl Driver {
             match entry.payload {
                 EntryPayload::Blank => {}
                 EntryPayload::Normal(command) => {
-                    answer =
-                        self.machine.apply(index, &command.0, &mut changes).map_err(|error| {
-                            io::Error::other(format!("cannot apply entry {index}: {error}"))
-                        })?;
+                    let applied = self.machine.apply(index, &command.0, &mut changes);
+                    answer = applied.map_err(|error| cannot_apply(db, entry.log_id, &error))?;
                 }
                 EntryPayload::Membership(membership) => {
                     self.applied.position.last_membership =
@@ -155,6 +155,14 @@ impl Driver {
         self.machine.publish(index);
         self.published.send_replace(index);
     }
+}
+
+/// Notes that the entry is committed, so that the next start meets it at once and fails too.
+fn cannot_apply(db: &Db, entry: LogId, cause: &BoxError) -> io::Error {
+    let mut batch = WriteBatch::default();
+    batch.put(COMMITTED, entry.to_wire().encode_to_vec());
+    let _ = db.write(batch);
+    io::Error::other(format!("cannot apply entry {}: {cause}", entry.index))
 }
 
 impl RaftStateMachine<Types> for MachineStore {

@@ -5,6 +5,7 @@
 //! loses is applied again from the log.
 
 mod db;
+mod disk;
 mod fuse;
 mod log;
 mod machine;
@@ -15,7 +16,8 @@ mod tail;
 mod tests;
 
 pub(crate) use db::Db;
-pub(crate) use log::LogStore;
+pub(crate) use disk::{DiskWatch, RoomFn, free_bytes};
+pub(crate) use log::{Ballot, LogStore};
 pub(crate) use machine::MachineStore;
 pub(crate) use snapshot::{Import, SnapshotData};
 pub(crate) use syncer::{SyncFn, Syncer};

@@ -41,7 +41,8 @@ impl Syncer {
                 let group: Vec<_> = iter::once(first).chain(waiters.try_iter()).collect();
                 // A failure is final. The kernel may have dropped the pages that it could not
                 // write, and would report the next sync as a success.
-                outcome = outcome.and_then(|()| sync(&db).map_err(|error| error.to_string()));
+                outcome = outcome
+                    .and_then(|()| db.disk.time_sync(|| sync(&db)).map_err(|e| e.to_string()));
                 for waiter in group {
                     waiter(outcome.clone().map_err(io::Error::other));
                 }

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::{fs, io};
 
 use bytes::Bytes;
@@ -19,7 +20,7 @@ use tokio::runtime::Handle;
 use tokio::sync::watch;
 
 use super::db::{FORMAT_VERSION, IDENTITY};
-use super::{BATCH_BYTES, Db, Import, LogStore, MachineStore, SnapshotData, Syncer};
+use super::{BATCH_BYTES, Db, DiskWatch, Import, LogStore, MachineStore, SnapshotData, Syncer};
 use crate::tests::kv::{View, set};
 use crate::tests::{Disk, eventually, until};
 use crate::types::{Command, Entry, LeaderId, LogId, Types, Vote};
@@ -34,14 +35,19 @@ struct Store {
 }
 
 fn open_db(dir: &Path) -> Result<Arc<Db>, Error> {
+    open_db_on(dir, &Disk::default())
+}
+
+fn open_db_on(dir: &Path, disk: &Disk) -> Result<Arc<Db>, Error> {
     let (cluster_id, timing) = ("test".into(), Timing::default());
     let config = Config { node_id: 1, cluster_id, dir: dir.into(), timing, snapshot_every: 1 };
-    Db::open(&config, Handle::current())
+    Db::open(&config, Arc::new(DiskWatch::new(disk.room_fn())), Handle::current())
 }
 
 impl Store {
     async fn open(dir: &Path) -> Self {
-        let (db, view, disk) = (open_db(dir).unwrap(), View::default(), Disk::default());
+        let (view, disk) = (View::default(), Disk::default());
+        let db = open_db_on(dir, &disk).unwrap();
         let syncer = Syncer::start(db.clone(), disk.sync_fn()).unwrap();
         let log = LogStore::new(db.clone(), syncer.clone());
         let machine = MachineStore::open(db.clone(), syncer, view.machine(), watch::Sender::new(0));
@@ -91,6 +97,24 @@ impl StoreBuilder<Types, LogStore, MachineStore, TempDir> for Builder {
 #[tokio::test]
 async fn passes_the_storage_suite_of_openraft() {
     Suite::test_all(Builder).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_write_that_finds_no_room_waits_for_some_or_for_the_shutdown() {
+    let dir = TempDir::new().unwrap();
+    let Store { db, log, disk, .. } = Store::open(dir.path()).await;
+    for (term, is_shut_down) in [(1, false), (2, true)] {
+        disk.set(|disk| disk.full = true);
+        let mut voter = log.clone();
+        let vote = tokio::spawn(async move { voter.save_vote(&Vote::new(term, 1)).await });
+        until("it waits", || db.disk.waiting.load(Ordering::SeqCst) == 1).await;
+        if is_shut_down {
+            db.give_up()
+        } else {
+            disk.set(|disk| disk.full = false)
+        }
+        assert_eq!(vote.await.unwrap().is_err(), is_shut_down);
+    }
 }
 
 #[tokio::test]

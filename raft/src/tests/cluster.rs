@@ -5,15 +5,19 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::future;
 use std::net::SocketAddr;
 use std::ops::Index;
+use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, join};
 use tempfile::TempDir;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::{self, Runtime};
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
+use tokio::time::{Instant, sleep, sleep_until};
 use tonic::transport::server::TcpIncoming;
 use tonic::transport::{Channel, Endpoint, Server};
 
@@ -43,6 +47,32 @@ pub fn impatient() -> Timing {
 pub struct Switch {
     addresses: Arc<Mutex<BTreeMap<NodeId, SocketAddr>>>,
     isolated: watch::Sender<BTreeSet<NodeId>>,
+    /// Pairs that cannot hear each other, the lower id first.
+    cut: watch::Sender<BTreeSet<(NodeId, NodeId)>>,
+    /// In each direction.
+    delay: watch::Sender<Duration>,
+}
+
+/// Copies until either end closes. Each piece is held up, and does not hold up the next.
+async fn carry(mut from: OwnedReadHalf, mut to: OwnedWriteHalf, delay: watch::Sender<Duration>) {
+    let (pieces, mut arriving) = mpsc::channel(64);
+    let read = async move {
+        let mut buffer = vec![0; 1 << 16];
+        while let Ok(length @ 1..) = from.read(&mut buffer).await {
+            let due =
+                Some(*delay.borrow()).filter(|it| !it.is_zero()).map(|it| Instant::now() + it);
+            let _ = pieces.send((due, buffer[..length].to_vec())).await;
+        }
+    };
+    let write = async move {
+        while let Some((due, piece)) = arriving.recv().await {
+            if let Some(due) = due {
+                sleep_until(due).await;
+            }
+            let _ = to.write_all(&piece).await;
+        }
+    };
+    tokio::join!(read, write);
 }
 
 pub struct Port(pub NodeId, pub Switch);
@@ -54,23 +84,29 @@ impl Dialer for Port {
         let from = self.0;
         let address = self.1.addresses.lock().unwrap().get(&to).copied();
         let mut isolated = self.1.isolated.subscribe();
+        let (mut cut, delay) = (self.1.cut.subscribe(), self.1.delay.clone());
         Box::pin(async move {
-            let mut far = TcpStream::connect(address.ok_or("the node is down")?).await?;
+            // As long as the handshakes of TCP and TLS would take.
+            let handshakes = *delay.borrow() * 4;
+            sleep(handshakes).await;
+            let far = TcpStream::connect(address.ok_or("the node is down")?).await?;
             let relay = TcpListener::bind("127.0.0.1:0").await?;
             let endpoint = Endpoint::from_shared(format!("http://{}", relay.local_addr()?))?;
             tokio::spawn(async move {
-                let (mut near, _) = relay.accept().await?;
+                let (near, _) = relay.accept().await?;
                 drop(relay);
                 near.set_nodelay(true)?;
                 far.set_nodelay(true)?;
-                let cut = async {
-                    drop(isolated.wait_for(|cut| cut.contains(&from) || cut.contains(&to)).await);
-                };
+                let (near, far) = (near.into_split(), far.into_split());
+                let mut both_ways =
+                    pin!(join(carry(near.0, far.1, delay.clone()), carry(far.0, near.1, delay)));
                 tokio::select! {
                     biased;
-                    () = cut => future::pending().await,
-                    done = tokio::io::copy_bidirectional(&mut near, &mut far) => done,
+                    _ = isolated.wait_for(|all| all.contains(&from) || all.contains(&to)) => {}
+                    _ = cut.wait_for(|all| all.contains(&(from.min(to), from.max(to)))) => {}
+                    _ = &mut both_ways => return std::io::Result::Ok(()),
                 }
+                future::pending().await
             });
             Ok(endpoint.connect().await?)
         })
@@ -86,7 +122,7 @@ pub struct Node {
 
 impl Drop for Node {
     fn drop(&mut self) {
-        self.disk.set(|disk| disk.held = false);
+        self.disk.set(|disk| (disk.held, disk.full) = (false, false));
         // Waited for, on a thread that may block, so that the database is closed before the
         // process exits.
         let runtime = self.runtime.take();
@@ -146,7 +182,8 @@ impl Cluster {
             runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
         let (view, disk) = (View::default(), Disk::default());
         let dialer = Arc::new(Port(id, self.switch.clone()));
-        let open = Raft::open_with_sync(self.config(id), view.machine(), dialer, disk.sync_fn());
+        let open =
+            Raft::open_on(self.config(id), view.machine(), dialer, disk.sync_fn(), disk.room_fn());
         let serve = runtime.spawn(async {
             let raft = open.await.unwrap();
             let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
@@ -174,8 +211,17 @@ impl Cluster {
         self.switch.isolated.send_replace(ids.iter().copied().collect());
     }
 
+    pub fn cut(&self, a: NodeId, b: NodeId) {
+        self.switch.cut.send_modify(|all| all.extend([(a.min(b), a.max(b))]));
+    }
+
+    pub fn delay(&self, each_way: Duration) {
+        self.switch.delay.send_replace(each_way);
+    }
+
     pub fn heal(&self) {
         self.isolate(&[]);
+        self.switch.cut.send_replace(BTreeSet::new());
     }
 
     /// The node that has just proved that it leads.
@@ -228,5 +274,12 @@ impl Cluster {
         })
         .await;
         assert!(states.iter().all(|state| state.records == states[0].records), "nodes differ");
+        // A status is published a moment after the entries that it follows from.
+        until("the same members everywhere", || {
+            let statuses = self.nodes.values().map(|node| node.raft.status().borrow().clone());
+            let members = statuses.map(|status| (status.voters, status.learners, status.joint));
+            members.collect::<BTreeSet<_>>().len() == 1
+        })
+        .await;
     }
 }

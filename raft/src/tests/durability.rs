@@ -17,7 +17,7 @@ async fn open(config: Config) -> Result<Raft, Error> {
 }
 
 /// Waits for a few heartbeats to be answered.
-async fn pass_heartbeats(raft: &Raft, follower: u64) {
+pub async fn pass_heartbeats(raft: &Raft, follower: u64) {
     for _ in 0..2 {
         let began = tokio::time::Instant::now();
         until("a heartbeat", || {
@@ -73,12 +73,9 @@ async fn a_write_is_not_acknowledged_until_a_majority_has_synced_it() {
         cluster[2].disk.syncs() > before[0] && cluster[3].disk.syncs() > before[1]
     })
     .await;
-    // An early acknowledgement would have arrived long before the next heartbeat is overdue.
-    until("the leader misses them", || {
-        let followers = cluster[1].raft.followers().unwrap();
-        followers.values().all(|follower| follower.silent_for > Some(steady().heartbeat))
-    })
-    .await;
+    // An early acknowledgement would have arrived before these, which vouch for no entry.
+    pass_heartbeats(&cluster[1].raft, 2).await;
+    pass_heartbeats(&cluster[1].raft, 3).await;
     assert!(!write.is_finished());
     assert_eq!(cluster[1].view.get("a"), None);
 
@@ -92,7 +89,6 @@ async fn slow_syncs_are_shared_and_cause_no_election() {
     let cluster = Cluster::new(3, timing).await;
     let (status, syncs) = (cluster[1].raft.status().borrow().clone(), cluster[1].disk.syncs());
     for node in cluster.nodes.values() {
-        // Longer than a heartbeat, which is all that openraft would give a call.
         node.disk.set(|disk| disk.delay = timing.heartbeat * 2);
     }
     let writes = (0..200).map(|n| cluster[n % 3 + 1].raft.propose(set(&n.to_string(), "x")));

@@ -68,7 +68,7 @@ async fn an_isolated_follower_returns_without_an_election() {
     cluster.write(set("missed", "1")).await;
 
     until("the follower has had time to stand for election", || {
-        let follower = cluster[leader].raft.followers().unwrap()[&away];
+        let follower = cluster[leader].raft.followers().unwrap()[&away].clone();
         assert!(follower.lag >= Some(1));
         follower.silent_for > Some(Duration::from_secs(5))
     })
@@ -132,8 +132,11 @@ async fn timing_changes_under_writes_and_none_is_lost() {
             cluster[n % 3 + 1].raft.propose(set(&n.to_string(), "x")).await.unwrap();
         }
     };
-    let changes = join_all(cluster.nodes.values().map(|node| node.raft.set_timing(slower)));
-    assert_eq!(tokio::join!(writes, changes).1, [Ok(()), Ok(()), Ok(())]);
+    let changes = async {
+        cluster[1].raft.barrier().await.unwrap();
+        cluster.nodes.values().for_each(|node| node.raft.set_timing(slower).unwrap());
+    };
+    tokio::join!(writes, changes);
     cluster.converge().await;
     assert_eq!((cluster[2].view.now().records.len(), cluster[2].raft.timing()), (60, slower));
 }
@@ -152,4 +155,20 @@ async fn a_lone_survivor_can_go_on_and_grow_again() {
     cluster.converge().await;
     assert_eq!(cluster[4].raft.status().borrow().voters, [3].into());
     assert_eq!(cluster[4].view.now().records.len(), 2);
+}
+
+#[tokio::test]
+async fn a_leader_that_keeps_one_follower_of_four_does_not_hold_it_back() {
+    let mut cluster = Cluster::new(5, lively()).await;
+    let old = cluster.leader().await;
+    let [kept, far, farther, dead] = cluster.others(old)[..] else { panic!() };
+    cluster.stop(dead).await;
+    cluster.cut(old, far);
+    cluster.cut(old, farther);
+    // The only majority that can talk needs the follower that still hears the old leader.
+    cluster[far].raft.propose(set("a", "1")).await.unwrap();
+    cluster[kept].raft.barrier().await.unwrap();
+    assert_eq!(cluster[kept].view.get("a").as_deref(), Some("1"));
+    cluster.heal();
+    cluster.converge().await;
 }

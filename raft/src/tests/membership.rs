@@ -22,10 +22,11 @@ async fn a_node_is_added_promoted_demoted_and_removed() {
 
     raft.add_learner(2).await.unwrap();
     assert_eq!(members(), (vec![1], vec![2]));
-    assert_eq!(raft.followers(), Some([(2, Follower { silent_for: None, lag: None })].into()));
+    let unheard = Follower { silent_for: None, lag: None, pace: Default::default() };
+    assert_eq!(raft.followers(), Some([(2, unheard)].into()));
     cluster.start(2).await;
     until("the learner is heard and up to date", || {
-        let learner = raft.followers().unwrap()[&2];
+        let learner = raft.followers().unwrap()[&2].clone();
         learner.silent_for.is_some() && learner.lag == Some(0)
     })
     .await;

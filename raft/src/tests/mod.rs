@@ -9,6 +9,7 @@ pub(crate) mod kv;
 mod membership;
 mod protocol;
 mod requests;
+mod slowness;
 mod snapshots;
 
 use std::io;
@@ -17,7 +18,7 @@ use std::time::Duration;
 
 use tokio::time::{sleep, timeout};
 
-use crate::store::SyncFn;
+use crate::store::{RoomFn, SyncFn};
 
 /// Far more than anything needs, even on a loaded machine.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -39,7 +40,7 @@ pub(crate) async fn until(what: &str, mut holds: impl FnMut() -> bool) {
     eventually(what, async || holds().then_some(())).await;
 }
 
-/// Stands between a store and its real syncs.
+/// Stands between a store and its real disk.
 #[derive(Clone, Default)]
 pub(crate) struct Disk(Arc<(Mutex<DiskState>, Condvar)>);
 
@@ -47,6 +48,7 @@ pub(crate) struct Disk(Arc<(Mutex<DiskState>, Condvar)>);
 pub(crate) struct DiskState {
     pub held: bool,
     pub broken: bool,
+    pub full: bool,
     pub delay: Duration,
     /// Syncs that have been asked for, finished or not.
     pub syncs: u64,
@@ -60,6 +62,11 @@ impl Disk {
 
     pub fn syncs(&self) -> u64 {
         self.0.0.lock().unwrap().syncs
+    }
+
+    pub fn room_fn(&self) -> RoomFn {
+        let disk = self.clone();
+        Box::new(move || if disk.0.0.lock().unwrap().full { 0 } else { u64::MAX })
     }
 
     pub fn sync_fn(&self) -> SyncFn {

@@ -102,12 +102,20 @@ async fn a_write_refused_for_want_of_a_quorum_never_appears() {
 
 #[tokio::test]
 async fn a_write_that_was_appended_but_not_committed_is_in_doubt() {
-    let cluster = Cluster::new(1, impatient()).await;
-    cluster[1].disk.set(|disk| disk.held = true);
-    let write = cluster[1].raft.propose(set("late", "1")).await;
+    let cluster = Cluster::new(2, impatient()).await;
+    let leader = cluster.leader().await;
+    let follower = cluster.others(leader)[0];
+    let (disk, syncs) = (&cluster[follower].disk, cluster[follower].disk.syncs());
+    disk.set(|disk| disk.held = true);
+    let cut_off = async {
+        until("the follower has the entry", || disk.syncs() > syncs).await;
+        cluster.isolate(&[follower]);
+    };
+    let (write, ()) = tokio::join!(cluster[leader].raft.propose(set("late", "1")), cut_off);
     assert!(matches!(write, Err(Error::OutcomeUnknown { .. })), "{write:?}");
 
-    cluster[1].disk.set(|disk| disk.held = false);
+    disk.set(|disk| disk.held = false);
+    cluster.heal();
     until("the write takes effect", || cluster[1].view.get("late").is_some()).await;
 }
 

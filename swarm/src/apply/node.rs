@@ -3,7 +3,8 @@
 use ignite_proto::api::ObjectKind;
 use ignite_proto::store::{
     AddNode, AnnounceRestart, Desired, ForgetNode, InitCluster, Node, Phase, RaiseLevel,
-    RemoveNode, RemovedNode, RotateJoinSecret, SetNodeDown, StartNode, Vm, record::Kind,
+    RemoveNode, RemovedNode, RotateJoinSecret, SetDiskStuck, SetNodeDown, StartNode, Vm,
+    record::Kind,
 };
 
 use super::Txn;
@@ -113,7 +114,14 @@ impl Txn<'_> {
                 self.end_vm(&view, Phase::Failed, "its node restarted");
             }
         }
-        self.put(Kind::Node(Node { process: command.process, down: false, away_since: 0, ..node }));
+        let process = command.process;
+        self.put(Kind::Node(Node {
+            process,
+            down: false,
+            away_since: 0,
+            disk_stuck: false,
+            ..node
+        }));
         self.note_added_room();
         Ok(())
     }
@@ -129,6 +137,12 @@ impl Txn<'_> {
             self.note_added_room();
         }
         self.put(Kind::Node(Node { down: command.down, ..node }));
+        Ok(())
+    }
+
+    pub(super) fn apply_set_disk_stuck(&mut self, command: SetDiskStuck) -> Result<(), Reject> {
+        let node = self.existing_node(command.node_id)?;
+        self.put(Kind::Node(Node { disk_stuck: command.stuck, ..node }));
         Ok(())
     }
 

@@ -10,6 +10,7 @@ use ignite_proto::store::{
 use super::Txn;
 use crate::lookup::split_replica_name;
 use crate::plan::check_matches;
+use crate::ports::Owner;
 use crate::record::Key;
 use crate::service::{ServiceExt, check_version};
 use crate::{Reject, VmView};
@@ -59,7 +60,7 @@ impl Txn<'_> {
         }
         let mut spec = service.spec.clone().unwrap_or_default();
         self.check_spec(&spec)?;
-        spec.ports = self.plan_ports(&spec.ports)?;
+        spec.ports = self.plan_ports(&spec.ports, Owner::Service(name))?;
         let (address, spec, now) = (self.take_address(&spec)?, Some(spec), self.now);
         self.put(Kind::Service(Service {
             address,
@@ -113,7 +114,8 @@ impl Txn<'_> {
             )));
         }
         let spec = new.spec.get_or_insert_default();
-        spec.ports = self.replan_ports(&spec.ports, &service.spec().ports)?;
+        spec.ports =
+            self.replan_ports(&spec.ports, &service.spec().ports, Owner::Service(&service.name))?;
         let suits_any = |spec| self.nodes().any(|node| check_matches(spec, node).is_ok());
         if service.is_global() && suits_any(service.spec()) && !suits_any(spec) {
             let name = service.name;
@@ -182,7 +184,7 @@ impl Txn<'_> {
         let Definition { spec, declared, policy, replicas, revision } = new;
         let spec = spec.unwrap_or_default();
         self.check_spec(&spec)?;
-        self.replan_ports(&spec.ports, &service.spec().ports)?;
+        self.replan_ports(&spec.ports, &service.spec().ports, Owner::Service(&service.name))?;
         if spec.networks.first() != service.spec().networks.first() {
             service.address = self.take_address(&spec)?;
         }

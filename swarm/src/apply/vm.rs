@@ -9,6 +9,7 @@ use ignite_proto::store::{
 use super::Txn;
 use crate::lookup::split_replica_name;
 use crate::plan::{check_admits, check_continues, check_room, plan_placement};
+use crate::ports::Owner;
 use crate::record::Key;
 use crate::secret::object_kind;
 use crate::vm::images_of;
@@ -57,7 +58,7 @@ impl Txn<'_> {
                 .map_err(|cause| near.and_then(Result::err).unwrap_or(cause))?,
             (chosen, _) => admits(chosen)?,
         };
-        spec.ports = self.plan_ports(&spec.ports)?;
+        spec.ports = self.plan_ports(&spec.ports, Owner::Vm(&name))?;
         let address = self.take_address(&spec)?;
         let vm = Vm {
             id: command.id,
@@ -133,7 +134,7 @@ impl Txn<'_> {
         let needed_mib = if view.has_ended() { view.spec().memory_mib } else { 0 };
         check_room(self, view.vm.node_id, needed_mib)?;
         if view.vm.replica.is_none() && !view.holds_ports() {
-            self.plan_ports(&view.spec().ports)?;
+            self.plan_ports(&view.spec().ports, Owner::Vm(&view.vm.name))?;
         }
         self.check_own_volumes(view)?;
         self.bind_volumes(&view.vm, view.vm.node_id);

@@ -55,6 +55,9 @@ pub(crate) fn check_takes_more(state: &State, id: NodeId, memory_mib: u64) -> Re
     check_room(state, id, memory_mib)?;
     if !state.takes_vms(id) {
         let name = state.node_name(id);
+        if !state.keeps_up(id) {
+            return Err(Reject::Conflict(format!("the disk of {name} is full or stalled")));
+        }
         return Err(Reject::Conflict(format!(
             "{name} takes no more VMs; run `ignite node update --availability active {name}`"
         )));
@@ -84,7 +87,7 @@ pub(super) fn max_per_node(spec: &VmSpec) -> Option<u64> {
     spec.placement.as_ref().map(|it| it.max_per_node.into()).filter(|max| *max > 0)
 }
 
-/// As [`check_matches`], counting the service's other slots on the node and `more` besides.
+/// As [`check_matches`], minding the node's other VMs, and `more` slots of the service besides.
 pub(super) fn check_belongs(
     state: &State,
     spec: &VmSpec,
@@ -95,6 +98,7 @@ pub(super) fn check_belongs(
     let node =
         state.node(id).ok_or_else(|| Reject::no_such(ObjectKind::Node, &format_node_id(id)))?;
     check_matches(spec, node)?;
+    state.check_host_ports(spec, replica.map_or("", |it| &it.service_id), id)?;
     let Some((max, replica)) = max_per_node(spec).zip(replica) else { return Ok(()) };
     let siblings = state.vms_at(id).filter(|view| view.is_wanted()).map(|view| view.replica());
     let siblings =

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use ignite_proto::store::Node;
+
 use crate::{NodeId, State};
 
 /// The label by which voters are spread.
@@ -37,7 +39,8 @@ pub enum MembershipStep {
 pub fn plan_membership(state: &State, raft: &Membership) -> Option<MembershipStep> {
     let is_member = |id: &NodeId| raft.voters.contains(id) || raft.learners.contains(id);
     let is_staying = |id: &NodeId| state.node(*id).is_some_and(|node| !node.leaving);
-    let is_fit = |id: &NodeId| state.is_ready(*id) && raft.caught_up.contains(id);
+    let is_stuck = |id: NodeId| state.node(id).is_some_and(|node| node.disk_stuck);
+    let is_fit = |id: &NodeId| state.keeps_up(*id) && raft.caught_up.contains(id);
 
     // Until the first command is applied, the leader itself is not in the state.
     state.node(raft.leader)?;
@@ -47,7 +50,9 @@ pub fn plan_membership(state: &State, raft: &Membership) -> Option<MembershipSte
     }
     let heirs = raft.voters.iter().copied().filter(|id| *id != raft.leader && is_fit(id));
     if let Some(heir) = heirs.min_by_key(|id| state.is_draining(*id))
-        && (!is_staying(&raft.leader) || state.is_draining(raft.leader) && !state.is_draining(heir))
+        && (!is_staying(&raft.leader)
+            || is_stuck(raft.leader)
+            || state.is_draining(raft.leader) && !state.is_draining(heir))
     {
         return Some(MembershipStep::TransferLeadership(heir));
     }
@@ -79,7 +84,7 @@ fn plan_voters(state: &State, raft: &Membership) -> BTreeSet<NodeId> {
     let zone = |id: &NodeId| state.node(*id).and_then(|node| node.labels.get(ZONE));
     let caught_up = raft.learners.intersection(&raft.caught_up);
     let mut candidates: BTreeSet<NodeId> =
-        raft.voters.iter().chain(caught_up).copied().filter(|id| state.is_ready(*id)).collect();
+        raft.voters.iter().chain(caught_up).copied().filter(|id| state.keeps_up(*id)).collect();
     candidates.insert(raft.leader);
     let mut voters = BTreeSet::from([raft.leader]);
     while voters.len() < seats(candidates.len()) {
@@ -91,7 +96,10 @@ fn plan_voters(state: &State, raft: &Membership) -> BTreeSet<NodeId> {
         voters.extend(best);
     }
     // With too few left, the dead keep their seats: writes then stay on more than one disk.
-    let is_dead = |id: &&NodeId| state.node(**id).is_some_and(|node| node.down && !node.leaving);
+    let is_dead = |id: &&NodeId| {
+        let is_out = |node: &Node| (node.down || node.disk_stuck) && !node.leaving;
+        **id != raft.leader && state.node(**id).is_some_and(is_out)
+    };
     let vacant = 3_usize.saturating_sub(voters.len());
     voters.extend(raft.voters.iter().filter(is_dead).take(vacant));
     voters

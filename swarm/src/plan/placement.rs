@@ -70,7 +70,7 @@ impl<'a> Placer<'a> {
             .nodes()
             .filter(|node| state.takes_vms(node.id) && check_matches(spec, node).is_ok())
             .map(|node| node.id)
-            .filter(|id| suits(*id))
+            .filter(|id| suits(*id) && state.check_host_ports(spec, service_id, *id).is_ok())
             .map(|id| {
                 let same = wanted_on.and_then(|counts| counts.get(&id));
                 let added = self.added.get(&id).map_or(0, |load| load.vms);

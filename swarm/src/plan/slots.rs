@@ -31,6 +31,15 @@ impl State {
         view.is_wanted() && newer.any(|it| it.is_ready() && !self.is_lost(it))
     }
 
+    /// A global job that has begun on a node is left to finish in a drain, and its log is kept.
+    pub fn outlasts_drain(&self, view: &VmView) -> bool {
+        let Replica { service_id, home, .. } = view.replica();
+        self.is_draining(*home)
+            && view.node().is_some()
+            && !view.is_removed()
+            && self.service(service_id).is_some_and(|service| service.is_job())
+    }
+
     /// It is a global service's, and its node is no longer one for that service.
     pub(crate) fn is_homeless(&self, view: &VmView) -> bool {
         let Replica { service_id, home, .. } = view.replica();
@@ -49,6 +58,11 @@ pub(super) fn plan_departures(state: &State, service: &Service, schedule: &mut S
     for view in state.replicas(&service.id) {
         if schedule.is_full() {
             return;
+        } else if state.outlasts_drain(view) {
+            let is_newest = state.slot(&service.id, view.replica().slot).next() == Some(view);
+            if is_newest && !view.is_final() && is_last(service, view) {
+                schedule.push(Step::FinalizeReplica(view.vm.id.clone()));
+            }
         } else if state.is_homeless(view) {
             schedule.push(Step::DropReplica(view.vm.id.clone()));
         } else if state.is_succeeded(view) {

@@ -111,3 +111,19 @@ fn a_join_needs_the_current_secret_and_a_free_name() {
     sim.join(node(2), "new").unwrap();
     assert_eq!(sim.state.nodes().count(), 2);
 }
+
+#[test]
+fn a_node_whose_disk_is_stuck_keeps_its_vms_and_gives_up_its_seat() {
+    let (mut sim, mut raft) = (Sim::new(4), first_node());
+    assert_eq!(converge(&mut sim, &mut raft), [1, 2, 3]);
+    let service_id = sim.create_service("web", 4, 64).unwrap();
+    sim.settle();
+    sim.must(Command::SetDiskStuck(SetDiskStuck { node_id: 1, stuck: true }));
+    assert_eq!((converge(&mut sim, &mut raft), raft.leader), (vec![2, 3, 4], 2));
+    sim.must(Command::ScaleService(ScaleService { service_id: service_id.clone(), replicas: 7 }));
+    sim.settle();
+    assert_eq!(sim.spread(&service_id), [1, 2, 2, 3, 3, 4, 4]);
+    refused(sim.run("db", 1, 64), "the disk of n1 is full or stalled");
+    sim.restart_node(1).unwrap();
+    sim.run("db", 1, 64).unwrap();
+}

@@ -32,10 +32,10 @@ fn port(published: u32, udp: bool, host_ip: &str) -> Port {
 #[test]
 fn subnets_never_overlap_each_other_or_a_node() {
     let mut sim = Sim::new(1);
-    assert_eq!(sim.state.pool().gateway().to_string(), "10.184.0.1");
-    assert_eq!(create_network(&mut sim, 1, None).unwrap(), "10.184.32.0/24");
-    refused(create_network(&mut sim, 2, Some("10.184.32.128/25")), "of the network net1");
-    refused(create_network(&mut sim, 2, Some("10.184.1.0/24")), "of the nodes");
+    assert_eq!(sim.state.pool().gateway().to_string(), "10.80.0.1");
+    assert_eq!(create_network(&mut sim, 1, None).unwrap(), "10.80.32.0/24");
+    refused(create_network(&mut sim, 2, Some("10.80.32.128/25")), "of the network net1");
+    refused(create_network(&mut sim, 2, Some("10.80.1.0/24")), "of the nodes");
     refused(create_network(&mut sim, 2, Some("10.0.0.0/8")), "overlaps");
     refused(create_network(&mut sim, 2, Some("169.254.1.0/24")), "reserved");
     refused(create_network(&mut sim, 2, Some("10.1.1.7/24")), "starts at 10.1.1.0/24");
@@ -47,7 +47,7 @@ fn subnets_never_overlap_each_other_or_a_node() {
     };
     sim.join(at(2, "172.20.0.2:7420"), "secret").unwrap();
     refused(create_network(&mut sim, 2, Some("172.20.0.0/16")), "the address of n2");
-    refused(sim.join(at(3, "10.185.0.9:7420"), "secret"), "lies in 10.184.0.0/14");
+    refused(sim.join(at(3, "10.81.0.9:7420"), "secret"), "lies in 10.80.0.0/14");
 }
 
 #[test]
@@ -123,4 +123,37 @@ fn a_clash_of_ports_is_refused() {
     sim.settle();
     run(&mut sim, "c", DEFAULT_NETWORK_ID, vec![port(80, false, "")]).unwrap();
     refused(sim.control("a", Action::Start), "already in use by c");
+}
+
+#[test]
+fn services_in_host_mode_share_a_number_and_never_a_node() {
+    let mut sim = Sim::new(2);
+    let ports = |host_mode| vec![Port { host_mode, ..port(8443, false, "") }];
+    let create = |sim: &mut Sim, name: &str, host_mode| {
+        let spec = spec(16).map(|spec| VmSpec { ports: ports(host_mode), ..spec });
+        let (id, name) = (name.into(), name.into());
+        sim.send(Command::CreateService(Service {
+            id,
+            name,
+            replicas: 1,
+            spec,
+            ..Default::default()
+        }))
+    };
+    create(&mut sim, "a", true).unwrap();
+    refused(create(&mut sim, "b", true), "already in use by a");
+    sim.raise_level();
+    refused(create(&mut sim, "b", false), "already in use by a");
+    refused(run(&mut sim, "vm", DEFAULT_NETWORK_ID, ports(true)), "already in use by a");
+    ["b", "c"].into_iter().for_each(|name| create(&mut sim, name, true).unwrap());
+    sim.settle();
+    assert_eq!(["a", "b", "c"].map(|id| sim.spread(id)), [vec![1], vec![2], vec![]]);
+    assert!(sim.vm("c.1").status.reason.ends_with("a.1 has port 8443/tcp of n1"));
+    refused(sim.begin_teleport(&sim.vm("a.1"), 2), "b.1 has port 8443/tcp of n2");
+
+    sim.must(Command::RemoveService(RemoveService { service_id: "a".into() }));
+    sim.settle();
+    assert_eq!(sim.spread("c"), [1]);
+    refused(create(&mut sim, "d", false), "already in use by b");
+    assert_eq!(sim.state, State::restore(sim.store.values()).unwrap());
 }

@@ -90,6 +90,29 @@ fn a_global_service_follows_the_nodes_that_suit_it() {
 }
 
 #[test]
+fn a_drain_lets_a_global_job_finish_and_frees_the_volumes_of_a_removed_global_service() {
+    let mut sim = Sim::new(2);
+    let service_id = sim.declare("job", 0, |spec, policy| {
+        policy.set_mode(ServiceMode::GlobalJob);
+        let volume = "data-{{.Node.Hostname}}".into();
+        spec.mounts = vec![ignite_proto::api::Mount { volume, ..Default::default() }];
+    });
+    sim.settle();
+    sim.set_availability(1, Availability::Drain);
+    sim.settle();
+    assert_eq!(sim.spread(&service_id), [1, 2]);
+    sim.succeed(&sim.vm("job.1"));
+    sim.settle();
+    assert!(sim.vm("job.1").is_final());
+
+    let is_kept =
+        |sim: &Sim| sim.state.volume_keeper(sim.state.volume("data-n1").unwrap()).is_some();
+    assert!(is_kept(&sim));
+    sim.must(Command::RemoveService(RemoveService { service_id }));
+    assert!(!is_kept(&sim));
+}
+
+#[test]
 fn replicas_spread_over_labels_up_to_their_maximum() {
     let mut sim = Sim::new(4);
     [(1, "a"), (2, "a"), (3, "a"), (4, "b")].into_iter().for_each(|(id, zone)| sim.label(id, zone));

@@ -96,6 +96,11 @@ impl Sim {
         }))
     }
 
+    pub fn raise_level(&mut self) {
+        let processes = self.state.nodes().map(|it| it.process.clone().unwrap().id).collect();
+        self.must(Command::RaiseLevel(RaiseLevel { level: 2, processes }));
+    }
+
     pub fn set_down(&mut self, node_id: NodeId, down: bool) -> Result<(), Reject> {
         self.send(Command::SetNodeDown(SetNodeDown { node_id, down }))
     }

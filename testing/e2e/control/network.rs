@@ -14,7 +14,7 @@ fn networks_are_made_listed_and_removed() {
     swarm.on("node2", "network create --internal --subnet 192.168.9.0/30 two").ok();
     assert_eq!(column(&swarm.on("node3", "network ls").list(), "name"), ["default", "one", "two"]);
     let found = swarm.any("network inspect").arg(&id[..8]).arg("two").list();
-    assert_eq!(column(&found, "subnet"), ["10.184.32.0/24", "192.168.9.0/30"]);
+    assert_eq!(column(&found, "subnet"), ["10.80.32.0/24", "192.168.9.0/30"]);
     assert_eq!([&found[0]["internal"], &found[1]["internal"]], [false, true]);
 
     for (words, cause) in [
@@ -26,7 +26,7 @@ fn networks_are_made_listed_and_removed() {
         ("create --subnet 10.9.0.1/24 x", "starts at 10.9.0.0/24"),
         ("create --subnet 169.254.3.0/24 x", "reserved"),
         ("create --subnet 192.168.0.0/16 x", "of the network two"),
-        ("create --subnet 10.184.0.0/24 x", "of the nodes"),
+        ("create --subnet 10.80.0.0/24 x", "of the nodes"),
         ("create --subnet 172.30.0.0/16 x", "the address of node"),
         ("inspect missing", "no such network"),
         ("rm missing", "no such network"),

@@ -70,12 +70,13 @@ fn the_package_runs_the_main_job_without_root() {
     swarm.any("dev kill node1 node2").ok();
     fs::set_permissions(swarm.file("."), Permissions::from_mode(0o755)).unwrap();
     let root = swarm.file("root");
-    let script = Command::new(project("scripts/deb").to_str().unwrap())
+    let script = Command::new(project("scripts/package").to_str().unwrap())
+        .arg("deb")
         .env("DPKG_DEB_COMPRESSOR_TYPE", "none");
     let package = script.arg(IGNITE).arg(swarm.file("dist")).ok();
     Command::new("dpkg-deb").arg("--extract").arg(&package).arg(&root).ok();
     let depends = Command::new("dpkg-deb").arg("--field").arg(&package).arg("Depends").ok();
-    assert!(depends.contains("librocksdb") && depends.contains("nftables"), "{depends}");
+    assert!(depends.contains("libc6") && depends.contains("nftables"), "{depends}");
     for file in [
         "man/man1/ignite-service-create.1.gz",
         "man/man1/ignited.1.gz",

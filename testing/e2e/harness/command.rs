@@ -238,6 +238,10 @@ impl Running {
         self.stdout.text()
     }
 
+    pub fn stderr(&self) -> String {
+        self.stderr.text()
+    }
+
     /// Waits until it has printed `text`, on either stream.
     #[track_caller]
     pub fn expect(&self, text: &str) {

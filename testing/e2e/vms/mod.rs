@@ -1,5 +1,7 @@
 //! What VMs do, as seen through the command line. Both engines must pass all of it.
 
+mod dead;
+mod doctor;
 mod fixtures;
 mod floods;
 mod history;

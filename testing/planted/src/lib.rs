@@ -18,6 +18,10 @@ pub enum Bug {
     HandoverIgnoresEpoch,
     /// Commands are applied with the node's own time.
     ApplyReadsClock,
+    /// A vote is given up after the election timeout, however slow the disks are.
+    VoteIgnoresSlowDisk,
+    /// A node counts as silent while it has log entries to sync.
+    LivenessWaitsForDisk,
 }
 
 thread_local! {

@@ -1,6 +1,12 @@
 //! Compares processors by the CPUID bits that a guest may rely on.
 
+mod level;
+#[doc(hidden)]
+pub mod samples;
+
 use ignite_proto::vmm::CpuModel;
+
+pub use self::level::Level;
 
 pub const EAX: usize = 0;
 pub const EBX: usize = 1;
@@ -78,6 +84,27 @@ pub const WORDS: [Word; 15] = [
     word(7, 2, EDX, ""),
 ];
 
+/// AMX's instructions, by word. A process must ask Linux for their registers, which a node never
+/// does. So no guest has been able to use them, even one that release 0.1 told of them.
+const AMX: [u32; WORDS.len()] = {
+    let mut amx = [0; WORDS.len()];
+    (amx[4], amx[5], amx[13]) = (1 << 22 | 1 << 24 | 1 << 25, 1 << 21, 1 << 8);
+    amx
+};
+/// The word that lists the registers which XSAVE saves.
+const XSAVE_STATE: usize = 6;
+const AVX_STATE: u32 = 0b111;
+const MPX_STATE: u32 = 0b11 << 3;
+const AVX512_STATE: u32 = 0b111 << 5;
+const AMX_STATE: u32 = 0b11 << 17;
+
+/// The word and the bit of a feature.
+fn find(name: &str) -> Option<(usize, usize)> {
+    let find = |word: &Word| word.names.split(' ').position(|known| known == name);
+    let mut places = WORDS.iter().enumerate().filter_map(|(at, word)| Some((at, find(word)?)));
+    places.next().filter(|_| !matches!(name, "" | "-"))
+}
+
 impl Word {
     fn name(&self, bit: usize) -> String {
         let register = ["EAX", "EBX", "ECX", "EDX"][self.register];
@@ -102,6 +129,10 @@ pub trait Features: Sized {
     /// `None` if no feature has that name.
     fn without(self, name: &str) -> Option<Self>;
 
+    /// Without AMX, and without any part of a set of registers. Linux turns on all that it is told
+    /// of, and dies if the processor takes those only together.
+    fn usable(self) -> Self;
+
     /// Why this processor cannot run `guest`, in words that follow "the processor".
     fn shortfall(&self, guest: &Self) -> Option<String>;
 }
@@ -124,13 +155,24 @@ impl Features for CpuModel {
     }
 
     fn without(mut self, name: &str) -> Option<Self> {
-        let find = |word: &Word| word.names.split(' ').position(|known| known == name);
-        let mut places = WORDS.iter().enumerate().filter_map(|(at, word)| Some((at, find(word)?)));
-        let (at, bit) = places.next().filter(|_| !matches!(name, "" | "-"))?;
+        let (at, bit) = find(name)?;
         if let Some(word) = self.features.get_mut(at) {
             *word &= !(1 << bit);
         }
         Some(self)
+    }
+
+    fn usable(mut self) -> Self {
+        self.features.iter_mut().zip(AMX).for_each(|(word, amx)| *word &= !amx);
+        if let Some(state) = self.features.get_mut(XSAVE_STATE) {
+            *state &= !AMX_STATE;
+            for (set, needs) in [(MPX_STATE, MPX_STATE), (AVX512_STATE, AVX512_STATE | AVX_STATE)] {
+                if *state & needs != needs {
+                    *state &= !set;
+                }
+            }
+        }
+        self
     }
 
     fn shortfall(&self, guest: &Self) -> Option<String> {
@@ -140,7 +182,7 @@ impl Features for CpuModel {
         }
         let mut missing = Vec::new();
         for (at, word) in WORDS.iter().enumerate() {
-            let bits = guest.word(at) & !self.word(at);
+            let bits = guest.word(at) & !self.word(at) & !AMX[at];
             missing.extend((0..32).filter(|bit| bits >> bit & 1 == 1).map(|bit| word.name(bit)));
         }
         if guest.features.iter().skip(WORDS.len()).any(|word| *word != 0) {
@@ -184,7 +226,7 @@ mod tests {
 
         #[test]
         fn the_common_model_runs_on_both(one: ([u32; 15], u32), other: ([u32; 15], u32)) {
-            let (one, other) = (model(one.0, one.1), model(other.0, other.1));
+            let (one, other) = (model(one.0, one.1).usable(), model(other.0, other.1).usable());
             let common = one.common(&other);
             prop_assert_eq!((one.shortfall(&common), other.shortfall(&common)), (None, None));
             prop_assert_eq!(other.shortfall(&one).is_none(), common == one);

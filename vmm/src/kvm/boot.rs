@@ -25,7 +25,9 @@ const BASE_CMDLINE: &str =
     "console=ttyS0 earlycon=uart8250,io,0x3f8 reboot=k panic=-1 swiotlb=noforce";
 
 pub fn cmdline(devices: usize, extra: &str) -> Result<String, Error> {
-    let mut cmdline = BASE_CMDLINE.to_owned();
+    // The early console prints all that came before it, unless the kernel has been told by then not to.
+    let quiet = if extra.split(' ').any(|word| word == "quiet") { "quiet " } else { "" };
+    let mut cmdline = format!("{quiet}{BASE_CMDLINE}");
     for slot in 0..devices {
         let (address, irq) = (layout::virtio_address(slot), layout::virtio_irq(slot));
         cmdline += &format!(" virtio_mmio.device={}@{address:#x}:{irq}", layout::VIRTIO_SIZE);

@@ -13,6 +13,7 @@ use crate::Error;
 /// No I/O delay, kvmclock, steal time, and the paravirtual EOI, unhalt, TLB flush, IPI and yield.
 /// Asynchronous page faults are left out: one in flight is state that KVM does not hand over.
 const KVM_FEATURES: u32 = bits(&[1, 3, 5, 6, 7, 9, 11, 13, 24]);
+const XSAVE: u32 = 0xd;
 const ADDRESS_SIZES: u32 = 0x8000_0008;
 const TOPOLOGY_LEAVES: [u32; 2] = [0xb, 0x1f];
 
@@ -29,7 +30,11 @@ pub struct Cpuid(pub Vec<kvm_cpuid_entry2>);
 impl Cpuid {
     pub fn offered_by(kvm: &Kvm) -> Result<Self, Error> {
         let supported = kvm.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES);
-        let mut entries = supported.map_err(Error::host("ask KVM for CPUID"))?.as_slice().to_vec();
+        Ok(Self::filter(supported.map_err(Error::host("ask KVM for CPUID"))?.as_slice().to_vec()))
+    }
+
+    /// From all that KVM supports to what guests are offered.
+    fn filter(mut entries: Vec<kvm_cpuid_entry2>) -> Self {
         for entry in &mut entries {
             match (entry.function, entry.index) {
                 (1, _) => {
@@ -45,8 +50,10 @@ impl Cpuid {
                     entry.ecx &= !bits(&[7, 30]);
                     entry.edx &= !bits(&[20, 29]);
                 }
-                // No performance counters, and no details of SVM.
-                (0xa | 0x8000_000a | 0x8000_0022, _) => {
+                // None of the kernel's own registers under XSAVE, which are for that enforcement.
+                (XSAVE, 1) => (entry.ecx, entry.edx) = (0, 0),
+                // No performance counters, and no details of AMX or SVM.
+                (0xa | 0x1d | 0x1e | 0x8000_000a | 0x8000_0022, _) => {
                     (entry.eax, entry.ebx, entry.ecx, entry.edx) = (0, 0, 0, 0)
                 }
                 (0x4000_0001, _) => entry.eax &= KVM_FEATURES,
@@ -57,7 +64,9 @@ impl Cpuid {
                 _ => {}
             }
         }
-        Ok(Self(entries))
+        let all = Self(entries);
+        let limit = all.model();
+        all.within(&limit)
     }
 
     /// Adds the topology, as the vCPU `id` of `count` sees it.
@@ -106,9 +115,9 @@ impl Cpuid {
         }
     }
 
-    /// Takes away what `limit` lacks.
+    /// Takes away what `limit` lacks, and what a guest could then not use.
     pub fn within(mut self, limit: &CpuModel) -> Self {
-        let common = self.model().common(limit);
+        let common = self.model().common(limit).usable();
         for entry in &mut self.0 {
             let place = (entry.function, entry.index);
             let registers = [&mut entry.eax, &mut entry.ebx, &mut entry.ecx, &mut entry.edx];
@@ -122,7 +131,23 @@ impl Cpuid {
                 entry.eax = entry.eax & 0xff00 | common.address_bits;
             }
         }
+        self.describe_saved_registers();
         self
+    }
+
+    /// Keeps the layout of only those registers that are offered, and the size that they take.
+    fn describe_saved_registers(&mut self) {
+        const LEGACY_AREA_AND_HEADER: u32 = 576;
+        let offered = u64::from(self.leaf(XSAVE, 0)[EAX]);
+        let is_part = |entry: &kvm_cpuid_entry2| entry.function == XSAVE && entry.index >= 2;
+        self.0.retain(|entry| !is_part(entry) || offered >> entry.index.min(63) & 1 == 1);
+        let ends = self.0.iter().filter(|entry| is_part(entry)).map(|part| part.ebx + part.eax);
+        let size = ends.fold(LEGACY_AREA_AND_HEADER, u32::max);
+        for entry in
+            self.0.iter_mut().filter(|it| (it.function, it.index) == (XSAVE, 0) && it.eax != 0)
+        {
+            (entry.ebx, entry.ecx) = (size, size);
+        }
     }
 
     /// How many bytes of physical address space a guest has.
@@ -154,7 +179,56 @@ fn topology(function: u32, id: u32, count: u32, id_bits: u32) -> [kvm_cpuid_entr
 
 #[cfg(test)]
 mod tests {
+    use ignite_cpu::samples::{HOSTS, named};
+
     use super::*;
+
+    /// The table of a host, with Intel's layout of the saved registers.
+    fn table(host: &CpuModel) -> Vec<kvm_cpuid_entry2> {
+        let entry = |function, index, [eax, ebx, ecx, edx]: [u32; 4]| kvm_cpuid_entry2 {
+            function,
+            index,
+            eax,
+            ebx,
+            ecx,
+            edx,
+            ..Default::default()
+        };
+        let mut leaves = std::collections::BTreeMap::<_, [u32; 4]>::new();
+        for (at, word) in WORDS.iter().enumerate() {
+            leaves.entry((word.leaf, word.subleaf)).or_default()[word.register] = host.word(at);
+        }
+        leaves.entry((ADDRESS_SIZES, 0)).or_default()[EAX] = host.address_bits;
+        let parts =
+            [(2, 256, 576), (7, 1024, 1664), (9, 8, 2688), (17, 64, 2752), (18, 8192, 2816)];
+        leaves.extend(parts.map(|(index, size, offset)| ((XSAVE, index), [size, offset, 0, 0])));
+        leaves
+            .into_iter()
+            .map(|((function, index), values)| entry(function, index, values))
+            .collect()
+    }
+
+    #[test]
+    fn real_processors_are_offered_with_whole_sets_of_registers_and_no_amx() {
+        for (name, ..) in HOSTS {
+            let mut host = named(name);
+            // Unless it is asked for AMX, Linux 6.1 keeps back the tiles and not their settings.
+            host.features[6] &= !(1 << 18);
+            let offered = Cpuid::filter(table(&host));
+            assert_eq!(offered.leaf(XSAVE, 0), [host.word(6) & 0x2ff, 2696, 2696, 0], "{name}");
+            assert_eq!(offered.leaf(XSAVE, 17), [0; 4], "{name}");
+            assert_eq!(offered.leaf(7, 0)[EDX] & bits(&[22, 24, 25]), 0, "{name}");
+            assert_eq!(offered.leaf(7, 0)[EBX], host.word(2), "{name}");
+            assert!(Cpuid::filter(offered.0.clone()) == offered, "{name}");
+
+            let v3 =
+                "x86-64-v3".parse::<ignite_cpu::Level>().unwrap().of(&offered.model()).unwrap();
+            assert_eq!(offered.clone().within(&v3).leaf(XSAVE, 0), [7, 832, 832, 0], "{name}");
+            let mut torn = offered.model();
+            torn.features[6] &= !(1 << 6);
+            assert_eq!(offered.within(&torn).leaf(XSAVE, 0)[EAX] & 0xe0, 0, "{name}");
+        }
+    }
 
     #[test]
     fn a_guest_is_promised_only_what_its_limit_allows() {

@@ -24,6 +24,9 @@ impl Paged for Core {
     }
 
     fn admit(&self, description: &[u8]) -> Result<(), Error> {
+        if *lock(&self.stage) != Stage::Empty {
+            return Err(Error::Config("a VM that has a guest cannot take another".into()));
+        }
         self.with_parts(|parts| profile::admit(parts, description))
     }
 

@@ -1,5 +1,6 @@
 //! Checks a machine's description and puts its parts together.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
 use ignite_proto::limits::MAX_VCPUS;
@@ -30,6 +31,8 @@ pub struct Parts {
     pub mac: Option<[u8; 6]>,
     pub capacity: Capacity,
     pub requirements: Mutex<Requirements>,
+    /// Those that came from a host, and not from the guest.
+    pub preset_msrs: Mutex<BTreeMap<u32, u64>>,
     pub lease: Option<Arc<Lease>>,
     pub vm: Arc<Vm>,
 }
@@ -62,10 +65,23 @@ impl Parts {
         let capacity = vcpus[0].capacity(engine.cpuid.model());
         let requirements =
             Mutex::new(Requirements { cpu: cpuid.model(), tsc_khz: capacity.tsc_khz });
+        let preset_msrs = Mutex::new(vcpus[0].presets()?);
         let vcpus = vcpus.into_iter().map(|vcpu| Arc::new(Mutex::new(vcpu))).collect();
         let bus = Arc::new(Bus { serial, devices });
         let (label, lease) = (config.label, config.lease);
-        Ok(Self { label, vcpus, bus, disks, channel, mac, capacity, requirements, lease, vm })
+        Ok(Self {
+            label,
+            vcpus,
+            bus,
+            disks,
+            channel,
+            mac,
+            capacity,
+            requirements,
+            preset_msrs,
+            lease,
+            vm,
+        })
     }
 
     pub fn console(&self) -> &Transport {

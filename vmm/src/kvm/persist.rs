@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use ignite_proto::vmm::{MachineState, SavedState};
 use kvm_bindings::{
     KVM_CLOCK_REALTIME, KVM_IRQCHIP_IOAPIC, KVM_IRQCHIP_PIC_MASTER, KVM_IRQCHIP_PIC_SLAVE,
-    kvm_clock_data, kvm_irqchip,
+    KVM_MP_STATE_RUNNABLE, kvm_clock_data, kvm_irqchip,
 };
 use kvm_ioctls::Cap;
 use prost::Message;
@@ -59,6 +59,12 @@ pub fn restore(parts: &Parts, state: &[u8]) -> Result<(), Error> {
     for (vcpu, saved) in parts.vcpus.iter().zip(&saved.vcpus) {
         let elapsed = Duration::from_nanos(elapsed_ns());
         *lock(&parts.requirements) = lock(vcpu).restore(saved, &parts.capacity, elapsed)?;
+    }
+    for (index, value) in lock(&parts.preset_msrs).iter_mut() {
+        *value = saved.vcpus[0].msrs.get(index).copied().unwrap_or(*value);
+    }
+    for (id, _) in (0..).zip(&saved.vcpus).filter(|(_, it)| it.mp_state == KVM_MP_STATE_RUNNABLE) {
+        vm.kick(id).map_err(refused("wake-up"))?;
     }
     for chip in &saved.irqchips {
         let what = "interrupt controller";

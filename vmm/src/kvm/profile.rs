@@ -23,6 +23,7 @@ pub fn describe(parts: &Parts) -> Vec<u8> {
         xsave_bytes: parts.capacity.xsave_bytes,
         vcpus: parts.vcpus.len() as u32,
         devices: parts.bus.devices.len() as u32,
+        msrs: lock(&parts.preset_msrs).clone(),
     };
     description.encode_to_vec()
 }
@@ -44,5 +45,6 @@ pub fn admit(parts: &Parts, description: &[u8]) -> Result<(), Error> {
             theirs.xsave_bytes
         )));
     }
-    Ok(())
+    // The guest's state will overwrite them.
+    lock(&parts.vcpus[0]).write_msrs(theirs.msrs)
 }

@@ -11,6 +11,7 @@ use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap};
 use vm_memory::bitmap::AtomicBitmap;
 use vm_memory::{
     Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryError, GuestMemoryMmap, GuestRegionMmap,
+    MmapRegion,
 };
 
 use super::backing::{Backing, Plan};
@@ -23,8 +24,12 @@ pub type Bank = GuestRegionMmap<AtomicBitmap>;
 /// Starting a child process must not copy a guest's page tables, nor a crash its secrets.
 const NO_FORK_NO_DUMP: [Advice; 2] = [Advice::LinuxDontFork, Advice::LinuxDontDump];
 
+const HUGE_PAGE: usize = 2 * MIB as usize;
+
 pub struct Ram {
+    /// Never cloned, since it points into `_mappings`.
     pub memory: Memory,
+    _mappings: Vec<MmapRegion>,
     pub size: u64,
     pub backing: OnceLock<Backing>,
     forgets_marks: bool,
@@ -38,7 +43,10 @@ impl Ram {
         if size > HOLE_START {
             ranges.push((GuestAddress(HOLE_END), (size - HOLE_START) as usize));
         }
-        let memory = Memory::from_ranges(&ranges).map_err(io::Error::other);
+        let mapped = ranges.into_iter().map(|(start, len)| map_aligned(start, len));
+        let (banks, _mappings) =
+            mapped.collect::<io::Result<_>>().map_err(Error::host(action()))?;
+        let memory = Memory::from_regions(banks).map_err(io::Error::other);
         let memory = memory.map_err(Error::host(action()))?;
         for bank in memory.iter() {
             for advice in NO_FORK_NO_DUMP {
@@ -52,7 +60,7 @@ impl Ram {
             let _ = unsafe { madvise(bank.as_ptr().cast(), bank.size(), Advice::LinuxHugepage) };
         }
         let forgets_marks = Bug::UnmarkedDeviceWrites.is_planted();
-        Ok(Self { memory, size, backing: OnceLock::new(), forgets_marks })
+        Ok(Self { memory, _mappings, size, backing: OnceLock::new(), forgets_marks })
     }
 
     /// The caller has checked that the two are of one size, and that no guest has used this RAM.
@@ -79,7 +87,7 @@ impl Ram {
             let address = bank.as_ptr().wrapping_add((start - base) as usize).cast();
             let (len, access) = ((end - start) as usize, ProtFlags::READ | ProtFlags::WRITE);
             let flags = MapFlags::PRIVATE | MapFlags::FIXED | MapFlags::NORESERVE;
-            // SAFETY: the range lies within the bank, which unmaps all of itself when it is dropped.
+            // SAFETY: the range lies within the bank, all of which is unmapped with this `Ram`.
             // Guest RAM is only ever reached by volatile access, so no reference sees it change.
             unsafe { mmap(address, len, access, flags, file, start) }?;
             for advice in NO_FORK_NO_DUMP {
@@ -139,6 +147,18 @@ impl Ram {
     }
 }
 
+/// A bank, and the wider mapping that it lies in. KVM gives a slot huge pages only if its address here
+/// is aligned as the guest's is, and before 6.7 Linux does not see to that.
+fn map_aligned(start: GuestAddress, len: usize) -> io::Result<(Bank, MmapRegion)> {
+    let wider = MmapRegion::new(len + HUGE_PAGE).map_err(io::Error::other)?;
+    let aligned = wider.as_ptr().map_addr(|address| address.next_multiple_of(HUGE_PAGE));
+    // SAFETY: the range lies within `wider`, which `Ram` keeps for as long as it does the bank.
+    let region = unsafe { MmapRegion::build_raw(aligned, len, wider.prot(), wider.flags()) };
+    let bank =
+        Bank::new(region.map_err(io::Error::other)?, start).ok_or(io::ErrorKind::InvalidInput)?;
+    Ok((bank, wider))
+}
+
 /// How many of these bytes lie below the hole, and the address of the rest.
 fn split_at_hole(offset: u64, len: usize) -> (usize, GuestAddress) {
     let low_len = HOLE_START.saturating_sub(offset).min(len as u64);
@@ -166,6 +186,14 @@ fn touched_pages(bank: &Bank) -> io::Result<Vec<u64>> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn every_bank_can_have_huge_pages() {
+        for size in [17 * MIB, 33 * MIB, HOLE_START + MIB] {
+            let ram = Ram::new(size).unwrap();
+            assert!(ram.banks().all(|(_, bank)| bank.as_ptr().addr().is_multiple_of(HUGE_PAGE)));
+        }
+    }
 
     #[test]
     fn offsets_run_across_the_hole() {

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::{Arc, Mutex};
 
 use kvm_bindings::{
-    KVM_CAP_PMU_CAPABILITY, KVM_MEM_LOG_DIRTY_PAGES, KVM_PMU_CAP_DISABLE, kvm_enable_cap,
+    KVM_CAP_PMU_CAPABILITY, KVM_MEM_LOG_DIRTY_PAGES, KVM_PMU_CAP_DISABLE, kvm_enable_cap, kvm_msi,
     kvm_userspace_memory_region,
 };
 use kvm_ioctls::{Kvm, VmFd};
@@ -21,13 +21,13 @@ pub type Irq = Arc<dyn Fn() -> io::Result<()> + Send + Sync>;
 pub struct Vm {
     /// Declared before `ram`, so that it is closed first.
     pub fd: VmFd,
-    pub ram: Ram,
+    pub ram: Arc<Ram>,
     dirty_log: Mutex<DirtyLog>,
 }
 
 impl Vm {
     pub fn new(kvm: &Kvm, memory_bytes: u64) -> Result<Self, Error> {
-        let ram = Ram::new(memory_bytes)?;
+        let ram = Arc::new(Ram::new(memory_bytes)?);
         // Any signal to the process, such as a child's exit, can interrupt this call.
         let fd = (0..16)
             .map(|_| kvm.create_vm())
@@ -71,6 +71,25 @@ impl Vm {
             vm.fd.set_irq_line(line, true)?;
             Ok(vm.fd.set_irq_line(line, false)?)
         })
+    }
+
+    /// Makes a vCPU's next halt end at once, as another vCPU does when it frees a spinlock.
+    ///
+    /// KVM's saved state lacks such a kick if the vCPU had not halted yet, and the guest would then
+    /// wait for ever. A needless one is harmless, so every vCPU that was running gets one.
+    pub fn kick(&self, vcpu: u32) -> Result<(), kvm_ioctls::Error> {
+        // KVM's own hypercall sends this kind of message, which real APICs no longer have.
+        const REMOTE_READ: u32 = 3 << 8;
+        let message = kvm_msi {
+            address_lo: 0xfee0_0000 | vcpu << 12,
+            data: REMOTE_READ,
+            ..Default::default()
+        };
+        match self.fd.signal_msi(message) {
+            // Its APIC is off, so nothing can have kicked it.
+            Err(error) if error.errno() == libc::EPERM => Ok(()),
+            sent => sent.map(drop),
+        }
     }
 
     pub fn start_tracking(&self, reader: Reader, since: Since) -> Result<(), Error> {

@@ -17,6 +17,7 @@ pub const NETWORK: GuestNetwork = GuestNetwork {
     gateway: Ipv4Addr::new(10, 1, 0, 1),
     gateway_mac: [2, 0, 0, 0, 0, 0xfe],
     mtu: 1420,
+    search_domains: Vec::new(),
 };
 
 pub struct Namespace(File);

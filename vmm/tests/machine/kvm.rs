@@ -13,6 +13,9 @@ fn auto_picks_kvm_here_and_remembers() {
     let memory = plan.folder.path().join("trial");
     let asked = choose_engine(Some(EngineKind::Kvm), None, &memory).unwrap();
     assert_eq!(asked.engine.kind(), EngineKind::Kvm);
+    for no_kernel in [None, Some(plan.folder.path())] {
+        assert_eq!(choose_engine(None, no_kernel, &memory).unwrap().engine.kind(), EngineKind::Kvm);
+    }
     assert!(!memory.exists());
 
     let tried = choose_engine(None, Some(&plan.kernel), &memory).unwrap();
@@ -20,6 +23,13 @@ fn auto_picks_kvm_here_and_remembers() {
     let kept = fs::read_to_string(&memory).unwrap();
     fs::write(&memory, kept.replace(&tried.reason, "it was remembered")).unwrap();
     assert_eq!(choose_engine(None, None, &memory).unwrap().reason, "it was remembered");
+}
+
+#[test]
+fn a_quiet_boot_prints_nothing() {
+    let plan = Plan::linux(2);
+    let _running = plan.boot_to_shell();
+    assert_eq!(plan.console.text(), "");
 }
 
 #[test]

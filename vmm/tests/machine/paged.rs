@@ -1,6 +1,7 @@
 //! Copying running machines through [`Paged`], as a teleport does.
 
 use std::ops::Range;
+use std::process::Command;
 use std::sync::Arc;
 use std::time::SystemTime;
 use std::{fs, mem};
@@ -281,4 +282,46 @@ fn a_guest_that_could_not_be_restored_is_refused_by_its_description() {
     refuses(|d| d.xsave_bytes += 8192, "vector registers do not fit");
     refuses(|d| d.tsc_khz = 0, "TSC");
     refuses(|d| d.devices += 1, "devices");
+    // No host takes this memory type in the page attribute table.
+    refuses(|d| d.msrs.extend([(0x277, 2)]), "refuses 0x2 in MSR 0x277");
+    let msrs = Description::decode(&described[..]).unwrap().msrs;
+    assert!(msrs.contains_key(&0x277) && !msrs.contains_key(&0xc000_0104), "{msrs:x?}");
+}
+
+#[test]
+fn a_young_guests_counter_never_goes_back() {
+    let tsc = |state: &[u8]| {
+        let machine = MachineState::decode(SavedState::decode(state).unwrap().machine).unwrap();
+        machine.vcpus.iter().map(|vcpu| vcpu.msrs[&0x10]).min().unwrap()
+    };
+    let mut plan = Plan::probe("");
+    plan.vcpus = 2;
+    let source = plan.boot();
+    source.pause().unwrap();
+    let saved = paged(&*source).save().unwrap();
+    let later = paged(&*source).save().unwrap();
+    // The target is younger than the guest, by less than the second in which KVM sees no difference.
+    let target = prepare(&mut plan);
+    paged(&*target).restore(&saved).unwrap();
+    assert!(tsc(&paged(&*target).save().unwrap()) >= tsc(&later));
+}
+
+#[test]
+fn a_kick_that_came_just_before_a_pause_is_not_lost() {
+    const FLAG: u64 = 0x8_0000;
+    let mut plan = Plan::probe("");
+    plan.kernel = plan.folder.path().join("kicked");
+    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/machine/kicked.s");
+    let flags = "-nostdlib -static -no-pie -Wl,-N,-Ttext=0x200000,--build-id=none,--section-start=.note.pvh=0x201000 -o";
+    let built =
+        Command::new("cc").args(flags.split(' ')).arg(&plan.kernel).arg(source).output().unwrap();
+    assert!(built.status.success(), "{built:?}");
+
+    let source = plan.boot();
+    plan.wait_for_console(&*source, "K");
+    let (target, state) = copy_live(&mut plan, &*source, |_| {});
+    paged(&*target).write(Region::Ram, FLAG, &[1]).unwrap();
+    paged(&*target).restore(&state).unwrap();
+    target.resume().unwrap();
+    plan.wait_for_console(&*target, "KW");
 }

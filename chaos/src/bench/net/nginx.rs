@@ -5,7 +5,6 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use crate::image::Layer;
 use crate::process::{Process, Tool};
 use crate::swarm::{Node, Swarm};
 
@@ -42,16 +41,19 @@ pub fn start(swarm: &Swarm, node: &Node) -> Result<Process> {
 /// Writes a Docker archive of nginx and its libraries, and returns its path.
 pub async fn pack_image(swarm: &Swarm) -> Result<PathBuf> {
     let program = NGINX.path()?;
-    let mut layer = Layer::new();
-    layer.add("nginx", &fs::read(&program)?)?;
-    layer.add("nginx.conf", settings().as_bytes())?;
-    layer.add("etc/passwd", b"root:x:0:0::/:\nnobody:x:65534:65534::/:\n")?;
-    layer.add("etc/group", b"root:x:0:\nnogroup:x:65534:\n")?;
+    let mut files = vec![
+        ("nginx", fs::read(&program)?),
+        ("nginx.conf", settings().into()),
+        ("etc/passwd", b"root:x:0:0::/:\nnobody:x:65534:65534::/:\n".into()),
+        ("etc/group", b"root:x:0:\nnogroup:x:65534:\n".into()),
+    ];
     let libraries = LDD.job("")?.arg(&program).output().await?;
     for path in libraries.split_whitespace().filter(|word| word.starts_with('/')) {
-        layer.add(&path[1..], &fs::read(path)?)?;
+        files.push((&path[1..], fs::read(path)?));
     }
+    let files: Vec<_> = files.iter().map(|(path, data)| (*path, &data[..])).collect();
     let command: Vec<_> = ["/nginx"].into_iter().chain(ARGUMENTS.split(' ')).chain(["/"]).collect();
     let path = swarm.file("nginx.tar");
-    layer.pack("localhost/nginx", &command, &path).map(|()| path)
+    fs::write(&path, ignite_image::pack("localhost/nginx", &files, &command)?)?;
+    Ok(path)
 }

@@ -10,7 +10,8 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::builder::BoolishValueParser;
 use ignite_client::defaults;
-use ignite_node::{Config, EngineKind, MAX_TELEPORT_CONNECTIONS};
+use ignite_node::registry::{Mirror, Registries};
+use ignite_node::{Config, CpuLevel, EngineKind, MAX_TELEPORT_CONNECTIONS};
 use tracing::Level;
 
 use crate::units;
@@ -55,9 +56,15 @@ pub struct Daemon {
     /// A registry that may be reached over plain HTTP
     #[arg(long, env = "IGNITE_INSECURE_REGISTRY", value_name = "HOST:PORT", value_delimiter = ',')]
     insecure_registry: Vec<String>,
+    /// A registry to ask for Docker Hub's images before Docker Hub itself
+    #[arg(long, env = "IGNITE_REGISTRY_MIRROR", value_name = "URL", value_delimiter = ',')]
+    registry_mirror: Vec<Mirror>,
     /// Lists the resolvers that guests' outside names go to [default: /etc/resolv.conf]
     #[arg(long, env = "IGNITE_RESOLV_CONF", value_name = "FILE")]
     resolv_conf: Option<PathBuf>,
+    /// Give guests only x86-64-v2, x86-64-v3 or x86-64-v4, so that they can move to older hosts
+    #[arg(long, env = "IGNITE_CPU_MODEL", value_name = "MODEL")]
+    cpu_model: Option<CpuLevel>,
     /// A processor feature to keep from guests, so that they can move to hosts that lack it
     #[arg(long, env = "IGNITE_HIDE_CPU_FEATURE", value_name = "NAME", value_delimiter = ',')]
     hide_cpu_feature: Vec<String>,
@@ -111,8 +118,12 @@ impl Daemon {
                 Engine::Qemu => Some(EngineKind::Qemu),
             },
             memory_mib: self.memory,
-            insecure_registries: self.insecure_registry,
+            registries: Registries {
+                insecure: self.insecure_registry,
+                mirrors: self.registry_mirror,
+            },
             resolv_conf: self.resolv_conf,
+            cpu_model: self.cpu_model,
             hidden_cpu_features: self.hide_cpu_feature,
             teleport_connections: self.teleport_connections.map(usize::from),
             no_udp_offload: self.no_udp_offload,

@@ -1,12 +1,13 @@
 //! How the API's objects look in tables and in JSON. The JSON fields are a promise to scripts: add
 //! to them, and never rename one.
 
+pub mod degraded;
 mod service;
 mod spec;
 mod storage;
 
 use ignite_client::api::{
-    Health, ImageInfo, NetworkInfo, NetworkMember, NodeInfo, VmInfo, VmState,
+    Health, ImageInfo, NetworkInfo, NetworkMember, NodeInfo, NodeStatus, VmInfo, VmState,
 };
 use ignite_swarm::words::{NONE, desired_state, health, repository_and_tag, state, word};
 use serde_json::{Value, json};
@@ -118,8 +119,18 @@ impl Listed for VmInfo {
 }
 
 impl Listed for NodeInfo {
-    const HEADINGS: &[&str] =
-        &["ID", "NAME", "ADDRESS", "STATUS", "AVAILABILITY", "ROLE", "ENGINE", "VMS", "MEMORY"];
+    const HEADINGS: &[&str] = &[
+        "ID",
+        "NAME",
+        "ADDRESS",
+        "STATUS",
+        "AVAILABILITY",
+        "ROLE",
+        "ENGINE",
+        "VMS",
+        "MEMORY",
+        "HEALTH",
+    ];
 
     fn id(&self, _: &Listing) -> String {
         self.id.clone()
@@ -137,6 +148,10 @@ impl Listed for NodeInfo {
             self.engine.clone(),
             self.vms.to_string(),
             memory.join(" / "),
+            match self.status() {
+                NodeStatus::Ready => degraded::cell(&self.degraded),
+                _ => String::new(),
+            },
         ]]
     }
 
@@ -147,6 +162,8 @@ impl Listed for NodeInfo {
             "address": self.address,
             "overlay_ip": self.overlay_ip,
             "status": word(self.status().as_str_name()),
+            "health": (self.status() == NodeStatus::Ready).then(|| degraded::word(&self.degraded)),
+            "health_reasons": degraded::reasons(&self.degraded),
             "availability": word(self.availability().as_str_name()),
             "role": word(self.role().as_str_name()),
             "engine": self.engine,

@@ -224,3 +224,20 @@ async fn a_flood_on_one_port_leaves_room_for_another() {
     held.clear();
     until(async || greet(front(&busy)).await.is_ok()).await;
 }
+
+#[tokio::test]
+async fn each_backend_of_one_port_is_reached_in_its_own_way() {
+    let old = port(Protocol::Tcp, &[1]);
+    let new = Port { published: old.published, proxy_protocol: true, ..port(Protocol::Tcp, &[2]) };
+    tokio::join!(echo(&old, 1), echo(&new, 2));
+    let _rig = Rig::new(&[&old, &new]).await;
+    let mut seen = Vec::new();
+    for _ in 0..2 {
+        let (mut stream, number) = greet(front(&old)).await.unwrap();
+        stream.write_u8(42).await.unwrap();
+        seen.push((number, soon(stream.read_u8()).await.unwrap()));
+    }
+    seen.sort_unstable();
+    // A PROXY header begins with a carriage return.
+    assert_eq!(seen, [(1, 42), (2, b'\r')]);
+}

@@ -15,7 +15,9 @@ use ignite_swarm::{NodeId, State};
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 fn is_idle_at(state: &State, volume: &Volume, node: NodeId) -> bool {
-    volume.node_id == node && !volume.stays && state.volume_holder(&volume.name).is_none()
+    volume.node_id == node
+        && state.volume_keeper(volume).is_none()
+        && state.volume_holder(&volume.name).is_none()
 }
 
 /// One whose copy failed is tried again when the drain is asked for again.

@@ -57,7 +57,7 @@ pub async fn follow(
     }
 }
 
-/// `None` while it is open. A VM that was removed or replaced has an outcome not worth telling.
+/// `None` while it is open. Nothing is told of a VM that something else removed or replaced.
 fn outcome(state: &State, node: NodeId, id: &str, before: &VmView) -> Option<Option<VmMove>> {
     let is_current =
         |view: &&VmView| !view.is_removed() && (view.vm.replica.is_none() || view.is_wanted());
@@ -67,9 +67,12 @@ fn outcome(state: &State, node: NodeId, id: &str, before: &VmView) -> Option<Opt
     if state.vm(id).is_some_and(|view| has_volumes(view) && !state.is_lost(view)) {
         return None;
     }
-    let Some(view) = state.vm(id).filter(is_current) else { return Some(None) };
-    let (vm_id, vm_name, from) = (id.to_owned(), view.vm.name.clone(), state.node_name(node));
+    let (vm_id, vm_name, from) = (id.to_owned(), before.vm.name.clone(), state.node_name(node));
     let mut event = VmMove { vm_id, vm_name, from, ..VmMove::default() };
+    let Some(view) = state.vm(id).filter(is_current) else {
+        event.stopped = before.replica().home != 0 && before.is_wanted();
+        return Some(Some(event).filter(|event| event.stopped));
+    };
     if view.target() == Some(node) {
         return None;
     } else if view.vm.node_id != node {
@@ -78,6 +81,8 @@ fn outcome(state: &State, node: NodeId, id: &str, before: &VmView) -> Option<Opt
         return Some(Some(event).filter(|_| before.vm.node_id == node));
     } else if !state.is_ready(node) {
         event.problem = "its node is down".into();
+    } else if state.outlasts_drain(view) {
+        event.problem = "it is a global job, and is left to finish".into();
     } else if view.target().is_none() && !view.vm.held_back.is_empty() {
         event.problem = view.vm.held_back.clone();
     } else if !view.has_ended() || view.is_at_rest() {

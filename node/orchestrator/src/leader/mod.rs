@@ -1,5 +1,6 @@
 //! What a node does while it leads. All of it is dropped the moment that it no longer does.
 
+mod disks;
 mod fence;
 mod level;
 mod liveness;
@@ -7,7 +8,7 @@ mod liveness;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ignite_node_cluster::Cluster;
+use ignite_node_cluster::{Cluster, Follower};
 use ignite_node_common::error::{Error, Result};
 use ignite_node_common::metrics::METRICS;
 use ignite_node_common::system::{new_id, now_ms};
@@ -41,6 +42,7 @@ pub async fn run(cluster: Arc<Cluster>) {
                 collect_garbage(&cluster),
                 watch_nodes(&cluster),
                 keep_members(&cluster),
+                disks::run(&cluster),
                 fence::run(&cluster),
                 level::run(&cluster),
                 rebalance::keep(&cluster)
@@ -100,7 +102,7 @@ async fn watch_nodes(cluster: &Cluster) {
             let silent_for = if node.id == cluster.node_id {
                 Some(Duration::ZERO)
             } else {
-                followers.get(&node.id).and_then(|follower| follower.silent_for)
+                followers.get(&node.id).and_then(overdue)
             };
             liveness::Seen {
                 id: node.id,
@@ -123,13 +125,18 @@ async fn watch_nodes(cluster: &Cluster) {
     }
 }
 
+/// A heartbeat waits for the answer to the one before, so two round trips of silence are no sign.
+fn overdue(follower: &Follower) -> Option<Duration> {
+    follower.silent_for.map(|silence| silence.saturating_sub(follower.pace.round_trip * 2))
+}
+
 async fn keep_members(cluster: &Cluster) {
     loop {
         let down_after = cluster.state().timings().down_after;
         let status = cluster.raft.status().borrow().clone();
         let followers = cluster.raft.followers().unwrap_or_default();
         let caught_up = followers.into_iter().filter(|(_, follower)| {
-            follower.silent_for.is_some_and(|silence| silence < down_after / 2)
+            overdue(follower).is_some_and(|silence| silence < down_after / 2)
                 && follower.lag.is_some_and(|lag| lag <= CAUGHT_UP_LAG)
         });
         let membership = Membership {

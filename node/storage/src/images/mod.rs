@@ -11,7 +11,7 @@ mod record;
 
 use std::sync::Arc;
 
-use ignite_image::{Reference, Store};
+use ignite_image::{Reference, Registries, Store};
 use ignite_node_cluster::Cluster;
 use ignite_node_common::error::Result;
 use ignite_node_common::locks::Locks;
@@ -25,7 +25,7 @@ const MAX_IMPORTS: usize = 4;
 pub struct Images {
     pub store: Store,
     cluster: Arc<Cluster>,
-    insecure_registries: Vec<String>,
+    registries: Registries,
     /// Merging an image's layers can take a gigabyte, so only a few go at once.
     pub imports: Semaphore,
     /// Keeps a blob from being fetched twice at once.
@@ -33,11 +33,11 @@ pub struct Images {
 }
 
 impl Images {
-    pub fn new(store: Store, cluster: Arc<Cluster>, insecure_registries: Vec<String>) -> Self {
+    pub fn new(store: Store, cluster: Arc<Cluster>, registries: Registries) -> Self {
         Self {
             store,
             cluster,
-            insecure_registries,
+            registries,
             imports: Semaphore::new(MAX_IMPORTS),
             fetching: Locks::default(),
         }

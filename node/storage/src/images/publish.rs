@@ -25,8 +25,7 @@ impl Images {
         let _turn = self.imports.acquire().await;
         let known =
             self.cluster.read().await?.images().filter_map(|i| from_record(i).ok()).collect();
-        let insecure_registries = self.insecure_registries.clone();
-        let options = PullOptions { credentials, insecure_registries, known };
+        let options = PullOptions { credentials, registries: self.registries.clone(), known };
         let lease = self.store.lease();
         let pulled = ignite_image::pull(&lease, reference, options, progress).await?;
 

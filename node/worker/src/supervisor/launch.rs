@@ -17,7 +17,7 @@ use tokio::time::sleep;
 use super::Supervisor;
 use super::ownership::Ownership;
 use crate::traffic;
-use crate::vm::{Ending, Instance, Prepared, Purpose, guest_network, hostname, workload};
+use crate::vm::{Ending, Instance, Prepared, Purpose, guest_network, hostname, watchdog, workload};
 
 /// Generous, because an emulated guest on a busy host is slow.
 const BOOT_TIMEOUT: Duration = Duration::from_secs(180);
@@ -176,6 +176,7 @@ async fn confirm(
             Err(error) => Ending::Failed { code: error.exit_code(), reason: error.to_string() },
         },
         ending = called_off => ending,
+        ending = watchdog::halted(&instance) => ending,
         () = sleep(BOOT_TIMEOUT) => instance.explain("the guest did not start in time"),
     };
     instance.destroy().await;

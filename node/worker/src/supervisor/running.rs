@@ -16,6 +16,7 @@ use super::ownership::Ownership;
 use super::snapshots::{Effect, Live};
 use crate::teleport::{self, Outcome};
 use crate::traffic;
+use crate::vm::watchdog::Watchdog;
 use crate::vm::{Ending, Instance, Quiescer};
 
 /// The most grace that a workload gets when its node is stopping or leaving.
@@ -42,6 +43,7 @@ impl Supervisor {
         let mut prober =
             check.map(|check| Prober::new(check, status.health(), ran, Instant::now()));
         let mut snapshot_at = self.next_automatic(view, status).await;
+        let mut watchdog = Watchdog::start();
         let ending = loop {
             let is_paused = status.paused;
             let probe = async { Some(prober.as_mut()?.changed(instance.agent.as_ref()?).await) };
@@ -66,6 +68,7 @@ impl Supervisor {
                     break Some(self.stop(ownership, view, status, &instance).await);
                 }
                 ending = instance.ended() => break Some(ending),
+                ending = watchdog.dead(&instance), if !is_paused => break Some(ending),
                 Some(_) = ownership.until(|now| now.vm.paused != is_paused) => {
                     if !is_paused && let Some(mut quiescer) = Quiescer::start(instance.agent.as_ref()).await {
                         quiescer.hold().await;

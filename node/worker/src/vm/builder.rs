@@ -33,6 +33,8 @@ pub struct Builder {
     pub engine: Arc<dyn Engine>,
     /// Holds this release's agent.
     pub initramfs: PathBuf,
+    /// See [`Console::copied_to`].
+    pub console_copy: Option<PathBuf>,
     pub cluster: Arc<Cluster>,
     pub network: Arc<Network>,
     pub images: Arc<Images>,
@@ -86,6 +88,7 @@ pub fn guest_network(network: &Attachment) -> GuestNetwork {
         gateway_mac: ignite_net::GATEWAY_MAC,
         mtu: network.tap.mtu(),
         mac: Some(network.tap.guest_mac()),
+        search_domains: network.search_domains.clone(),
     }
 }
 
@@ -194,6 +197,7 @@ impl Builder {
             self.fetch_origin(view.id(), origin).await.context("cannot fetch the snapshot")?;
         }
         let console = Console::new(spec.no_agent.then(|| (log.clone(), view.vm.run)));
+        let console = console.copied_to(self.console_copy.as_deref(), view.id());
         let disks = self.claim_disks(view, purpose == Purpose::Arrival).await?;
         let renewer = LeaseRenewer::start(&self.cluster, view).await?;
         let network =

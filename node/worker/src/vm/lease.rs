@@ -13,6 +13,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 const RENEWALS_A_LEASE: u32 = 8;
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
+const ASK_LEADER_AFTER: Duration = Duration::from_millis(250);
 
 /// Dropping it lets the lease run out.
 pub struct LeaseRenewer {
@@ -47,12 +48,28 @@ impl LeaseRenewer {
 async fn ask(cluster: &Cluster, id: &str) -> Result<Duration> {
     loop {
         let asked = Lease::now();
-        match cluster.read().await {
-            Ok(state) if state.vm(id).is_some_and(|view| view.may_renew_lease(cluster.node_id)) => {
-                return Ok(asked);
+        let here = async {
+            let state = cluster.read().await.ok()?;
+            Some(state.vm(id).is_some_and(|view| view.may_renew_lease(cluster.node_id)))
+        };
+        // A disk that is stalled or full keeps this node's own state behind.
+        let at_leader = async {
+            sleep(ASK_LEADER_AFTER).await;
+            loop {
+                match cluster.check_lease_at_leader(id).await {
+                    Some(verdict) => return Some(verdict),
+                    None => sleep(RETRY_PAUSE).await,
+                }
             }
-            Ok(_) => return Err(Error::conflict("its lease has been revoked")),
-            Err(_) => sleep(RETRY_PAUSE).await,
+        };
+        let verdict = tokio::select! {
+            verdict = here => verdict,
+            verdict = at_leader => verdict,
+        };
+        match verdict {
+            Some(true) => return Ok(asked),
+            Some(false) => return Err(Error::conflict("its lease has been revoked")),
+            None => sleep(RETRY_PAUSE).await,
         }
     }
 }

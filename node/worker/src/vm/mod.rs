@@ -8,6 +8,7 @@ mod lease;
 mod output;
 mod quiesce;
 pub mod snapshot;
+pub mod watchdog;
 
 pub use builder::{Builder, Prepared, Purpose, guest_network, hostname, workload};
 pub use instance::{Instance, destroy_machine};

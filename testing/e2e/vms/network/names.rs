@@ -82,3 +82,15 @@ fn answer(query: &[u8]) -> Vec<u8> {
     let header = [query[0], query[1], 0x81, 0x80, 0, 1, 0, 1, 0, 0, 0, 0];
     [&header, question, &[0xc0, 12, 0, 1, 0, 1, 0, 0, 0, 60, 0, 4], &ABROAD.octets()].concat()
 }
+
+#[test]
+fn a_guest_has_its_hosts_search_domains() {
+    let swarm = crate::harness::shared();
+    let own = std::fs::read_to_string(swarm.file("resolv.conf")).unwrap();
+    std::fs::write(swarm.file("resolv.conf"), format!("{own}search corp.example lab.example\n"))
+        .unwrap();
+    let seen =
+        crate::vms::run(&swarm, "node1", "--rm").args("grep search /etc/resolv.conf").output();
+    std::fs::write(swarm.file("resolv.conf"), own).unwrap();
+    assert_eq!(seen.stdout, "search corp.example lab.example\n", "{seen:?}");
+}

@@ -15,20 +15,23 @@ const MTRR_DEFAULT_TYPE: u32 = 0x2ff;
 /// Well below the most that KVM takes in one call.
 const BATCH: usize = 128;
 
+pub fn is_state(index: &u32) -> bool {
+    !matches!(
+        index,
+        // The first kvmclock, nested VMX and Hyper-V are not offered to guests.
+        0x11 | 0x12 | 0x480..=0x4ff | 0x4000_0000..=0x4000_ffff
+        // Describes the host's performance counters, which guests do not get. KVM takes no other value.
+        | 0x345
+        // Lists the flaws that the host lacks, which guests are not told.
+        | 0x10a
+        // The wall clock is a command: setting it writes to a page that may have a new use.
+        | 0x4b56_4d00
+        // The TSC ratio of nested SVM, which Linux 5.15 does not know.
+        | 0xc000_0104
+    )
+}
+
 pub fn saved_msrs(kvm: &Kvm) -> Result<Vec<u32>, Error> {
-    let is_state = |index: &u32| {
-        !matches!(
-            index,
-            // The first kvmclock, nested VMX and Hyper-V are not offered to guests.
-            0x11 | 0x12 | 0x480..=0x4ff | 0x4000_0000..=0x4000_ffff
-            // Describes the host's performance counters, which guests do not get. KVM takes no other value.
-            | 0x345
-            // Lists the flaws that the host lacks, which guests are not told.
-            | 0x10a
-            // The wall clock is a command: setting it writes to a page that may have a new use.
-            | 0x4b56_4d00
-        )
-    };
     let listed = kvm.get_msr_index_list().map_err(Error::host("ask KVM for its MSRs"))?;
     // KVM keeps the memory type range registers too, but does not list them.
     let mtrrs = (0x200..0x210).chain([0x250, 0x258, 0x259]).chain(0x268..0x270);

@@ -1,5 +1,6 @@
 //! A vCPU's saved state. KVM accepts its parts in any order, but silently loses some in most.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::time::Duration;
 
@@ -27,6 +28,14 @@ impl Vcpu {
             can_scale_tsc: self.vm.fd.check_extension(Cap::TscControl),
             xsave_bytes: self.xsave_bytes() as u32,
         }
+    }
+
+    /// The MSRs that this host's KVM starts a guest with, other than zeros. Ask before it has run.
+    pub fn presets(&self) -> Result<BTreeMap<u32, u64>, Error> {
+        let mut msrs =
+            msr::read(&self.fd, &self.msrs).map_err(Error::host("read a vCPU's MSRs"))?;
+        msrs.retain(|index, value| *value != 0 && *index != msr::TSC);
+        Ok(msrs)
     }
 
     pub fn save(&self) -> io::Result<VcpuState> {
@@ -104,13 +113,22 @@ impl Vcpu {
 
     fn restore_msrs(&self, saved: &VcpuState, elapsed: Duration) -> Result<(), Error> {
         let mut msrs = saved.msrs.clone();
+        if let Some(tsc) = msrs.get(&msr::TSC).filter(|_| self.id == 0) {
+            // KVM takes a value within a second of the last to mean "the same", and Linux 6.1 counts
+            // the machine's own start as such a value. So one that is far from the guest's goes first.
+            self.write_msrs([(msr::TSC, tsc.wrapping_add(1 << 60))])?;
+        }
         // Like kvmclock, the TSC counts the time away, just as it does during a pause.
         let ticks = (elapsed.as_micros() * u128::from(saved.tsc_khz) / 1000) as u64;
         msrs.entry(msr::TSC).and_modify(|tsc| *tsc = tsc.wrapping_add(ticks));
         // Last, because KVM turns the deadline into a delay using the TSC of that moment.
         let deadline = msrs.remove_entry(&msr::TSC_DEADLINE);
-        let ordered: Vec<_> = msrs.into_iter().chain(deadline).collect();
+        self.write_msrs(msrs.into_iter().chain(deadline))
+    }
 
+    /// Writes in order. Earlier releases saved some that are no state, and those are passed over.
+    pub fn write_msrs(&self, msrs: impl IntoIterator<Item = (u32, u64)>) -> Result<(), Error> {
+        let ordered: Vec<_> = msrs.into_iter().filter(|(index, _)| msr::is_state(index)).collect();
         for (index, value) in msr::write(&self.fd, &ordered).map_err(refused("MSRs"))? {
             // Nothing is lost with a register that was never used, or that is read-only and equal.
             let here = msr::read(&self.fd, &[index]).map_err(refused("MSRs"))?;

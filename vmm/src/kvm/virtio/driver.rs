@@ -37,14 +37,14 @@ pub fn ring(queue: u32, part: u64) -> u64 {
 }
 
 pub struct Driver {
-    pub ram: Ram,
+    pub ram: Arc<Ram>,
     pub transport: Transport,
 }
 
 impl Driver {
     pub fn new(device: impl Device + 'static) -> Self {
-        let (ram, queues) = (Ram::new(RAM).unwrap(), device.identity().queues as u32);
-        let transport = Transport::new(Box::new(device), ram.memory.clone(), Arc::new(|| Ok(())));
+        let (ram, queues) = (Arc::new(Ram::new(RAM).unwrap()), device.identity().queues as u32);
+        let transport = Transport::new(Box::new(device), ram.clone(), Arc::new(|| Ok(())));
         let driver = Self { ram, transport: transport.unwrap() };
         let set = |register, value| driver.set(register, value).unwrap();
         set(VIRTIO_MMIO_DRIVER_FEATURES_SEL, 1);

@@ -149,8 +149,8 @@ fn a_half_sent_write_carries_on_after_a_restore() {
     assert_eq!(driver.index(1, USED), 0);
 
     let (saved, console) = (driver.transport.save(), Box::new(Console::new(channel)));
-    let memory = driver.ram.memory.clone();
-    driver.transport = Transport::new(console, memory, Arc::new(|| Ok(()))).unwrap();
+    let ram = driver.ram.clone();
+    driver.transport = Transport::new(console, ram, Arc::new(|| Ok(()))).unwrap();
     driver.transport.restore(&saved).unwrap();
     let (mut received, mut buffer) = (Vec::<u8>::new(), [0; 20_000]);
     while received.len() < data.len() {

@@ -15,7 +15,7 @@ use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
 use super::{Device, Fault, Identity, Interest, Queues};
 use crate::kvm::layout;
-use crate::kvm::ram::Memory;
+use crate::kvm::ram::Ram;
 use crate::kvm::vm::{Irq, Vm};
 use crate::{Error, Exit, lock};
 
@@ -34,7 +34,7 @@ pub struct Transport {
     pub(super) interrupt_status: AtomicU32,
     /// Wakes the worker. KVM signals it when the guest notifies a queue.
     pub(super) wakeup: EventFd,
-    pub(super) memory: Memory,
+    pub(super) ram: Arc<Ram>,
     irq: Irq,
 }
 
@@ -68,7 +68,7 @@ pub(super) enum Step {
 impl Transport {
     pub fn attach(vm: &Arc<Vm>, slot: usize, device: Box<dyn Device>) -> Result<Self, Error> {
         let irq = vm.irq(layout::virtio_irq(slot));
-        let transport = Self::new(device, vm.ram.memory.clone(), irq)?;
+        let transport = Self::new(device, vm.ram.clone(), irq)?;
         let notify = layout::virtio_address(slot) + u64::from(VIRTIO_MMIO_QUEUE_NOTIFY);
         vm.fd
             .register_ioevent(&transport.wakeup, &IoEventAddress::Mmio(notify), NoDatamatch)
@@ -76,7 +76,7 @@ impl Transport {
         Ok(transport)
     }
 
-    pub(super) fn new(device: Box<dyn Device>, memory: Memory, irq: Irq) -> Result<Self, Error> {
+    pub(super) fn new(device: Box<dyn Device>, ram: Arc<Ram>, irq: Irq) -> Result<Self, Error> {
         let mut identity = device.identity();
         identity.features |= COMMON_FEATURES;
         let queue = |_| Queue::new(QUEUE_SIZE).expect("the size is a power of two");
@@ -87,7 +87,7 @@ impl Transport {
             state: Mutex::new(State { registers: Registers::default(), queues, device }),
             interrupt_status: AtomicU32::new(0),
             wakeup: wakeup.map_err(Error::host("create an eventfd"))?,
-            memory,
+            ram,
             irq,
         })
     }
@@ -205,7 +205,7 @@ impl Transport {
         match offset {
             VIRTIO_MMIO_QUEUE_READY => {
                 queue.set_ready(value == 1);
-                if queue.ready() && !queue.is_valid(&self.memory) {
+                if queue.ready() && !queue.is_valid(&self.ram.memory) {
                     queue.set_ready(false);
                     return Err(Fault::Driver("put a queue outside its RAM"));
                 }
@@ -233,7 +233,7 @@ impl Transport {
             return Ok(Step::Idle(None));
         }
         let features = registers.driver_features;
-        let mut queues = Queues { queues, memory: &self.memory, features, interrupt: false };
+        let mut queues = Queues { queues, memory: &self.ram.memory, features, interrupt: false };
         let busy = device.step(&mut queues)?;
         if queues.interrupt {
             self.interrupt_status.fetch_or(VIRTIO_MMIO_INT_VRING, Ordering::SeqCst);

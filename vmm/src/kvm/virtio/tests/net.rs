@@ -140,7 +140,7 @@ fn a_restored_device_has_its_offloads_and_unfilled_buffers() {
     let (mut saved, wire) = (driver.transport.save(), Wire::new());
     let prepare = |mac| {
         let net = Box::new(Net::new(wire.clone(), mac));
-        Transport::new(net, driver.ram.memory.clone(), Arc::new(|| Ok(()))).unwrap()
+        Transport::new(net, driver.ram.clone(), Arc::new(|| Ok(()))).unwrap()
     };
     let (stranger, copy) = (prepare([2; 6]), prepare(MAC));
     assert!(stranger.restore(&saved).unwrap_err().to_string().contains("MAC address"));

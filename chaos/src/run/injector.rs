@@ -1,8 +1,8 @@
-//! The faults. Two lanes strike side by side, so that faults overlap, and each heals its own.
+//! Strikes with faults. Two lanes strike side by side, so that faults overlap, and each heals its own.
 //!
 //! The seed fixes what each lane does. How they interleave, and who leads, is up to the machine.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::fs;
 use std::time::{Duration, Instant};
 
@@ -11,59 +11,23 @@ use fastrand::Rng;
 use futures_util::future::{join_all, try_join_all};
 use ignite_client::api::{DeleteNodeRequest, UpdateNodeRequest};
 use rustix::process::Signal;
-use serde::Serialize;
 use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::{sleep, timeout};
 
 use super::clients::call_limit;
+use super::fault::Fault;
 use super::journal::Injection;
 use super::monitor::term_led_by;
 use super::register::REGISTERS;
 use super::{Options, Run, pause};
 use crate::disk;
 use crate::lan::PacketFilter;
+use crate::preload::{self, Ailment};
 use crate::process::eventually;
 use crate::report::note;
 use crate::swarm::Node;
 
 const LANES: usize = 2;
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, clap::ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-pub enum Fault {
-    /// SIGKILL of the leader
-    KillLeader,
-    /// SIGKILL of any node
-    KillNode,
-    /// SIGKILL of all nodes at once
-    KillAll,
-    /// SIGSTOP
-    Freeze,
-    /// A minority and the rest cannot hear each other
-    Cut,
-    /// One node hears nobody, or nobody hears it
-    OneWay,
-    /// Two nodes cannot hear each other, and both hear the rest
-    Partial,
-    /// Every node loses up to a fifth of its packets
-    Loss,
-    /// A node's disk fills up
-    FullDisk,
-    /// All nodes die and lose what they had not synced
-    Power,
-    /// A node is removed or wiped, and joins again
-    Membership,
-}
-
-impl Fault {
-    pub fn needs_disks(self) -> bool {
-        matches!(self, Self::FullDisk | Self::Power)
-    }
-
-    pub fn name(self) -> String {
-        serde_json::json!(self).as_str().unwrap_or_default().to_owned()
-    }
-}
 
 pub struct Injector<'a> {
     run: &'a Run<'a>,
@@ -75,14 +39,19 @@ pub struct Injector<'a> {
     membership: Mutex<()>,
     /// What each lane keeps each node from hearing.
     filters: Mutex<[Vec<PacketFilter>; LANES]>,
+    /// What each lane does to each node's disk and clock.
+    ailments: RefCell<[Vec<Ailment>; LANES]>,
+    /// Held while a node's packets are delayed.
+    links: Vec<Mutex<()>>,
     leader_kills: Cell<u16>,
 }
 
 impl<'a> Injector<'a> {
     pub fn new(run: &'a Run<'a>, options: &'a Options, rng: Rng) -> Self {
-        let nodes = run.swarm.nodes.iter().map(|_| Mutex::default()).collect();
-        let (membership, filters, leader_kills) = Default::default();
-        Self { run, options, rng, nodes, membership, filters, leader_kills }
+        let [nodes, links] =
+            [(); 2].map(|()| run.swarm.nodes.iter().map(|_| Mutex::default()).collect());
+        let (membership, filters, ailments, leader_kills) = Default::default();
+        Self { run, options, rng, nodes, membership, filters, ailments, links, leader_kills }
     }
 
     pub async fn run(&self) -> Result<()> {
@@ -108,7 +77,10 @@ impl<'a> Injector<'a> {
             let mut own = rng.fork();
             pause(&mut own, 200..2500).await;
             let began = journal.now();
-            let victim = self.inject(lane, fault, &mut own).await.with_context(|| fault.name())?;
+            let struck = self.inject(lane, fault, &mut own).await.with_context(|| fault.name())?;
+            let names = struck.iter().map(|index| &*self.run.swarm.nodes[*index].name);
+            let is_all = struck.len() == self.nodes.len();
+            let victim = if is_all { "all".into() } else { names.collect::<Vec<_>>().join(",") };
             note(&format!("{:7.1} s  {} {victim}", began as f64 / 1e6, fault.name()));
             journal.tally(format!("fault {}", fault.name()));
             journal.injections.borrow_mut().push(Injection {
@@ -117,13 +89,14 @@ impl<'a> Injector<'a> {
                 lane,
                 fault,
                 victim,
+                struck,
             });
         }
         Ok(())
     }
 
-    /// Returns once it is healed, with the victim's name.
-    async fn inject(&self, lane: usize, fault: Fault, rng: &mut Rng) -> Result<String> {
+    /// Returns once it is healed, with the indexes of its victims.
+    async fn inject(&self, lane: usize, fault: Fault, rng: &mut Rng) -> Result<Vec<usize>> {
         let all = &self.run.swarm.nodes[..];
         // Half are brief, and the rest may be past the times for being down and for a lease.
         let hold = Duration::from_millis(if rng.bool() {
@@ -139,14 +112,12 @@ impl<'a> Injector<'a> {
             Fault::KillLeader => return self.kill_leader(hold / 10).await,
             Fault::KillNode => self.kill(&all[one..=one], false, hold).await?,
             Fault::KillAll | Fault::Power => {
-                return self
-                    .kill(all, fault == Fault::Power, hold / 10)
-                    .await
-                    .map(|()| "all".into());
+                return self.kill(all, fault == Fault::Power, hold / 10).await.map(|()| order);
             }
             Fault::Freeze => {
                 let _held = self.hold(victim).await?;
                 victim.signal(Signal::STOP);
+                self.run.note_strike();
                 sleep(hold).await;
                 victim.signal(Signal::CONT);
             }
@@ -154,6 +125,7 @@ impl<'a> Injector<'a> {
                 let few = &order[..rng.usize(1..=(all.len() - 1) / 2)];
                 self.drop_packets(lane, 0.0, hold, |a, b| few.contains(&a) != few.contains(&b))
                     .await?;
+                return Ok(few.into());
             }
             Fault::OneWay => {
                 let is_inbound = rng.bool();
@@ -165,13 +137,11 @@ impl<'a> Injector<'a> {
                     [(one, other), (other, one)].contains(&(a, b))
                 })
                 .await?;
+                return Ok(vec![one, other]);
             }
             Fault::Loss => {
                 let percent = f64::from(rng.u8(1..=20));
-                return self
-                    .drop_packets(lane, percent, hold, |_, _| false)
-                    .await
-                    .map(|()| format!("{percent}%"));
+                return self.drop_packets(lane, percent, hold, |_, _| false).await.map(|()| order);
             }
             Fault::FullDisk => self.fill_disk(victim, hold).await?,
             Fault::Membership => {
@@ -179,10 +149,64 @@ impl<'a> Injector<'a> {
                 return self
                     .replace(victim, rng.bool(), hold / 4)
                     .await
-                    .map(|()| victim.name.clone());
+                    .map(|()| vec![victim.index]);
+            }
+            Fault::SlowSync => {
+                let sync_time = Duration::from_millis(rng.u64(100..=1500));
+                order.truncate(if rng.bool() { 1 } else { all.len() });
+                self.afflict(lane, &order, Ailment { sync_time, clock_offset_s: 0 }, hold * 3)
+                    .await?;
+                return Ok(order);
+            }
+            Fault::Stall => {
+                let stalled = Ailment { sync_time: Duration::from_secs(3600), clock_offset_s: 0 };
+                // A daemon cannot start without a sync.
+                let _held = self.hold(victim).await?;
+                self.afflict(lane, &[one], stalled, hold * 2).await?;
+            }
+            Fault::Delay => {
+                let (delay, _held) =
+                    (Duration::from_millis(rng.u64(10..=300)), self.links[one].lock().await);
+                self.run.swarm.lan.delay(one, delay, async { sleep(hold * 2).await }).await?;
+            }
+            Fault::ClockStep => {
+                let most = if rng.bool() { 10 } else { 3600 };
+                let stepped =
+                    Ailment { clock_offset_s: rng.i64(-most..=most), ..Ailment::default() };
+                self.afflict(lane, &[one], stepped, hold).await?;
             }
         }
-        Ok(victim.name.clone())
+        Ok(vec![one])
+    }
+
+    async fn afflict(
+        &self,
+        lane: usize,
+        victims: &[usize],
+        ailment: Ailment,
+        hold: Duration,
+    ) -> Result<()> {
+        let set = |ailment| {
+            let (mut lanes, nodes) = (self.ailments.borrow_mut(), &self.run.swarm.nodes);
+            let of = |node: &Node| {
+                if victims.contains(&node.index) { ailment } else { Ailment::default() }
+            };
+            lanes[lane] = nodes.iter().map(of).collect();
+            nodes.iter().try_for_each(|node| {
+                let parts = || lanes.iter().filter_map(|lane| lane.get(node.index));
+                let sync_time = parts().map(|it| it.sync_time).max().unwrap_or_default();
+                preload::set(
+                    node,
+                    Ailment {
+                        sync_time,
+                        clock_offset_s: parts().map(|it| it.clock_offset_s).sum(),
+                    },
+                )
+            })
+        };
+        set(ailment)?;
+        sleep(hold).await;
+        set(Ailment::default())
     }
 
     /// Also finds a daemon that has ended by itself.
@@ -191,7 +215,7 @@ impl<'a> Injector<'a> {
         node.check_alive().map(|()| held)
     }
 
-    async fn kill_leader(&self, hold: Duration) -> Result<String> {
+    async fn kill_leader(&self, hold: Duration) -> Result<Vec<usize>> {
         let (run, all) = (self.run, &self.run.swarm.nodes);
         let find = async || {
             let terms = join_all(all.iter().map(term_led_by)).await;
@@ -203,11 +227,12 @@ impl<'a> Injector<'a> {
         leader.check_alive()?;
         leader.kill();
         self.leader_kills.set(self.leader_kills.get().saturating_add(1));
-        if run.teleporting.get() {
+        if run.teleporting.get().is_some() {
             run.journal.tally("leader kills mid-teleport");
         }
+        run.note_strike();
         sleep(hold).await;
-        run.swarm.start(leader).await.map(|()| leader.name.clone())
+        run.swarm.start(leader).await.map(|()| vec![leader.index])
     }
 
     async fn kill(&self, victims: &[Node], cut_power: bool, hold: Duration) -> Result<()> {
@@ -217,6 +242,7 @@ impl<'a> Injector<'a> {
         }
         victims.iter().for_each(|node| node.signal(Signal::KILL));
         victims.iter().for_each(Node::kill);
+        self.run.note_strike();
         if cut_power {
             try_join_all(victims.iter().map(disk::lose_power)).await?;
         }
@@ -238,6 +264,7 @@ impl<'a> Injector<'a> {
             loss_percent,
         };
         self.set_filters(lane, hosts().map(filter).collect()).await?;
+        self.run.note_strike();
         sleep(hold).await;
         self.set_filters(lane, Vec::new()).await
     }
@@ -281,13 +308,7 @@ impl<'a> Injector<'a> {
         timeout(hold.max(call_limit()), writes).await.unwrap_or(Ok(()))?;
         let _ = timeout(call_limit(), writer.client.update_node(remove)).await;
         disk::free(victim)?;
-        if let Err(log_end) = victim.check_alive() {
-            let log_end = format!("{log_end:#}");
-            ensure!(log_end.contains("No space left"), "it did not name the cause: {log_end}");
-            self.run.journal.tally("nodes stopped by a full disk");
-        }
-        victim.kill();
-        swarm.start(victim).await
+        victim.check_alive()
     }
 
     async fn replace(&self, victim: &Node, remove_first: bool, hold: Duration) -> Result<()> {

@@ -1,5 +1,7 @@
 //! `ignite doctor`: what this machine lacks, and the mend for each lack.
 
+mod deep;
+
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
@@ -52,7 +54,14 @@ impl Check {
     }
 }
 
-pub async fn run(globals: &Globals) -> Result<()> {
+#[derive(clap::Args)]
+pub struct Doctor {
+    /// Also boot a guest, snapshot it, resume it and move it, and print the times
+    #[arg(long)]
+    deep: bool,
+}
+
+pub async fn run(Doctor { deep }: Doctor, globals: &Globals) -> Result<()> {
     let spinner = Spinner::new("Trying KVM", false);
     let guest_kernel = kernel::locate();
     // The trial remembers its verdict in a file. A fresh one makes it try again.
@@ -76,7 +85,7 @@ pub async fn run(globals: &Globals) -> Result<()> {
     });
     let ask = async {
         let client = globals.connect().await?;
-        anyhow::Ok((client.get_info().await?, host_of(&client)))
+        anyhow::Ok((client.get_info().await?, client))
     };
     let answer = ask.await.map_err(|error| failure::describe(&error));
     let is_running = answer.is_ok();
@@ -89,17 +98,30 @@ pub async fn run(globals: &Globals) -> Result<()> {
         Check::new("tun", Status::Warning, tun().map_err(for_network)),
         Check::new("admin", Status::Warning, net_admin().map_err(for_network)),
         Check::new("udp", Status::Warning, udp_buffers()),
-        Check::new("daemon", Status::Warning, answer.and_then(|(info, host)| daemon(&info, &host))),
+        Check::new(
+            "daemon",
+            Status::Warning,
+            answer.clone().and_then(|(info, client)| daemon(&info, &host_of(&client))),
+        ),
     ];
+    let causes = answer.iter().flat_map(|(info, _)| &info.degraded);
+    checks.extend(
+        causes.map(|cause| Check::new("health", Status::Warning, Err(cause.detail.clone()))),
+    );
     if is_running && net_admin().is_err() {
         // These are of the user's own rights, and the daemon is someone else's.
         checks.retain(|check| !["kvm", "qemu", "tun", "admin", "udp"].contains(&check.name));
     }
+    if deep {
+        let member = answer.ok().filter(|(info, _)| info.swarm.is_some());
+        checks.extend(deep::run(member.map(|(_, client)| client), globals, &spinner).await?);
+    }
     drop(spinner);
 
     let view = |Check { name, status, detail }: &Check| json!({ "name": name, "status": status.word(), "detail": detail });
+    let width = if deep { 10 } else { 8 };
     let line = |Check { name, status, detail }: &Check| {
-        format!("{:9}{name:8}{}\n", status.word(), escape(detail))
+        format!("{:9}{name:width$}{}\n", status.word(), escape(detail))
     };
     let text: String = checks.iter().map(line).collect();
     globals.format.print(checks.iter().map(view).collect(), &text)?;
