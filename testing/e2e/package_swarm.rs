@@ -6,29 +6,51 @@ mod packages {
     pub mod host;
 }
 
-use std::fs;
+use std::path::Path;
+use std::{env, fs, process, thread};
 
 use harness::{
     BUSYBOX, Command, IGNITE, Swarm, cached, eventually, image, project, take_turn, text,
 };
-use packages::host::Host;
+use packages::host::{self, Host};
 
-const ENGINE: &str = "qemu";
+const ENGINE: &str = "kvm";
+const SHARED: &str = "IGNITE_TEST_PACKAGES";
 
-fn package(swarm: &Swarm, format: &str) -> String {
-    let script = Command::new(project("scripts/package").to_str().unwrap())
-        .env("DPKG_DEB_COMPRESSOR_TYPE", "none");
-    let path = script.args(format).arg(IGNITE).arg(swarm.file("shared")).ok();
-    format!("/shared/{}", path.rsplit('/').next().unwrap())
-}
+/// Makes the packages here, and runs this test again in the lab. There `test` gets a Debian 12 and a
+/// Debian 13, which have the packages in `/shared`.
+fn on_two_hosts(formats: &[&str], test: impl FnOnce(&Swarm, Host, Host)) {
+    let suites = [("node1", "bookworm"), ("node2", "trixie")];
+    if let Some(shared) = env::var_os(SHARED) {
+        // Only its network is wanted.
+        let swarm = Swarm::up(2, &[]);
+        swarm.any("dev kill node1 node2").ok();
+        let [first, second] =
+            suites.map(|(node, suite)| Host::boot(&swarm, node, suite, Path::new(&shared)));
+        return test(&swarm, first, second);
+    }
+    let _turn = take_turn();
+    let scratch = tempfile::tempdir().unwrap();
+    let shared = scratch.path();
+    for (_, suite) in suites {
+        host::root(suite);
+    }
+    for format in formats {
+        let script = Command::new(project("scripts/package").to_str().unwrap());
+        let script = script.env("DPKG_DEB_COMPRESSOR_TYPE", "none");
+        let made = script.arg(format).arg(IGNITE).arg(shared).ok();
+        fs::rename(made, shared.join(format!("ignite.{format}"))).unwrap();
+    }
+    let releases = fs::read_to_string(project("testing/releases")).unwrap();
+    let release = cached(&format!("releases/{}/ignite.deb", releases.lines().last().unwrap()));
+    fs::copy(release, shared.join("release.deb")).unwrap();
+    fs::copy(image("busybox.tar"), shared.join("busybox.tar")).unwrap();
 
-/// A dev swarm whose nodes are dead, for its network.
-fn hosts() -> Swarm {
-    let swarm = Swarm::up(2, &[]);
-    swarm.any("dev kill node1 node2").ok();
-    fs::create_dir(swarm.file("shared")).unwrap();
-    fs::copy(image("busybox.tar"), swarm.file("shared/busybox.tar")).unwrap();
-    swarm
+    let mut lab = process::Command::new(project("scripts/lab"));
+    lab.arg(env::current_exe().unwrap()).args(["--exact", thread::current().name().unwrap()]);
+    let output = lab.env(SHARED, shared).output().unwrap();
+    let [stdout, stderr] = [&output.stdout, &output.stderr].map(|it| String::from_utf8_lossy(it));
+    assert!(output.status.success() && stdout.contains(" 1 passed"), "{stdout}{stderr}");
 }
 
 /// The commands that the manual gives for a firewall.
@@ -59,21 +81,16 @@ fn the_binary_needs_only_glibc_2_34() {
 
 #[test]
 fn the_deb_is_installed_upgraded_used_behind_firewalls_and_purged() {
-    let _turn = take_turn();
-    let swarm = hosts();
-    let deb = package(&swarm, "deb");
-    let releases = fs::read_to_string(project("testing/releases")).unwrap();
-    let release = cached(&format!("releases/{}/ignite.deb", releases.lines().last().unwrap()));
-    fs::copy(release, swarm.file("shared/release.deb")).unwrap();
-    let (old, new) =
-        (Host::boot(&swarm, "node1", "bookworm"), Host::boot(&swarm, "node2", "trixie"));
+    on_two_hosts(&["deb"], use_the_deb);
+}
 
+fn use_the_deb(swarm: &Swarm, old: Host, new: Host) {
     // The release ran on Debian 12 only.
     old.run("dpkg --install /shared/release.deb").ok();
-    let join = found_swarm(&swarm, &old);
+    let join = found_swarm(swarm, &old);
     old.run(&format!("{WEB} {BUSYBOX} httpd -f -h /etc")).ok();
     old.run("ignite exec web.1").sh("echo kept >/dev/shm/mark").ok();
-    old.run("dpkg --install").arg(&deb).ok();
+    old.run("dpkg --install /shared/ignite.deb").ok();
     assert_eq!(old.run("ignite info").json()["version"], env!("CARGO_PKG_VERSION"));
     let mark = |host: &Host| {
         eventually("the replica", || host.run("ignite exec web.1 cat /dev/shm/mark").try_ok())
@@ -85,7 +102,7 @@ fn the_deb_is_installed_upgraded_used_behind_firewalls_and_purged() {
         "{udev:?}"
     );
 
-    new.run("dpkg --install").arg(&deb).ok();
+    new.run("dpkg --install /shared/ignite.deb").ok();
     old.run("ufw --force enable").ok();
     new.run("systemctl start firewalld").ok();
     assert!(new.run(&join).output().code != 0, "the firewall lets everything through");
@@ -102,7 +119,8 @@ fn the_deb_is_installed_upgraded_used_behind_firewalls_and_purged() {
             new.run(&format!("ignite exec {from} wget -T 60 -qO- {target}/hostname")).ok();
         }
     }
-    assert!(new.run("ignite doctor --deep").ok().contains(" to node1"));
+    let deep = new.run("ignite doctor --deep").ok();
+    assert!(deep.contains(" to node1") && deep.contains("the kvm engine"), "{deep}");
 
     for host in [old, new] {
         assert_eq!(
@@ -116,30 +134,29 @@ fn the_deb_is_installed_upgraded_used_behind_firewalls_and_purged() {
     }
 }
 
-/// Debian's rpm has no record of Debian's own packages, so it is told to leave dependencies be.
 #[test]
 fn the_rpm_and_the_tarball_run_a_node() {
-    let _turn = take_turn();
-    let swarm = hosts();
-    let [rpm, tarball] = ["rpm", "tarball"].map(|format| package(&swarm, format));
-    let (first, second) =
-        (Host::boot(&swarm, "node1", "bookworm"), Host::boot(&swarm, "node2", "trixie"));
-    first.run("rpm --checksig").arg(&rpm).ok();
-    let needs = first.run("rpm --query --requires --package").arg(&rpm).ok();
+    on_two_hosts(&["rpm", "tarball"], use_the_rpm_and_the_tarball);
+}
+
+/// Debian's rpm has no record of Debian's own packages, so it is told to leave dependencies be.
+fn use_the_rpm_and_the_tarball(swarm: &Swarm, first: Host, second: Host) {
+    first.run("rpm --checksig /shared/ignite.rpm").ok();
+    let needs = first.run("rpm --query --requires --package /shared/ignite.rpm").ok();
     assert!(
         needs.contains("libc.so.6(GLIBC_2.34)")
             && !needs.contains("GLIBC_2.35")
             && !needs.contains("rocksdb"),
         "{needs}"
     );
-    first.run("rpm --install --nodeps").arg(&rpm).ok();
+    first.run("rpm --install --nodeps /shared/ignite.rpm").ok();
     first.run("rpm --verify --nodeps ignite").ok();
-    second.run("tar -xz --strip-components=1 -C /usr/local -f").arg(&tarball).ok();
+    second.run("tar -xz --strip-components=1 -C /usr/local -f /shared/ignite.tarball").ok();
     second.run("systemd-sysusers").ok();
     for host in [&first, &second] {
         host.run("systemctl enable --now ignite").ok();
     }
-    second.run(&found_swarm(&swarm, &first)).ok();
+    second.run(&found_swarm(swarm, &first)).ok();
     first.run(&format!("{WEB} {BUSYBOX} httpd -f -h /etc")).ok();
     first.run("ignite exec web.1 wget -qO- web.2/hostname").ok();
 

@@ -1,65 +1,74 @@
-//! A Debian that has booted, as a container on a dev node's network. Its writes stay in memory.
+//! A Debian that has booted in the lab, as a container on a dev node's network.
 
 use std::fs;
+use std::path::Path;
 
-use rustix::process::Signal;
+use crate::harness::{Command, Running, Swarm, children_of, eventually, in_lab, project, when};
 
-use crate::harness::{Command, Running, Swarm, children_of, eventually, project, when};
-
-const PACKAGES: &str =
-    "systemd systemd-sysv udev dbus e2fsprogs nftables passwd qemu-system-x86 iproute2 procps";
+const PACKAGES: &str = "systemd systemd-sysv udev dbus e2fsprogs nftables passwd iproute2 procps";
 
 /// The firewall is started by the test, if at all.
 const BOOT: &str = r#"set -e
 mount -t tmpfs none /run
+mount -t cgroup2 none /sys/fs/cgroup
 mount -t tmpfs none "$1"
-mkdir "$1/upper" "$1/work" "$1/root"
+mkdir "$1/upper" "$1/work" "$1/root" "/sys/fs/cgroup/$2"
 mount -t overlay -o "lowerdir=$0,upperdir=$1/upper,workdir=$1/work" none "$1/root"
-root=$1/root; shift
+root=$1/root name=$2; shift 2
 rm -f "$root"/etc/systemd/system/*firewall* "$root"/etc/systemd/system/*.wants/firewalld.service
 echo 'nameserver 127.0.0.1' >"$root/etc/resolv.conf"
-echo "$1" >"$root/etc/hostname"; shift
-exec setpriv --pdeathsig KILL systemd-nspawn --boot --directory "$root" --register=no --keep-unit \
-    --resolv-conf=off --link-journal=no --console=passive "$@"
+echo "$name" >"$root/etc/hostname"
+echo $$ >"/sys/fs/cgroup/$name/cgroup.procs"
+exec systemd-nspawn --boot --directory "$root" --machine="$name" --register=no --keep-unit \
+    --resolv-conf=off --link-journal=no --console=passive "$@" \
+    systemd.setenv=IGNITE_ELECTION_TIMEOUT=6s systemd.setenv=IGNITE_DOWN_AFTER=20s
 "#;
 
+/// What udev does on a machine, and not in a container.
+const DEVICES: &str =
+    "mknod -m 660 /dev/kvm c 10 232 && chgrp kvm /dev/kvm && chmod 666 /dev/net/tun";
+
+/// The folder of a Debian, which is fetched the first time. That takes longer than the harness lets
+/// any command.
+pub fn root(suite: &str) -> String {
+    let own = if suite == "bookworm" { "ufw rpm librocksdb7.8" } else { "firewalld" };
+    let mut make = std::process::Command::new(project("scripts/debian-root"));
+    let made = make.arg(suite).args(PACKAGES.split(' ').chain(own.split(' '))).output().unwrap();
+    assert!(made.status.success(), "{made:?}");
+    String::from_utf8(made.stdout).unwrap().trim().to_owned()
+}
+
 pub struct Host {
-    nspawn: Running,
+    _nspawn: Running,
     init: String,
 }
 
 impl Host {
-    /// The swarm's file `shared` is its `/shared`.
-    pub fn boot(swarm: &Swarm, node: &str, suite: &str) -> Self {
-        let own = if suite == "bookworm" { "ufw rpm librocksdb7.8" } else { "firewalld" };
-        // The first time, this may take longer than the harness lets any command.
-        let mut make = std::process::Command::new(project("scripts/debian-root"));
-        let made =
-            make.arg(suite).args(PACKAGES.split(' ').chain(own.split(' '))).output().unwrap();
-        assert!(made.status.success(), "{made:?}");
+    /// The folder `shared` is its `/shared`.
+    pub fn boot(swarm: &Swarm, node: &str, suite: &str, shared: &Path) -> Self {
+        assert!(in_lab(), "systemd as root must not share this machine's kernel");
         fs::create_dir(swarm.file(node)).unwrap();
         let nspawn = Command::new("unshare")
             .arg("--mount")
             .sh(BOOT)
-            .arg(String::from_utf8(made.stdout).unwrap().trim())
+            .arg(root(suite))
             .arg(swarm.file(node))
-            .args(&format!(
-                "{node} --machine={node} --network-namespace-path={}",
-                swarm.detail(node, "netns")
-            ))
-            .arg(format!("--bind-ro={}:/shared", swarm.file("shared").display()))
+            .arg(node)
+            .arg(format!("--network-namespace-path={}", swarm.detail(node, "netns")))
+            .arg(format!("--bind-ro={}:/shared", shared.display()))
             .spawn();
         let init = eventually("its systemd", || {
             let init = children_of(nspawn.id()).into_iter().find(|stat| stat.contains("(systemd)"));
             init.map(|stat| stat.split(' ').next().unwrap().to_owned())
                 .ok_or_else(|| nspawn.stderr())
         });
-        let host = Self { nspawn, init };
+        let host = Self { _nspawn: nspawn, init };
         eventually("it to boot", || {
             when(host.run("systemctl is-system-running").output(), |it| {
                 ["running\n", "degraded\n"].contains(&&*it.stdout)
             })
         });
+        host.run("").sh(DEVICES).ok();
         host
     }
 
@@ -76,8 +85,5 @@ impl Drop for Host {
         if std::thread::panicking() {
             eprintln!("{}", self.run("journalctl --no-pager -n 40").output().stdout);
         }
-        // It shuts the container down in order, and removes its control groups.
-        self.nspawn.signal(Signal::TERM);
-        self.nspawn.wait();
     }
 }
