@@ -48,5 +48,7 @@ fn services_in_host_mode_share_a_port_number_on_different_nodes() {
     for node in ["node1", "node2"] {
         assert_eq!(eventually("its port", || page(&swarm, node, 8443)), node);
     }
-    swarm.any(&format!("service create -p 8443:80 {BUSYBOX}")).fails("already in use by on-node1");
+    swarm
+        .any(&format!("service create --name all -p 8443:80 {BUSYBOX}"))
+        .fails("already in use by on-node1");
 }

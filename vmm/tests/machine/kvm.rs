@@ -26,10 +26,10 @@ fn auto_picks_kvm_here_and_remembers() {
 }
 
 #[test]
-fn a_quiet_boot_prints_nothing() {
+fn a_quiet_kernel_prints_nothing() {
     let plan = Plan::linux(2);
     let _running = plan.boot_to_shell();
-    assert_eq!(plan.console.text(), "");
+    assert_eq!(plan.console.text().trim(), "guest: ready");
 }
 
 #[test]

@@ -173,7 +173,7 @@ async fn boot(client: &Client, name: &str, image: &str) -> Result<String> {
         image: image.into(),
         vcpus: 2,
         memory_mb: 64,
-        disk_mb: 16,
+        disk_mb: 32,
         networks: vec!["none".into()],
         ..Default::default()
     };

@@ -34,8 +34,11 @@ pub async fn follow(
                         "the drain of {name} was called off"
                     ))));
                 }
-                let here = state.vms_at(node).filter(|view| !told.contains(view.id()));
-                waiting.extend(here.map(by_id));
+                for view in state.vms_at(node).filter(|view| !told.contains(view.id())) {
+                    if is_current(view) || !waiting.contains_key(view.id()) {
+                        waiting.extend([by_id(view)]);
+                    }
+                }
                 let mut events = Vec::new();
                 waiting.retain(|id, before| {
                     let Some(outcome) = outcome(state, node, id, before) else { return true };
@@ -57,10 +60,12 @@ pub async fn follow(
     }
 }
 
+fn is_current(view: &VmView) -> bool {
+    !view.is_removed() && (view.vm.replica.is_none() || view.is_wanted())
+}
+
 /// `None` while it is open. Nothing is told of a VM that something else removed or replaced.
 fn outcome(state: &State, node: NodeId, id: &str, before: &VmView) -> Option<Option<VmMove>> {
-    let is_current =
-        |view: &&VmView| !view.is_removed() && (view.vm.replica.is_none() || view.is_wanted());
     // A replica that is stopping still has its volumes, which move once it has let go.
     let has_volumes =
         |view: &VmView| view.is_stopping() && volumes_of(view.spec()).next().is_some();
@@ -69,7 +74,7 @@ fn outcome(state: &State, node: NodeId, id: &str, before: &VmView) -> Option<Opt
     }
     let (vm_id, vm_name, from) = (id.to_owned(), before.vm.name.clone(), state.node_name(node));
     let mut event = VmMove { vm_id, vm_name, from, ..VmMove::default() };
-    let Some(view) = state.vm(id).filter(is_current) else {
+    let Some(view) = state.vm(id).filter(|view| is_current(view)) else {
         event.stopped = before.replica().home != 0 && before.is_wanted();
         return Some(Some(event).filter(|event| event.stopped));
     };
