@@ -34,7 +34,9 @@ fn assert_sound(lab: &mut Command, registers: &str) {
 #[test]
 fn a_guest_keeps_its_avx_512_registers_on_intel() {
     let mut lab = Command::new(project("scripts/intel-lab"));
-    assert_sound(lab.args([IGNITE, "ignite doctor --deep --format json"]), "AVX-512");
+    // The lab's output is a terminal, where progress would be shown.
+    let script = "set -o pipefail; ignite doctor --deep --format json 2>&1 | cat";
+    assert_sound(lab.args([IGNITE, script]), "AVX-512");
 }
 
 /// QEMU cannot give a nested guest AVX.

@@ -14,7 +14,7 @@ use seccompiler::{
     SeccompFilter, SeccompRule, TargetArch, sock_filter,
 };
 
-use crate::Exit;
+use crate::{Exit, Lease};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
@@ -84,6 +84,8 @@ thread_local! {
 /// For a vCPU, and for the rest.
 static FILTERS: LazyLock<Result<[BpfProgram; 2], String>> = LazyLock::new(|| {
     install_handler().map_err(|error| error.to_string())?;
+    // rustix looks for the vDSO when it first reads a clock, with calls that are forbidden here.
+    Lease::now();
     let build = |role| filter(role).map_err(|error| error.to_string());
     Ok([build(Role::Vcpu)?, build(Role::Device)?])
 });
