@@ -199,20 +199,20 @@ impl Network {
 
     /// The ready members whose WireGuard port has stopped answering, or never has.
     pub fn silent_peers(&self) -> Vec<NodeId> {
-        self.peers_where(|overlay, peer| overlay.is_some_and(|it| it.is_silent(peer)))
+        self.peers_where(Overlay::is_silent).unwrap_or_default()
     }
 
     /// Those whose port has not answered yet.
-    pub fn unheard_peers(&self) -> Vec<NodeId> {
-        self.peers_where(|overlay, peer| overlay.is_none_or(|it| !it.is_heard(peer)))
+    pub fn unheard_peers(&self) -> Option<Vec<NodeId>> {
+        self.peers_where(|overlay, peer| !overlay.is_heard(peer))
     }
 
-    /// `is_so` gets no overlay while that is starting. One that failed to start blames no peer.
-    fn peers_where(&self, is_so: impl Fn(Option<&Overlay>, NodeId) -> bool) -> Vec<NodeId> {
-        let Ok(running) = self.running.borrow().clone().transpose() else { return Vec::new() };
-        let (state, overlay) = (self.cluster.state(), running.as_ref().map(|it| &it.overlay));
+    /// `None` while the overlay is starting. One that failed to start blames no peer.
+    fn peers_where(&self, is_so: impl Fn(&Overlay, NodeId) -> bool) -> Option<Vec<NodeId>> {
+        let Ok(running) = self.running.borrow().clone()? else { return Some(Vec::new()) };
+        let state = self.cluster.state();
         let others = state.nodes().map(|node| node.id).filter(|id| *id != self.cluster.node_id);
-        others.filter(|id| state.is_ready(*id) && is_so(overlay, *id)).collect()
+        Some(others.filter(|id| state.is_ready(*id) && is_so(&running.overlay, *id)).collect())
     }
 
     pub fn problems(&self) -> Vec<String> {

@@ -19,8 +19,10 @@ rm -f "$root"/etc/systemd/system/*firewall* "$root"/etc/systemd/system/*.wants/f
 echo 'nameserver 127.0.0.1' >"$root/etc/resolv.conf"
 echo "$name" >"$root/etc/hostname"
 echo $$ >"/sys/fs/cgroup/$name/cgroup.procs"
+touch "$root/etc/.updated" "$root/var/.updated"
+export SYSTEMD_NSPAWN_API_VFS_WRITABLE=yes
 exec systemd-nspawn --boot --directory "$root" --machine="$name" --register=no --keep-unit \
-    --resolv-conf=off --link-journal=no --console=passive "$@" \
+    --capability=CAP_NET_ADMIN --resolv-conf=off --link-journal=no --console=passive "$@" \
     systemd.setenv=IGNITE_ELECTION_TIMEOUT=6s systemd.setenv=IGNITE_DOWN_AFTER=20s
 "#;
 
@@ -48,13 +50,13 @@ impl Host {
     pub fn boot(swarm: &Swarm, node: &str, suite: &str, shared: &Path) -> Self {
         assert!(in_lab(), "systemd as root must not share this machine's kernel");
         fs::create_dir(swarm.file(node)).unwrap();
-        let nspawn = Command::new("unshare")
-            .arg("--mount")
+        let nspawn = Command::new("nsenter")
+            .arg(format!("--net={}", swarm.detail(node, "netns")))
+            .args("unshare --mount")
             .sh(BOOT)
             .arg(root(suite))
             .arg(swarm.file(node))
             .arg(node)
-            .arg(format!("--network-namespace-path={}", swarm.detail(node, "netns")))
             .arg(format!("--bind-ro={}:/shared", shared.display()))
             .spawn();
         let init = eventually("its systemd", || {
@@ -74,9 +76,8 @@ impl Host {
 
     /// A command as root, with none of the test's environment.
     pub fn run(&self, words: &str) -> Command {
-        let path = "PATH=/usr/local/bin:/usr/sbin:/usr/bin";
-        Command::new("nsenter")
-            .args(&format!("--all --target {} env -i {path} HOME=/root {words}", self.init))
+        let env = "PATH=/usr/local/bin:/usr/sbin:/usr/bin HOME=/root IGNITE_CONNECT_TIMEOUT=60s";
+        Command::new("nsenter").args(&format!("--all --target {} env -i {env} {words}", self.init))
     }
 }
 

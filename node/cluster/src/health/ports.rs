@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 use ignite_proto::peer::{BlockedPort, BlockedPorts, ProbeCallerRequest};
 use ignite_swarm::NodeId;
 use prost::Message;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::describe::describe_ports;
 use super::probe;
@@ -19,6 +19,8 @@ const CHECK_EVERY: Duration = Duration::from_secs(5);
 const CONFIRM_AFTER: Duration = Duration::from_secs(1);
 /// How long a join waits for a port that has not answered yet.
 const JOIN_PATIENCE: Duration = Duration::from_secs(6);
+/// And before that, for its own overlay to start.
+const START_PATIENCE: Duration = Duration::from_secs(20);
 const POLL_EVERY: Duration = Duration::from_millis(20);
 /// The most that a node reports. It keeps the note within Raft's limit.
 const MAX_REPORTED: usize = 128;
@@ -40,12 +42,14 @@ pub async fn watch(cluster: &Cluster, overlay: impl Fn() -> Vec<NodeId>) {
 }
 
 /// Warnings for a node that has just joined. It returns at once if every port answers. `overlay`
-/// gives the members whose WireGuard port has not answered yet.
-pub async fn check_after_join(cluster: &Cluster, overlay: impl Fn() -> Vec<NodeId>) -> Vec<String> {
+/// gives the members whose WireGuard port has not answered yet, or `None` while it is starting.
+pub async fn check_after_join(
+    cluster: &Cluster,
+    overlay: impl Fn() -> Option<Vec<NodeId>>,
+) -> Vec<String> {
     let overlay_answers = async {
-        while !overlay().is_empty() {
-            sleep(POLL_EVERY).await;
-        }
+        poll(START_PATIENCE, || overlay().is_some()).await;
+        poll(JOIN_PATIENCE, || overlay().is_none_or(|unheard| unheard.is_empty())).await;
     };
     // This host's own firewall may let answers in, and no calls.
     let is_reached = async {
@@ -53,12 +57,9 @@ pub async fn check_after_join(cluster: &Cluster, overlay: impl Fn() -> Vec<NodeI
         let answer = timeout(JOIN_PATIENCE, leader.probe_caller(ProbeCallerRequest {})).await;
         Some(answer.ok()?.ok()?.into_inner().answered)
     };
-    let (teleports, _, is_reached) = tokio::join!(
-        silent_for_teleports(cluster, others(cluster)),
-        timeout(JOIN_PATIENCE, overlay_answers),
-        is_reached
-    );
-    let mut ports = blocked(cluster, teleports, overlay()).await;
+    let (teleports, _, is_reached) =
+        tokio::join!(silent_for_teleports(cluster, others(cluster)), overlay_answers, is_reached);
+    let mut ports = blocked(cluster, teleports, overlay().unwrap_or_default()).await;
     report(cluster, ports.clone());
     if is_reached == Some(false) {
         let port = cluster.address.port().into();
@@ -66,6 +67,13 @@ pub async fn check_after_join(cluster: &Cluster, overlay: impl Fn() -> Vec<NodeI
     }
     let state = cluster.state();
     describe_ports(&ports, |node| state.node_name(node)).collect()
+}
+
+async fn poll(patience: Duration, is_done: impl Fn() -> bool) {
+    let deadline = Instant::now() + patience;
+    while !is_done() && Instant::now() < deadline {
+        sleep(POLL_EVERY).await;
+    }
 }
 
 /// The ports that do not answer this node.
