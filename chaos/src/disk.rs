@@ -64,5 +64,7 @@ pub fn fill(node: &Node) -> Result<()> {
 }
 
 pub fn free(node: &Node) -> Result<()> {
-    Ok(fs::remove_file(node.file(FILLER))?)
+    fs::remove_file(node.file(FILLER))?;
+    // Or a power cut would bring the filler back.
+    Ok(rustix::fs::syncfs(File::open(node.file("data"))?)?)
 }

@@ -16,7 +16,7 @@ use tokio::runtime::Handle;
 use tokio::sync::watch;
 
 use super::DiskWatch;
-use super::fuse::Fuse;
+use super::fuse::{self, Fuse};
 use crate::convert::{Wire, optional, required};
 use crate::types::Position;
 use crate::{Config, Error};
@@ -81,7 +81,7 @@ impl Db {
     ) -> Result<Arc<Self>, Error> {
         let dir = &config.dir;
         let failed = |error| Error::Fatal(format!("cannot open {}: {error}", dir.display()));
-        let rocks = open_rocks(dir).map_err(failed)?;
+        let rocks = open_rocks(dir, &disk).map_err(failed)?;
         let db = Self {
             rocks,
             fuse: Fuse::new(disk.clone()),
@@ -217,8 +217,9 @@ pub(super) fn record_key(generation: u64, key: &[u8]) -> Vec<u8> {
     [&generation.to_be_bytes(), key].concat()
 }
 
-fn open_rocks(dir: &Path) -> io::Result<DB> {
+fn open_rocks(dir: &Path, disk: &DiskWatch) -> io::Result<DB> {
     fs::create_dir_all(dir)?;
+    fuse::before_open(dir, disk)?;
     let options = options();
     // RocksDB insists on opening every family, so a newer release's must be named too, if only
     // to read the version. A new database has no list.

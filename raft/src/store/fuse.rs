@@ -4,16 +4,34 @@
 //! Either way no sync gets through meanwhile. Built with assertions, as Debian's is, RocksDB would
 //! abort the process at the sync of a log that a write has failed on.
 
+use std::path::Path;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock, PoisonError, RwLock};
 use std::time::Duration;
-use std::{io, thread};
+use std::{fs, io, thread};
 
 use super::DiskWatch;
 
 /// Left over for what RocksDB writes besides a batch.
 const MARGIN_BYTES: u64 = 1 << 20;
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
+
+/// Opening copies what the write-ahead logs hold into tables, and would abort too if that failed.
+pub(super) fn before_open(dir: &Path, disk: &DiskWatch) -> io::Result<()> {
+    let mut needed = MARGIN_BYTES;
+    for entry in fs::read_dir(dir)? {
+        let entry = entry?;
+        if entry.path().extension().is_some_and(|it| it == "log") {
+            // A small record takes more room in a table.
+            needed += 2 * entry.metadata()?.len();
+        }
+    }
+    let short = needed.saturating_sub((disk.room)()).div_ceil(1 << 20);
+    if short > 0 {
+        return Err(io::Error::other(format!("its disk is full; free at least {short} MiB")));
+    }
+    Ok(())
+}
 
 pub(super) struct Fuse {
     disk: Arc<DiskWatch>,

@@ -110,10 +110,9 @@ fn a_node_whose_disk_is_full_keeps_its_vms_and_returns_once_there_is_room() {
     swarm.await_members("node1", 3, 3);
     let (replica, pid) = (run_exclusive(&swarm, "node3"), swarm.pid("node3"));
 
-    Command::new("sh")
-        .arg("-c")
-        .arg(format!("cat /dev/zero >{small}/filler"))
-        .fails("No space left");
+    let filler = format!("cat /dev/zero >{small}/filler");
+    let fill = || Command::new("sh").arg("-c").arg(&filler).fails("No space left");
+    fill();
     // The database has set some room aside.
     let ballast: Vec<_> =
         (0..24).map(|key| format!("--label-add k{key}={}", "x".repeat(4000))).collect();
@@ -137,6 +136,15 @@ fn a_node_whose_disk_is_full_keeps_its_vms_and_returns_once_there_is_room() {
     });
     assert_still_runs(&swarm, &replica);
     assert_eq!(swarm.pid("node3"), pid);
+
+    swarm.any("dev kill node3").ok();
+    fill();
+    swarm.any("dev start node3").fails("its disk is full; free at least");
+    fs::remove_file(format!("{small}/filler")).unwrap();
+    swarm.any("dev start node3").ok();
+    eventually("a write that needs it again", || {
+        swarm.on("node3", "node update --label-add after=2 node1").try_ok()
+    });
 }
 
 #[test]
