@@ -69,6 +69,7 @@ bench:
 	$(chaos) bench schedule
 	$(chaos) bench idle
 	$(chaos) bench build
+	$(chaos) bench files --engine $(if $(wildcard /dev/kvm),kvm,qemu)
 
 install:
 	@scripts/setup run

@@ -15,12 +15,15 @@ const TARGET: &str = "x86_64-unknown-linux-gnu";
 const PROFILE: &str = "agent";
 const RUSTFLAGS: [&str; 2] = ["-Ctarget-feature=+crt-static", "-Crelocation-model=static"];
 /// Only these: a change to another protocol leaves the agent as it is.
-const SOURCES: [&str; 6] = [
+const SOURCES: [&str; 9] = [
     "agent/Cargo.toml",
     "agent/src",
     "channel/src",
     "copy/src",
+    "../files/src",
+    "../files/fuse/src",
     "../proto/ignite/agent",
+    "../proto/ignite/files",
     "../proto/ignite/v1/vm.proto",
 ];
 /// Settings of the outer build, such as Clippy's, that would change or break the inner one.

@@ -33,7 +33,7 @@ fi
 %preun
 if [ "$1" = 0 ]; then
     systemctl disable ignite.service || :
-    [ ! -d /run/systemd/system ] || systemctl stop ignite.service || :
+    [ ! -d /run/systemd/system ] || systemctl stop ignite.service ignite-files.socket || :
 fi
 
 %postun
@@ -47,6 +47,8 @@ fi
 /usr/lib/NetworkManager/conf.d/70-ignite.conf
 /usr/lib/systemd/network/70-ignite.*
 /usr/lib/systemd/system/ignite.service
+/usr/lib/systemd/system/ignite-files.socket
+/usr/lib/systemd/system/ignite-files@.service
 /usr/lib/sysusers.d/ignite.conf
 /usr/share/bash-completion/completions/ign*
 /usr/share/fish/vendor_completions.d/ign*

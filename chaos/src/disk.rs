@@ -19,11 +19,16 @@ pub const MOUNT: Tool = Tool::new("mount", "mount");
 const BYTES: u64 = 1 << 30;
 const FILLER: &str = "data/filler";
 
-/// Call it before any daemon starts.
-pub async fn give_each(nodes: &[Node]) -> Result<()> {
+/// Moves this thread, and so its later children, into a mount namespace of their own.
+pub fn keep_mounts_private() -> Result<()> {
     // SAFETY: only unsharing the descriptor table is unsound, and this asks for no such thing.
     unsafe { unshare_unsafe(UnshareFlags::NEWNS) }.context("cannot make a mount namespace")?;
-    mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC)?;
+    Ok(mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC)?)
+}
+
+/// Call it before any daemon starts.
+pub async fn give_each(nodes: &[Node]) -> Result<()> {
+    keep_mounts_private()?;
     for node in nodes {
         File::create(node.file("disk"))?.set_len(BYTES)?;
         let format = MKE2FS.job("-q -t ext4 -m 0 -E lazy_itable_init,lazy_journal_init")?;

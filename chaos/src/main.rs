@@ -87,6 +87,8 @@ enum Bench {
     Idle(bench::idle::Options),
     /// Builds, beside buildah
     Build(bench::build::Options),
+    /// A host folder in a VM, beside QEMU with virtiofsd
+    Files(bench::files::Options),
 }
 
 #[derive(Subcommand)]
@@ -99,6 +101,8 @@ enum Soak {
     Calm(soak::calm::Options),
     /// Cycles of create and remove, which must leave each node as large as it was
     Churn(soak::churn::Options),
+    /// Deaths of the node of a PostgreSQL on a shared volume, which must lose no row
+    Storage(soak::storage::Options),
 }
 
 impl Cli {
@@ -117,6 +121,8 @@ impl Cli {
             Command::Bench(Bench::Schedule(options)) => options.run(&self.site).await?,
             Command::Bench(Bench::Idle(options)) => options.run(&self.site).await?,
             Command::Bench(Bench::Build(options)) => options.run(&self.site).await?,
+            Command::Bench(Bench::Files(options)) => options.run(&self.site).await?,
+            Command::Soak(Soak::Storage(options)) => options.run(&self.site).await?,
             Command::Dockerfiles(options) => options.run(&self.site).await?,
             Command::Compat(options) => options.run(&self.site).await?,
             Command::Run(options) => options.run(&self.site).await?,

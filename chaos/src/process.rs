@@ -2,8 +2,9 @@
 
 use std::ffi::OsStr;
 use std::fs::File;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::FileExt;
+use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -80,13 +81,14 @@ pub struct Job {
     command: Command,
     netns: Option<PathBuf>,
     log: Option<PathBuf>,
+    stdout: Option<OwnedFd>,
 }
 
 impl Job {
     pub fn new(program: &Path, words: &str) -> Self {
         let mut command = Command::new(program);
         command.args(words.split_whitespace()).stdin(Stdio::null());
-        Self { command, netns: None, log: None }
+        Self { command, netns: None, log: None, stdout: None }
     }
 
     pub fn arg(mut self, word: impl AsRef<OsStr>) -> Self {
@@ -103,6 +105,12 @@ impl Job {
     pub fn stdin(mut self, file: File) -> Self {
         self.command.stdin(file);
         self
+    }
+
+    /// Makes this its standard input and output.
+    pub fn talk_over(mut self, socket: UnixStream) -> Result<Self> {
+        self.command.stdin(OwnedFd::from(socket.try_clone()?));
+        Ok(Self { stdout: Some(socket.into()), ..self })
     }
 
     pub fn env(mut self, name: &str, value: impl AsRef<OsStr>) -> Self {
@@ -132,8 +140,9 @@ impl Job {
         let append = |log| File::options().read(true).append(true).create(true).open(log);
         let (stdout, stderr) =
             (tempfile::tempfile()?, self.log.map_or_else(tempfile::tempfile, append)?);
+        let output = self.stdout.map_or_else(|| stdout.try_clone().map(OwnedFd::from), Ok)?;
         // In a group of its own, a Ctrl-C reaches it only through us, and in order.
-        self.command.stdout(stdout.try_clone()?).stderr(stderr.try_clone()?).process_group(0);
+        self.command.stdout(output).stderr(stderr.try_clone()?).process_group(0);
         // SAFETY: between fork and exec the closure only makes system calls: it takes no lock and
         // allocates nothing.
         unsafe {

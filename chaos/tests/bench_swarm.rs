@@ -5,9 +5,9 @@ mod common;
 use std::fs;
 use std::io::{Write, stderr};
 use std::path::Path;
-use std::process::{Command, Output};
+use std::process::Output;
 
-use common::{is_positive, length, result_of};
+use common::{folder_with_image, is_positive, length, result_of};
 
 fn chaos(words: &str, dir: &Path) -> Output {
     common::chaos(&format!("{words} --engine qemu"), dir, "")
@@ -68,13 +68,15 @@ fn bench_build_gives_every_figure() {
 }
 
 #[test]
+fn bench_files_gives_every_figure() {
+    let result = result_of(chaos("bench files --rounds 1 --size 32M --files 200", Path::new("/")));
+    assert!((0..3).all(|at| is_positive(&result["comparisons"][at]["ratio"])), "{result:#}");
+}
+
+#[test]
 fn soak_teleport_makes_verified_moves_under_load() {
-    let images = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/images"))
-        .arg("busybox")
-        .output();
-    let folder = String::from_utf8(images.unwrap().stdout).unwrap();
-    let result =
-        result_of(chaos("soak teleport --image busybox.tar --moves 2", Path::new(folder.trim())));
+    let words = "soak teleport --image busybox.tar --moves 2";
+    let result = result_of(chaos(words, &folder_with_image("busybox")));
     assert!(
         result["samples"][1]["verified"] == true && is_positive(&result["echoed_bytes"]),
         "{result:#}"

@@ -1,6 +1,6 @@
 //! The compatibility cases and the Dockerfiles, on both engines, against Docker.
 
-mod common;
+pub mod common;
 
 use std::env;
 use std::os::unix::fs::symlink;

@@ -5,8 +5,9 @@ mod common;
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
+use std::process::Output;
 
-use common::{chaos, is_positive, length, result_of};
+use common::{chaos, folder_with_image, is_positive, length, result_of};
 use serde_json::Value;
 
 #[test]
@@ -104,4 +105,39 @@ fn a_teleport_survives_faults_in_its_phases() {
         let result = result_of(chaos(&words, Path::new("/"), ""));
         assert!(length(&result["cases"]) == 1 && is_positive(&result["beats"]), "{result:#}");
     }
+}
+
+fn soak_storage(options: &str, planted: &str) -> Output {
+    let words = format!("soak storage --image postgres.tar --engine qemu --seed 1 {options}");
+    chaos(&words, &folder_with_image("postgres"), planted)
+}
+
+#[test]
+fn a_database_on_shared_storage_outlives_each_kind_of_death() {
+    let result = result_of(soak_storage("--deaths 4", ""));
+    let deaths = result["samples"].as_array().unwrap();
+    let faults = BTreeSet::from_iter(deaths.iter().map(|death| death["fault"].as_str().unwrap()));
+    assert_eq!(Vec::from_iter(faults), ["cut", "freeze", "kill", "storage"]);
+    assert!(is_positive(&result["rows"]), "{result:#}");
+}
+
+/// The soak ends at the first death that breaks a promise.
+fn assert_takeover_caught(planted: &str, options: &str, checker: &str) {
+    let output = soak_storage(options, planted);
+    let result: Value =
+        serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"));
+    let found = result["violations"].as_array().unwrap();
+    assert!(found.iter().any(|violation| violation["checker"] == checker), "{result:#}");
+    assert_eq!(output.status.code(), Some(1));
+}
+
+#[test]
+fn a_takeover_that_keeps_the_old_writers_file_is_caught() {
+    // A cut that falls within a sync holds no write back, so one death may not be enough.
+    assert_takeover_caught("TakeoverKeepsFile", "--faults storage --deaths 8", "late_write");
+}
+
+#[test]
+fn a_takeover_that_skips_its_copy_is_caught() {
+    assert_takeover_caught("TakeoverSkipsCopy", "--faults kill --deaths 1", "lost_row");
 }

@@ -17,6 +17,7 @@ mod units;
 mod upload;
 
 use std::ffi::OsString;
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -26,6 +27,13 @@ use clap::{CommandFactory, FromArgMatches};
 use crate::commands::{Cli, daemon};
 
 fn main() -> ExitCode {
+    // Before any thread starts. It is for nodes, and no command of a user's.
+    if std::env::args_os().skip(1).eq([ignite_files_helper::COMMAND]) {
+        let node = std::io::stdin().as_fd().try_clone_to_owned();
+        let served = node.and_then(|node| ignite_files_helper::run(node.into()));
+        return served
+            .map_or_else(|error| failure::report(&error.into()).into(), |()| ExitCode::SUCCESS);
+    }
     let Err(error) = parse(std::env::args_os().collect()).and_then(Cli::run) else {
         return ExitCode::SUCCESS;
     };

@@ -27,6 +27,18 @@ fn needs(request: &dyn Any) -> Option<(u32, &'static str)> {
             }
         )+};
     }
+    const MOUNT: &str = "mount a host's path, an upload or a volume with options";
+    need!(1, MOUNT, CreateVmRequest, CreateServiceRequest, UpdateServiceRequest
+        => |it| it.spec.iter().any(mounts_files));
+    need!(1, MOUNT, DeployStackRequest
+        => |it| it.services.iter().flat_map(|member| &member.spec).any(mounts_files));
+    need!(1, MOUNT, RestoreSnapshotRequest, ImportVmRequest
+        => |it| it.branch.iter().any(|branch| !branch.mounts.is_empty()));
+    need!(1, "store uploaded files", UploadFilesRequest => |_| true);
+    const OPTIONS: &str = "give a volume options";
+    need!(1, OPTIONS, CreateVolumeRequest => |it| !it.options.is_empty());
+    need!(1, OPTIONS, DeployStackRequest
+        => |it| it.volumes.iter().any(|volume| !volume.options.is_empty()));
     const CONFINE: &str = "set limits, capabilities, groups, DNS, an address or a tmpfs's options";
     need!(1, CONFINE, CreateVmRequest, CreateServiceRequest, UpdateServiceRequest
         => |it| it.spec.iter().any(is_confined));
@@ -65,6 +77,12 @@ fn needs(request: &dyn Any) -> Option<(u32, &'static str)> {
     None
 }
 
+fn mounts_files(spec: &VmSpec) -> bool {
+    let is_new =
+        |it: &Mount| it.bind.is_some() || it.upload.is_some() || !it.volume_options.is_empty();
+    spec.mounts.iter().any(is_new)
+}
+
 fn is_confined(spec: &VmSpec) -> bool {
     let has_options = spec.mounts.iter().any(|mount| !mount.options.is_empty());
     spec.confinement.is_some() || spec.dns.is_some() || !spec.ip.is_empty() || has_options
@@ -90,5 +108,18 @@ mod tests {
         };
         assert_eq!(needs(&run(PullPolicy::Missing)), None);
         assert_eq!(needs(&run(PullPolicy::Never)), Some((1, "pull as asked")));
+    }
+
+    #[test]
+    fn an_old_node_never_takes_a_bind_for_a_folder_in_memory() {
+        let run = |bind| {
+            let mounts = vec![Mount { bind, ..Default::default() }];
+            CreateVmRequest {
+                spec: Some(VmSpec { mounts, ..Default::default() }),
+                ..Default::default()
+            }
+        };
+        assert_eq!(needs(&run(None)), None);
+        assert!(needs(&run(Some(Bind::default()))).is_some());
     }
 }

@@ -142,6 +142,20 @@ configs:
       folded
 "#;
 
+const MOUNTS: &str = "services:
+  a:
+    image: a
+    volumes: ['.:/app:ro,rprivate', /app/node_modules, '~/b:/b', nas:/n, bound:/d]
+  b:
+    image: b
+    volumes_from: ['a2:ro']
+    volumes: [{type: bind, source: /c, target: /c, bind: {create_host_path: false}}]
+  a2: {image: a, volumes: [nas:/n]}
+volumes:
+  nas: {driver: local, driver_opts: {type: nfs, o: 'addr=nas,rw', device: ':/x'}}
+  bound: {driver_opts: {type: none, o: bind, device: ./d}}
+";
+
 const SEVERAL: [&str; 4] = [
     "include: [other.yaml]
 services:
@@ -159,6 +173,7 @@ fn project_seeds() -> Vec<Vec<u8>> {
         SERVICE.into(),
         POLICY.into(),
         RARE.into(),
+        MOUNTS.into(),
         long.into(),
         SEVERAL.map(str::as_bytes).join(&SEPARATOR),
         utf16.collect(),

@@ -24,12 +24,12 @@ mod short;
 mod source;
 mod yaml;
 
-pub use deploy::{Build, Deployment, deployment, unhonoured_keys};
+pub use deploy::{Build, Deployment, deployment, drop_needless_volumes, unhonoured_keys};
 pub use load::{Options, Project, load, read_env_file};
 pub use node::Error;
 pub use print::to_yaml;
 pub use scalar::words;
-pub use source::read_text;
+pub use source::{read_text, resolve};
 
 #[cfg(feature = "fuzz")]
 pub const FUZZ_TARGETS: &[ignite_seeded::Target] = &[fuzz::PROJECT, fuzz::VARIABLES];

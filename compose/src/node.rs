@@ -37,7 +37,7 @@ impl Place {
     }
 
     pub fn node(&self, value: Value) -> Node {
-        Node { value, at: self.clone(), merging: Merging::Merge }
+        Node { value, at: self.clone(), merging: Merging::Merge, was_relative: false }
     }
 
     pub fn text(&self, text: impl Into<String>) -> Node {
@@ -79,6 +79,8 @@ pub struct Node {
     pub value: Value,
     pub at: Place,
     pub merging: Merging,
+    /// A mount's path, now absolute, that began at the project's folder or the user's home.
+    pub was_relative: bool,
 }
 
 impl PartialEq for Node {

@@ -41,7 +41,7 @@ const SUBNET: Shape = Fields(&[("subnet ip_range gateway", Text), ("aux_addresse
 const VOLUME: Shape = Fields(&[
     ("name driver", Text),
     ("external", Bool),
-    ("driver_opts", Each(&Text)),
+    ("driver_opts", Short(mounts::device, &Each(&Text))),
     ("labels", LABELS),
 ]);
 

@@ -91,7 +91,7 @@ impl Reader<'_> {
             _ => return Err(at.error("invalid YAML: expected a value")),
         };
         self.budget.spend(1, 0, &at)?;
-        let node = Node { value, merging: merging(tag.as_deref(), &at)?, at };
+        let node = Node { value, merging: merging(tag.as_deref(), &at)?, at, was_relative: false };
         if let Some(anchor) = anchor {
             // Aliases could otherwise pile one deep value on another.
             check_depth(height(&node), &node.at)?;

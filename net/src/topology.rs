@@ -1,7 +1,7 @@
 //! What the network should be, as one node needs to know it.
 
 use std::collections::HashMap;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::sync::Arc;
 
 use ipnet::Ipv4Net;
@@ -19,6 +19,8 @@ pub struct Topology {
     pub blocked: Vec<Ipv4Net>,
     /// For each VM that has name servers of its own, those to ask in place of the host's.
     pub forwarders: HashMap<Ipv4Addr, Vec<Ipv4Addr>>,
+    /// The ports of the NFS servers that each VM mounts, which it may reach from a privileged port.
+    pub nfs: Vec<(Ipv4Addr, SocketAddrV4)>,
     /// The other nodes.
     pub peers: Vec<Peer>,
     /// VMs that are on a node, by address.

@@ -28,6 +28,10 @@ pub struct Config {
     pub registries: Registries,
     /// Lists the resolvers that guests' outside names go to. By default, the host's own file.
     pub resolv_conf: Option<PathBuf>,
+    /// Absolute. Any caller may mount what is under these.
+    pub allowed_binds: Vec<String>,
+    /// A filesystem that every node mounts, for volumes with `shared=true`.
+    pub shared_dir: Option<PathBuf>,
     /// Limits guests to a level of x86-64. By default, they get what all nodes share.
     pub cpu_model: Option<CpuLevel>,
     /// Processor features that guests are not given, by their names in `/proc/cpuinfo`.

@@ -10,6 +10,7 @@ use ignite_node_common::error::{Context, Error, Result, blocking};
 use ignite_node_network::Network;
 use ignite_node_orchestrator::{drain, leader};
 use ignite_node_storage::history::Histories;
+use ignite_node_storage::host_paths::HostPaths;
 use ignite_node_storage::images::Images;
 use ignite_node_storage::secrets::SecretsKey;
 use ignite_node_storage::volumes::Volumes;
@@ -53,7 +54,7 @@ impl Layers {
         }
         this.spawn(leader::run(cluster.clone()));
         this.spawn(follow_settings(cluster.clone()));
-        this.spawn(this.clone().work(process));
+        this.spawn(this.clone().work(process, host.config.allowed_binds.clone()));
         let (cluster, overlay) = (cluster.clone(), network.clone());
         this.spawn(async move { health::ports::watch(&cluster, || overlay.silent_peers()).await });
         let network = network.clone();
@@ -88,7 +89,14 @@ impl Layers {
         let images = Images::new(store, cluster.clone(), config.registries.clone());
         let network = Network::new(cluster.clone(), wireguard_key, config.resolv_conf.clone());
         let (images, network) = (Arc::new(images), Arc::new(network));
-        let volumes = Arc::new(Volumes::new(data.volumes(), cluster.clone()));
+        let volumes =
+            Arc::new(Volumes::new(data.volumes(), config.shared_dir.clone(), cluster.clone()));
+        let host_paths = HostPaths::new(
+            cluster.node_id,
+            data.root().into(),
+            config.allowed_binds.clone(),
+            &identity.key,
+        );
         let histories = Histories { vms: data.vms() };
         let builder = Builder {
             engine: host.engine.clone(),
@@ -98,12 +106,21 @@ impl Layers {
             network: network.clone(),
             images: images.clone(),
             volumes: volumes.clone(),
+            host_paths: host_paths.clone(),
             histories: histories.clone(),
             secrets: secrets.clone(),
             fetching: Default::default(),
         };
         Ok(Self {
-            member: Arc::new(Member { cluster, images, volumes, histories, secrets, network }),
+            member: Arc::new(Member {
+                cluster,
+                images,
+                volumes,
+                host_paths,
+                histories,
+                secrets,
+                network,
+            }),
             worker: Worker::new(builder, endpoint, config.breakpoints.clone()),
             tasks: TaskTracker::new(),
         })
@@ -115,8 +132,8 @@ impl Layers {
     }
 
     /// A node learns what it owns from a committed entry of its own, never from its old log.
-    async fn work(self: Arc<Self>, process: NodeProcess) {
-        let Member { cluster, images, histories, .. } = &*self.member;
+    async fn work(self: Arc<Self>, process: NodeProcess, allowed_binds: Vec<String>) {
+        let Member { cluster, images, volumes, histories, .. } = &*self.member;
         let (node_id, histories) = (cluster.node_id, histories.clone());
         let announced = async {
             cluster.watch(|state| state.node(node_id).map(drop)).await?;
@@ -131,7 +148,8 @@ impl Layers {
         tokio::join!(
             self.worker.run(),
             images.keep(),
-            self.member.volumes.keep(),
+            volumes.keep(),
+            volumes.keep_reporting(&allowed_binds),
             drain::run(cluster)
         );
     }

@@ -3,7 +3,7 @@
 use ignite_seeded::Target;
 
 use crate::security::Security;
-use crate::{device, duration, logging, placeholder, port, size, text, time, tmpfs, ulimit};
+use crate::{device, duration, logging, mount, placeholder, port, size, text, time, tmpfs, ulimit};
 
 pub const VALUES: Target = Target { name: "values", seeds: value_seeds, run: read_value };
 pub const TEXT: Target = Target { name: "text", seeds: text_seeds, run: read_text };
@@ -19,6 +19,7 @@ fn value_seeds() -> Vec<Vec<u8>> {
         "[::1]:8-9:80/udp",
         "noexec,exec,size=5%,uid=7,mode=750",
         "nofile=1:-1",
+        r#"src=a,"volume-opt=o=addr=nas,rw","say ""x""",ro"#,
         "a {{- .Task.Slot }}{{index .Service.Labels \"k\"}}",
     ];
     seeds.map(Vec::from).into()
@@ -36,11 +37,17 @@ fn read_value(input: &[u8]) -> bool {
     let (is_duration, is_time) = (duration::flag(text).is_ok(), time::flag(text, 0).is_ok());
     let folder = tmpfs::options(text);
     assert!(folder.options.iter().all(|word| tmpfs::is_option(word)), "{text:?} gives {folder:?}");
+    if let Ok(fields) = mount::fields(text) {
+        let quoted =
+            Vec::from_iter(fields.iter().map(|it| format!("\"{}\"", it.replace('"', "\"\""))));
+        assert_eq!(mount::fields(&quoted.join(",")), Ok(fields), "{text:?}");
+    }
     let is_filled =
         placeholder::fill(text, |_| "1".into()) != *text && placeholder::mistake(text).is_none();
     let is_setting = is_filled
         || device::is_in_guest(text)
         || folder.unknown.is_empty()
+        || mount::fields(text).is_ok_and(|fields| fields.len() > 1)
         || ulimit::flag(text).is_some()
         || Security::read(text).is_some();
     size.is_some() || duration.is_some() || is_duration || is_time || is_port || is_setting

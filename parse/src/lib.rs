@@ -8,6 +8,7 @@ pub mod duration;
 #[cfg(any(test, feature = "fuzz"))]
 mod fuzz;
 pub mod logging;
+pub mod mount;
 pub mod number;
 pub mod placeholder;
 pub mod port;

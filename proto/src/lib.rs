@@ -21,6 +21,9 @@ mod generated {
     pub mod agent {
         package!("ignite.agent");
     }
+    pub mod files {
+        package!("ignite.files");
+    }
     pub mod peer {
         package!("ignite.peer");
     }
@@ -43,6 +46,8 @@ mod generated {
 
 /// Messages between a node and the agent in a guest.
 pub use generated::agent::v1 as agent;
+/// Host folders and shared volumes, between a guest and their server.
+pub use generated::files::v1 as files;
 /// The node-to-node API.
 pub use generated::peer::v1 as peer;
 /// Raft's RPCs, log entries and snapshots.

@@ -18,3 +18,5 @@ pub const MAX_DEPLOY_TARGETS: usize = 1000;
 pub const API_REVISION: u32 = 1;
 /// A VM grows by a number of these, which is the size in which Linux adds memory.
 pub const MEMORY_BLOCK_MIB: u64 = 128;
+/// The tar of one `UploadFiles`.
+pub const MAX_UPLOAD_BYTES: u64 = 1 << 30;

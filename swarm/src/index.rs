@@ -2,13 +2,14 @@
 //! find. An index is a pure function of the records: each is added as it is stored and taken away
 //! before it is replaced.
 
+use ignite_proto::api::VolumeRoute;
 use ignite_proto::store::{Service, VmSpec};
 use imbl::{OrdMap, OrdSet};
 
 use crate::ports::{Claim, Owner};
 use crate::service::ServiceExt;
 use crate::vm::{images_of, spec_or_empty};
-use crate::volume::volumes_of;
+use crate::volume::volumes_by;
 use crate::{NetworkId, NodeId, VmView};
 
 /// What is reserved on a node, by its VMs and by those on their way to it.
@@ -57,8 +58,10 @@ pub(crate) struct Index {
     /// When a node failed to start a VM through its own fault, by node, time and VM.
     pub faults: OrdSet<(NodeId, i64, String)>,
     pub image_users: OrdMap<String, u64>,
-    /// The id of the VM that is using each volume.
+    /// The id of the VM that has each volume's disk.
     pub volume_holders: OrdMap<String, String>,
+    /// The ids of the VMs to which each is served.
+    pub volume_clients: OrdMap<String, OrdSet<String>>,
     /// Those of VMs and services.
     pub addresses: OrdSet<u32>,
     pub addresses_used: OrdMap<NetworkId, u64>,
@@ -156,8 +159,11 @@ impl Index {
             self.edit_address(edit, view.spec(), vm.address);
         }
         if view.holds_volumes() {
-            for volume in volumes_of(view.spec()) {
+            for volume in volumes_by(view.spec(), VolumeRoute::Disk) {
                 edit.map(&mut self.volume_holders, volume.clone(), &vm.id);
+            }
+            for volume in volumes_by(view.spec(), VolumeRoute::Served).filter(|_| !vm.revoked) {
+                update(&mut self.volume_clients, volume, |clients| edit.set(clients, &vm.id));
             }
         }
         for node in view.node().into_iter().chain(view.target()) {

@@ -87,7 +87,7 @@ mod tests {
 
     /// For each level, how many fields and enum values it has, and a checksum of their numbers and
     /// types. A release freezes its line.
-    const RELEASED: [(usize, u32); LEVEL as usize] = [(1725, 2766191517), (426, 2739335919)];
+    const RELEASED: [(usize, u32); LEVEL as usize] = [(1725, 2766191517), (693, 1954539783)];
 
     /// Adds all that can be reached from a message, each with its level and its place on the wire.
     fn walk(message: &MessageDescriptor, at: &str, level: u32, all: &mut BTreeSet<(u32, String)>) {

@@ -6,6 +6,7 @@
 
 pub mod address;
 mod apply;
+pub mod bind;
 pub mod blocked;
 mod build_cache;
 pub mod confinement;
@@ -42,4 +43,4 @@ pub use lookup::NamedImage;
 pub use record::{Change, FormatError};
 pub use reject::{Reject, noun};
 pub use state::{NetworkId, NodeId, State, format_node_id};
-pub use vm::VmView;
+pub use vm::{VmView, images_of};

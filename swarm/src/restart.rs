@@ -95,7 +95,12 @@ impl State {
         if view.vm.replica.is_none() && !view.holds_ports() {
             self.plan_ports(&view.spec().ports, Owner::Vm(&view.vm.name))?;
         }
-        self.check_own_volumes(view)
+        self.check_binds_are_there(view.spec())?;
+        if view.holds_volumes() {
+            return Ok(());
+        }
+        self.check_mounts_suit(view.spec(), view.vm.node_id)?;
+        self.check_volumes_at(view.spec(), None, view.vm.node_id)
     }
 
     /// What holds a restarting VM back, besides its back-off.

@@ -13,7 +13,7 @@ use crate::settings::check_labels;
 use crate::spec::{check_name, check_replicas, within};
 use crate::template::{NODE_ID, NODE_NAME, SLOT};
 use crate::vm::spec_or_empty;
-use crate::volume::volumes_of;
+use crate::volume::{volume_mounts, volumes_of};
 use crate::workload::MAX_TIME_MS;
 use crate::{Reject, State};
 
@@ -113,6 +113,7 @@ fn resolve_rollout(policy: &mut RolloutPolicy) -> Result<(), Reject> {
 
 /// The number of replicas to store, once it is seen to suit the mode and the volumes.
 pub fn resolve_replicas(
+    state: &State,
     spec: &VmSpec,
     policy: &ServicePolicy,
     asked: Option<u32>,
@@ -137,10 +138,11 @@ pub fn resolve_replicas(
         false => (SLOT, replicas > 1 && policy.max_concurrent != 1),
     };
     let is_own = |name: &&String| if is_global { names_node(name) } else { name.contains(SLOT) };
-    match volumes_of(spec).find(|name| is_shared && !is_own(name)) {
+    let written = volume_mounts(spec).filter(|mount| !state.joins_any_writer(mount));
+    match written.map(|mount| &mount.volume).find(|name| is_shared && !is_own(name)) {
         Some(name) => invalid(format!(
             "the volume {name} has one writer, so replicas cannot share it; name it {name}-{own} \
-             to give each its own"
+             to give each its own, or give it the option writers=many"
         )),
         None => Ok(replicas),
     }

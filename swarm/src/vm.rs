@@ -7,6 +7,7 @@ use ignite_proto::api::Health;
 use ignite_proto::store::{Desired, Phase, Replica, Vm, VmSpec, VmStatus};
 
 use crate::NodeId;
+use crate::volume::uploads_of;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct VmView {
@@ -50,6 +51,11 @@ impl VmView {
     pub(crate) fn holds_volumes(&self) -> bool {
         self.node().is_some()
             && (!self.has_ended() || self.is_hibernated() || self.target().is_some())
+    }
+
+    /// Its host's paths and others' volumes may be served to it, and keep its open files and locks.
+    pub fn may_be_served(&self) -> bool {
+        self.holds_volumes() && !self.vm.revoked
     }
 
     /// Its run has ended, with its state saved.
@@ -143,7 +149,7 @@ impl VmView {
             && self.spec().kernel_id.is_empty()
     }
 
-    /// It is exclusive, and may be running for all that the state knows.
+    /// It has a lease, and may be running for all that the state knows.
     pub fn may_hold_lease(&self) -> bool {
         self.vm.lease_ms != 0 && self.node().is_some() && !self.has_ended()
     }
@@ -166,7 +172,10 @@ pub(crate) fn spec_or_empty(spec: Option<&VmSpec>) -> &VmSpec {
     spec.unwrap_or(&EMPTY)
 }
 
-/// The ids of the images that a VM of this description boots from.
-pub(crate) fn images_of(spec: &VmSpec) -> impl Iterator<Item = &String> {
-    [&spec.image_id, &spec.kernel_id].into_iter().filter(|id| !id.is_empty())
+/// The ids of the images that a VM of this description boots from, and of its uploads.
+pub fn images_of(spec: &VmSpec) -> impl Iterator<Item = &String> {
+    [&spec.image_id, &spec.kernel_id]
+        .into_iter()
+        .filter(|id| !id.is_empty())
+        .chain(uploads_of(spec))
 }

@@ -4,16 +4,16 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use ignite_parse::{logging, tmpfs};
-use ignite_proto::api::{self, FileGrant, HealthCheck, Logging, Mount, Placement};
+use ignite_proto::api::{self, FileGrant, HealthCheck, Logging, Mount, Placement, Upload};
 use ignite_proto::store::{Alias, VmSpec};
 
 use crate::constraint::{Constraint, spread_label};
 use crate::reject::quote;
 use crate::secret::key_of;
 use crate::spec::{check_name, or_default, within};
-use crate::template;
-use crate::volume::{disks_of, resolve_size, volumes_of};
-use crate::{NetworkId, Reject, State};
+use crate::volume::options::check_options;
+use crate::volume::{resolve_size, uploads_of, volumes_of};
+use crate::{NetworkId, Reject, State, bind, template};
 
 /// Of an interval, a delay or a timeout: a year.
 pub const MAX_TIME_MS: u64 = 365 * 24 * 3_600_000;
@@ -21,6 +21,8 @@ pub const MAX_TIME_MS: u64 = 365 * 24 * 3_600_000;
 pub const MAX_SNAPSHOTS: u32 = 1000;
 /// As many as the `kvm` engine has room for.
 const MAX_VOLUMES: usize = 14;
+/// Any of them may need a port of the VM's.
+const MAX_BINDS_AND_VOLUMES: usize = 30;
 /// Of mounts, files, aliases, host names, kernel settings or constraints.
 pub(crate) const MAX_ITEMS: usize = 256;
 const MAX_PREFERENCES: usize = 8;
@@ -35,7 +37,13 @@ pub(crate) fn invalid<T>(message: impl Into<String>) -> Result<T, Reject> {
 
 /// Fails if volumes, folders in memory and files get in each other's way.
 pub(crate) fn check_mounts(spec: &VmSpec) -> Result<(), Reject> {
-    within("the number of volumes", disks_of(spec).count(), 0, MAX_VOLUMES, "")?;
+    let (named, anonymous) =
+        (volumes_of(spec).count(), spec.mounts.iter().filter(|it| it.anonymous));
+    let disks =
+        named + anonymous.filter(|it| it.volume.is_empty()).count() + uploads_of(spec).count();
+    within("the number of volumes", disks, 0, MAX_VOLUMES, "")?;
+    let served = named + bind::binds_of(spec).count();
+    within("the number of hosts' paths and volumes", served, 0, MAX_BINDS_AND_VOLUMES, "")?;
     if let Some(name) = repeated(volumes_of(spec)) {
         return invalid(format!("the volume {name} is mounted twice"));
     }
@@ -71,9 +79,23 @@ fn check_mode(mode: u32) -> Result<u32, Reject> {
 }
 
 pub(crate) fn resolve_mount(asked: &Mount) -> Result<Mount, Reject> {
-    let mut mount = Mount { target: resolve_path(&asked.target)?, ..asked.clone() };
+    let mut mount = Mount { target: resolve_path(&asked.target)?, route: 0, ..asked.clone() };
     within("the number of a mount's options", mount.options.len(), 0, MAX_ITEMS, "")?;
-    let is_in_memory = mount.volume.is_empty() && !mount.anonymous;
+    let sources =
+        [!mount.volume.is_empty() || mount.anonymous, mount.bind.is_some(), mount.upload.is_some()];
+    let is_in_memory = !sources.contains(&true);
+    if sources.iter().filter(|it| **it).count() > 1 {
+        return invalid(format!(
+            "{} is more than one of a volume, a bind and an upload",
+            quote(&mount.target)
+        ));
+    }
+    if mount.volume.is_empty() && !mount.volume_options.is_empty() {
+        return invalid(format!(
+            "the volume at {} needs a name to have options",
+            quote(&mount.target)
+        ));
+    }
     if let Some(option) = mount.options.iter().find(|it| !is_in_memory || !tmpfs::is_option(it)) {
         return invalid(format!(
             "{} cannot be mounted with {}",
@@ -81,12 +103,24 @@ pub(crate) fn resolve_mount(asked: &Mount) -> Result<Mount, Reject> {
             quote(option)
         ));
     }
-    if mount.volume.is_empty() && mount.anonymous {
+    if let Some(asked) = &mount.bind {
+        mount.bind = Some(bind::resolve(asked)?);
+    } else if let Some(Upload { path, .. }) = &mount.upload {
+        if path.len() > MAX_PATH_BYTES
+            || path.contains('\0')
+            || path.starts_with('/')
+            || path.split('/').any(|it| it == "..")
+        {
+            return invalid(format!("{} is no path within an upload", quote(path)));
+        }
+        mount.read_only = true;
+    } else if mount.volume.is_empty() && mount.anonymous {
         mount.size_mb = resolve_size(mount.size_mb)?;
     } else if mount.volume.is_empty() {
         mount.mode = Some(check_mode(mount.mode.unwrap_or(0o1777))?);
         within("the size of a folder in memory", mount.size_mb, 0, 1 << 30, " MiB")?;
     } else {
+        check_options(&mount.volume_options)?;
         mount.volume = template::resolve_volume(&mount.volume)?;
         check_name("volume", &template::sample(&mount.volume))?;
         mount.size_mb = resolve_size(mount.size_mb)?;

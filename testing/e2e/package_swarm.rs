@@ -10,7 +10,7 @@ use std::path::Path;
 use std::{env, fs, process, thread};
 
 use harness::{
-    BUSYBOX, Command, IGNITE, Swarm, cached, eventually, image, project, take_turn, text,
+    BUSYBOX, Command, IGNITE, Swarm, cached, eventually, image, project, take_turn, text, when,
 };
 use packages::host::{self, Host};
 
@@ -71,6 +71,41 @@ fn found_swarm(swarm: &Swarm, first: &Host) -> String {
 
 const WEB: &str = "ignite service create --name web --replicas 2 -m 64M --stop-timeout 0 -p 80:80";
 
+/// An ordinary user, whose home the node itself cannot enter, runs a VM on a project there.
+fn work_on_a_project(host: &Host, node: &str) {
+    host.run("useradd --create-home --groups ignite alice").ok();
+    host.run("chmod 700 /home/alice").ok();
+    let alice = |words: &str| {
+        let user = "setpriv --reuid alice --regid alice --init-groups";
+        host.run(&format!("{user} env --chdir /home/alice HOME=/home/alice {words}"))
+    };
+    alice("").sh("mkdir project && echo first >project/page").ok();
+    let flags = format!("-d --name work --node {node} -m 64M -v /home/alice/project:/project");
+    alice(&format!("ignite run {flags} {BUSYBOX} sleep 9999")).ok();
+    let page = || alice("ignite exec work cat /project/page").ok();
+    assert_eq!(page(), "first");
+    alice("").sh("echo second >project/page").ok();
+    eventually("the host's edit", || when(page(), |page| page == "second"));
+    alice("ignite exec work").sh("mkdir /project/out && echo built >/project/out/file").ok();
+    assert_eq!(alice("cat project/out/file").ok(), "built");
+    assert_eq!(
+        alice("stat -c %U:%G project/out project/out/file").ok(),
+        "alice:alice\nalice:alice"
+    );
+
+    // She may use the API, and neither go round it to the helper nor mount what she cannot read.
+    assert_eq!(host.run("stat -c %U:%G:%a /run/ignite-files.sock").ok(), "root:ignite-files:660");
+    assert_eq!(alice("test -w /run/ignite-files.sock").output().code, 1);
+    host.run("install -d -m 700 /srv/private").ok();
+    let peek = format!("ignite run --rm -m 64M -v /srv/private:/private:ro {BUSYBOX} true");
+    alice(&peek).fails("/srv/private");
+
+    let helpers = || host.run("systemctl list-units --all --no-legend ignite-files@*").ok();
+    assert_ne!(helpers(), "");
+    alice("ignite rm -f work").ok();
+    eventually("the helpers to end", || when(helpers(), String::is_empty));
+}
+
 #[test]
 fn the_binary_needs_only_glibc_2_34() {
     let check =
@@ -121,6 +156,8 @@ fn use_the_deb(swarm: &Swarm, old: Host, new: Host) {
     }
     let deep = new.run("ignite doctor --deep").ok();
     assert!(deep.contains(" to node1") && deep.contains("the kvm engine"), "{deep}");
+    work_on_a_project(&old, "node1");
+    work_on_a_project(&new, "node2");
 
     for host in [old, new] {
         assert_eq!(
@@ -128,9 +165,10 @@ fn use_the_deb(swarm: &Swarm, old: Host, new: Host) {
             "NRestarts=0\nUser=ignite"
         );
         host.run("dpkg --purge ignite").ok();
-        let left = "find /etc /usr /run/ignite -xdev -iname '*ignite*' 2>/dev/null; ip -o link | grep ignite; \
-                    nft list tables | grep ignite; systemctl is-active ignite; ls /var/lib/ignite | grep -x swarm";
-        assert_eq!(host.run("").sh(left).ok(), "inactive\nswarm");
+        let left = "find /etc /usr /run/ignite* -xdev -iname '*ignite*' 2>/dev/null; ip -o link | grep ignite; \
+                    nft list tables | grep ignite; systemctl is-active ignite ignite-files.socket; \
+                    ls /var/lib/ignite | grep -x swarm";
+        assert_eq!(host.run("").sh(left).ok(), "inactive\ninactive\nswarm");
     }
 }
 
@@ -159,11 +197,13 @@ fn use_the_rpm_and_the_tarball(swarm: &Swarm, first: Host, second: Host) {
     second.run(&found_swarm(swarm, &first)).ok();
     first.run(&format!("{WEB} {BUSYBOX} httpd -f -h /etc")).ok();
     first.run("ignite exec web.1 wget -qO- web.2/hostname").ok();
+    work_on_a_project(&first, "node1");
+    work_on_a_project(&second, "node2");
 
     first.run("rpm --erase --nodeps ignite").ok();
     let left = first
         .run("")
-        .sh("find /etc /usr -xdev -iname '*ignite*'; systemctl is-active ignite")
+        .sh("find /etc /usr /run/ignite* -xdev -iname '*ignite*'; systemctl is-active ignite ignite-files.socket")
         .output();
-    assert_eq!(left.stdout, "inactive\n");
+    assert_eq!(left.stdout, "inactive\ninactive\n");
 }

@@ -20,6 +20,10 @@ pub enum Error {
 }
 
 impl Error {
+    pub(crate) fn no_port(number: usize) -> Self {
+        Self::Config(format!("the VM has no port {number}"))
+    }
+
     /// For `map_err`: names the action that a host error interrupted.
     pub(crate) fn host<E: Into<io::Error>>(action: impl Into<String>) -> impl FnOnce(E) -> Self {
         move |source| Self::Host { action: action.into(), source: source.into() }

@@ -35,6 +35,8 @@ pub const FUZZ_TARGETS: &[ignite_seeded::Target] =
 
 /// On kvm, each device takes one of the I/O APIC's pins.
 const MAX_DISKS: usize = 16;
+/// Beside the channel. Each takes a MiB of its guest's memory.
+pub const MAX_PORTS: usize = 30;
 /// The rates that a processor's time-stamp counter can have.
 const TSC_KHZ: std::ops::RangeInclusive<u32> = 100_000..=20_000_000;
 

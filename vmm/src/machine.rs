@@ -49,6 +49,10 @@ pub struct MachineConfig {
     /// Whether kvm lets the guest give back parts of its disks, as qemu always does. A guest that
     /// has been offered that cannot move to release 0.1.
     pub discard: bool,
+    /// The indexes of those disks that every host can reach. A teleport syncs them, and copies nothing.
+    pub shared_disks: Vec<usize>,
+    /// How many ports the console has beside the channel. The guest sees them as `/dev/vport*p1` and so on.
+    pub ports: usize,
     /// The guest sees this as `eth0`.
     pub nic: Option<Nic>,
     /// The machine fails once this lapses.
@@ -112,7 +116,12 @@ pub trait Machine: Pausable {
     /// Connects to the guest's `/dev/hvc0`, a virtio console, replacing any earlier connection.
     /// Bytes may be lost while nothing is connected, and across a teleport. On qemu the machine
     /// must be running.
-    fn connect_channel(&self) -> Result<UnixStream, Error>;
+    fn connect_channel(&self) -> Result<UnixStream, Error> {
+        self.connect_port(0)
+    }
+
+    /// The same for any of the console's ports, of which the channel is the first.
+    fn connect_port(&self, number: usize) -> Result<UnixStream, Error>;
 
     /// How much of its RAM the guest may use.
     fn memory_mib(&self) -> u64;

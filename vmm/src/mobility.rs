@@ -37,6 +37,11 @@ pub trait Paged: Send + Sync {
     /// RAM and each writable disk, with their sizes in bytes. This must not block.
     fn regions(&self) -> Vec<(Region, u64)>;
 
+    /// Those of them that a teleport copies.
+    fn travelling_regions(&self) -> Vec<(Region, u64)> {
+        self.regions()
+    }
+
     /// What [`Paged::admit`] needs to tell whether this machine's guest would fit.
     fn describe(&self) -> Result<Vec<u8>, Error>;
 
@@ -67,7 +72,7 @@ pub trait Paged: Send + Sync {
     /// Loads what [`Paged::save`] returned into a prepared machine, which stays paused.
     fn restore(&self, state: &[u8]) -> Result<(), Error>;
 
-    /// A hash of a paused machine's RAM, then one of each writable disk.
+    /// A hash of a paused machine's RAM, then one of each disk that travels.
     fn fingerprints(&self) -> Result<Vec<u64>, Error>;
 }
 

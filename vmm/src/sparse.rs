@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 
-use rustix::fs::{FallocateFlags, SeekFrom, copy_file_range, fallocate, seek};
+use rustix::fs::{Advice, FallocateFlags, SeekFrom, copy_file_range, fadvise, fallocate, seek};
 use rustix::io::Errno;
 
 use crate::{Extent, PAGE, PageSet};
@@ -53,14 +53,34 @@ pub(crate) fn punch(file: &File, Extent { offset, len }: Extent) -> io::Result<(
     }
 }
 
-/// To the same place in another file of the same filesystem, which shares the blocks if it can.
+/// For a file that another host has written.
+pub fn drop_cache(file: &File) -> io::Result<()> {
+    Ok(fadvise(file, 0, None, Advice::DontNeed)?)
+}
+
+/// To the same place in another file, which shares the blocks if it can.
 pub fn copy(from: &File, to: &File, extent: Extent) -> io::Result<()> {
     let (mut read, mut written) = (extent.offset, extent.offset);
     while read < extent.end() {
         let left = (extent.end() - read) as usize;
-        if copy_file_range(from, Some(&mut read), to, Some(&mut written), left)? == 0 {
-            return Err(io::ErrorKind::UnexpectedEof.into());
-        }
+        match copy_file_range(from, Some(&mut read), to, Some(&mut written), left) {
+            Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
+            Err(Errno::XDEV | Errno::OPNOTSUPP) => {
+                return copy_between_filesystems(from, to, extent);
+            }
+            copied => copied?,
+        };
     }
     Ok(())
+}
+
+fn copy_between_filesystems(from: &File, to: &File, extent: Extent) -> io::Result<()> {
+    extent.pieces().try_for_each(|piece| {
+        let mut bytes = vec![0; piece.len as usize];
+        from.read_exact_at(&mut bytes, piece.offset)?;
+        match data_between(to, piece.offset, piece.end())?[..] {
+            [] => write(to, piece.offset, &bytes),
+            _ => to.write_all_at(&bytes, piece.offset),
+        }
+    })
 }

@@ -137,6 +137,8 @@ fn config(kernel: &Path, console: &Console) -> MachineConfig {
     MachineConfig {
         ceiling_mib: None,
         discard: true,
+        shared_disks: Vec::new(),
+        ports: 0,
         label: "trial".into(),
         cpu: None,
         lease: None,

@@ -16,6 +16,8 @@ fn boot(kernel: &Path) -> Result<Arc<dyn Machine>, Error> {
     QemuEngine::new()?.boot(MachineConfig {
         ceiling_mib: None,
         discard: true,
+        shared_disks: Vec::new(),
+        ports: 0,
         label: kernel.display().to_string(),
         cpu: None,
         lease: None,

@@ -2,16 +2,18 @@
 
 use std::arch::x86_64::_rdtsc;
 use std::fs;
+use std::net::Ipv4Addr;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use serde_json::json;
 
 use super::monitor::Monitor;
 use crate::image::BUSYBOX;
+use crate::lan::IP;
 use crate::process::{Job, Process, Tool, last_lines};
 use crate::swarm::{Node, Swarm};
 
@@ -26,6 +28,16 @@ pub const PRELUDE: &str =
 mount -t devtmpfs dev /dev; mount -t proc proc /proc
 ";
 
+/// For the kernel's command line: the first two virtio slots.
+pub const SLOTS: &str = "virtio_mmio.device=512@0xfeb00000:5 virtio_mmio.device=512@0xfeb00200:6";
+/// For QEMU's: a device in the second, for [`lay_network`].
+pub const NETWORK: &str = "-global virtio-mmio.force-legacy=false \
+    -netdev tap,id=net,ifname=peer,script=no,downscript=no \
+    -device virtio-net-device,netdev=net,bus=virtio-mmio-bus.1";
+/// From the range set aside for benchmarks by RFC 2544.
+const PEER_HOST: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
+pub const PEER_GUEST: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 2);
+
 pub struct Instance {
     pub monitor: Monitor,
     pub process: Process,
@@ -33,17 +45,37 @@ pub struct Instance {
 
 /// QEMU's command line, short of a guest.
 pub fn command(swarm: &Swarm, node: &Node, memory_mib: u64, is_emulated: bool) -> Result<Job> {
-    // Before 9.0, an emulating QEMU loses dirty pages if memory is a multiple of 256 KiB.
-    let (processor, odd_kib) = if is_emulated { ("tcg", 8) } else { ("kvm -cpu host", 0) };
+    let processor = if is_emulated { "tcg" } else { "kvm -cpu host" };
     let words = format!(
         "-nodefaults -no-user-config -no-reboot -display none -accel {processor} -m {}K \
          -M microvm,acpi=off,ioapic2=off,pic=on,pit=on,rtc=on,auto-kernel-cmdline=off \
          -chardev file,id=serial,path={SERIAL},append=on -serial chardev:serial \
          -qmp unix:{}.qmp,server=on,wait=off",
-        memory_mib * 1024 + odd_kib,
+        memory_kib(memory_mib, is_emulated),
         node.name
     );
     Ok(QEMU.job(&words)?.dir(&swarm.file("")).inside(&node.netns))
+}
+
+/// Before 9.0, an emulating QEMU loses dirty pages if memory is a multiple of 256 KiB.
+pub fn memory_kib(memory_mib: u64, is_emulated: bool) -> u64 {
+    memory_mib * 1024 + if is_emulated { 8 } else { 0 }
+}
+
+/// The one that the node's own guests boot.
+pub async fn kernel(node: &Node) -> Result<String> {
+    let kernel = node.info().await?.kernel;
+    ensure!(!kernel.is_empty(), "there is no guest kernel; run `ignite kernel build`");
+    Ok(kernel)
+}
+
+/// Makes the host's end of a link to the guest, and returns the guest's script for the other.
+pub async fn lay_network(node: &Node) -> Result<String> {
+    let address = format!("address add {PEER_HOST}/24 dev peer");
+    for words in ["tuntap add peer mode tap vnet_hdr", &address, "link set peer up"] {
+        IP.job(words)?.inside(&node.netns).output().await?;
+    }
+    Ok(format!("ip address add {PEER_GUEST}/24 dev eth0; ip link set eth0 up"))
 }
 
 impl Instance {

@@ -4,4 +4,5 @@ pub mod calm;
 pub mod churn;
 mod echo;
 pub mod handover;
+pub mod storage;
 pub mod teleport;

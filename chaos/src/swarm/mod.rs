@@ -25,6 +25,9 @@ use crate::process::{Job, eventually, last_lines};
 use crate::report::note;
 use crate::site::{Scratch, Site};
 
+/// Among a node's files. If it exists, it is that node's `--shared-dir`.
+pub const SHARED_DIR: &str = "shared";
+
 #[derive(Clone, Copy, PartialEq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Engine {
@@ -86,6 +89,10 @@ impl Swarm {
     pub fn spawn(&self, node: &Node) -> Result<()> {
         let daemon =
             Job::new(&self.ignite, &format!("daemon --config /dev/null --engine {}", self.engine));
+        let daemon = match node.file(SHARED_DIR) {
+            shared if shared.exists() => daemon.env("IGNITE_SHARED_DIR", shared),
+            _ => daemon,
+        };
         node.spawn(
             with_timings(preload::add_to(daemon, self, node))
                 .env("IGNITE_STOP_VMS", "true")

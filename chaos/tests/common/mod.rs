@@ -1,7 +1,7 @@
 //! Runs `ignite-chaos` on the `ignite` beside it, which `cargo test --workspace` builds.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 use std::sync::{Mutex, PoisonError};
 
@@ -28,6 +28,14 @@ pub fn chaos(words: &str, dir: &Path, planted: &str) -> Output {
         .unwrap();
     assert_eq!(fs::read_dir(work.path()).unwrap().count(), 0, "files were left: {output:?}");
     output
+}
+
+/// The folder in which `scripts/images` has made this one.
+pub fn folder_with_image(name: &str) -> PathBuf {
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/images");
+    let output = Command::new(script).arg(name).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    String::from_utf8(output.stdout).unwrap().trim().into()
 }
 
 pub fn result_of(output: Output) -> Value {

@@ -25,7 +25,7 @@ enum Verdict {
 }
 use Verdict::{Idle, Only, Refused};
 
-const NO_HOST: &str = "a VM shares nothing with its host or with other VMs";
+const NO_HOST: &str = "a VM shares no kernel with its host or with other VMs";
 
 /// The commands, the flags, what becomes of them, and why. A flag that takes a value ends in `=`.
 #[rustfmt::skip]
@@ -185,7 +185,7 @@ mod tests {
             ("run --device /dev/fuse:/dev/other app", "\"/dev/fuse:/dev/other\" is not supported"),
             ("run --platform linux/arm64 app", "linux/amd64 only"),
             ("exec --detach-keys ctrl-a db sh", "Ctrl-P"),
-            ("service create --name a --generic-resource gpu=1 app", "shares nothing"),
+            ("service create --name a --generic-resource gpu=1 app", "shares no kernel"),
         ] {
             assert!(
                 refusal(words).is_some_and(|it| it.contains(cause)),

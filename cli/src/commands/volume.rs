@@ -24,6 +24,9 @@ pub enum Command {
         /// Set a label
         #[arg(long, value_name = "KEY=VALUE", value_parser = units::pair)]
         label: Vec<(String, String)>,
+        /// Set an option: shared=true, writers=many, or Docker's type=nfs, o=addr=HOST and device=:PATH
+        #[arg(short, long, value_name = "KEY=VALUE", value_parser = units::pair)]
+        opt: Vec<(String, String)>,
         /// Accepted for Docker's sake
         #[arg(short = 'd', long = "driver", value_parser = ["local"], hide = true)]
         _driver: Option<String>,
@@ -99,10 +102,10 @@ pub enum Command {
 impl Command {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         match self {
-            Self::Create { size, label, name, .. } => {
+            Self::Create { size, label, opt, name, .. } => {
                 let (name, size_mb) = (name.unwrap_or_default(), size.unwrap_or(0));
-                let request =
-                    CreateVolumeRequest { name, size_mb, labels: label.into_iter().collect() };
+                let [labels, options] = [label, opt].map(|pairs| pairs.into_iter().collect());
+                let request = CreateVolumeRequest { name, size_mb, labels, options };
                 let made = globals.connect().await?.create_volume(request).await?;
                 globals.format.print(made.json(), &made.name)
             }

@@ -23,7 +23,12 @@ fn write_fields(object: &Value, indent: &str, verbatim: bool, text: &mut String)
         match value {
             Value::Object(_) => {
                 text.push('\n');
-                write_fields(value, &deeper, ["labels", "sysctls"].contains(&key.as_str()), text);
+                write_fields(
+                    value,
+                    &deeper,
+                    ["labels", "sysctls", "options"].contains(&key.as_str()),
+                    text,
+                );
             }
             Value::Array(items) => {
                 text.push('\n');

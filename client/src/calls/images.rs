@@ -1,4 +1,4 @@
-//! Images and kernels.
+//! Images, kernels and uploaded files.
 
 use std::ops::ControlFlow;
 
@@ -10,6 +10,8 @@ use crate::operation::Operation;
 calls! { ImageServiceClient:
     /// Adds the images of a Docker or OCI archive, compressed or not.
     upload Write load_images(LoadImagesRequest) -> LoadImagesResponse;
+    /// Stores the files of a plain tar, whose id can then be given as [`Upload::id`].
+    upload Write upload_files(UploadFilesRequest) -> UploadFilesResponse;
     /// Gives one tar that is both a Docker and an OCI archive.
     download Read save_images(SaveImagesRequest) -> Bytes;
     /// Lists images.

@@ -79,6 +79,7 @@ macro_rules! calls {
             request: $request,
             source: impl AsyncRead + Send + 'static,
         ) -> Result<$answer> {
+            self.check_revision(&request).await?;
             let fill = |message: &mut $request, data| message.data = data;
             self.upload(request, source, fill, send!($service, $name)).await
         }

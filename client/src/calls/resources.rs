@@ -18,7 +18,7 @@ calls! { NetworkServiceClient:
 }
 
 calls! { VolumeServiceClient:
-    /// Creates a volume, or returns the one that has that name and size.
+    /// Creates a volume, or returns the one that has that name, size and options.
     unary Write create_volume(CreateVolumeRequest) -> VolumeInfo;
     /// Lists volumes.
     list volumes list_volumes(ListVolumesRequest) -> VolumeInfo;

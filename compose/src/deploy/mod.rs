@@ -5,12 +5,14 @@
 
 mod build;
 mod confinement;
+mod mounts;
 mod policy;
 mod resources;
 mod support;
 mod vm;
 
 pub use self::build::Build;
+pub use self::mounts::drop_needless_volumes;
 pub use self::support::unhonoured_keys;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -25,6 +27,7 @@ const MAX_PROBLEMS_SHOWN: usize = 50;
 #[derive(Debug, Default)]
 pub struct Deployment {
     /// A service's `kernel` is still the path of a file to upload, if it begins with a slash.
+    /// A bind has `on_client_node` if its path was relative, and the caller settles where it is.
     pub request: DeployStackRequest,
     /// By the service's name in the swarm.
     pub builds: BTreeMap<String, Build>,
@@ -57,7 +60,6 @@ pub fn deployment(options: &Options, stack: Option<&str>) -> Result<Deployment> 
             replicas: number(service.find("deploy.replicas").or(service.get("scale"))),
         });
     }
-    reader.check_shared_volumes(&request.services);
     reader.add_resources(&variables, &mut request);
     if request.services.is_empty() {
         reader.refuse(&project, "it has no service to deploy");

@@ -1,9 +1,7 @@
 //! How a service keeps its replicas.
 
-use std::collections::BTreeMap;
-
 use ignite_proto::api::{
-    Dependency, RestartPolicy, RolloutPolicy, ServiceMode, ServicePolicy, StackMember, dependency,
+    Dependency, RestartPolicy, RolloutPolicy, ServiceMode, ServicePolicy, dependency,
     restart_policy::Condition, rollout_policy::FailureAction,
 };
 
@@ -61,34 +59,6 @@ impl Reader<'_> {
         let mut waits =
             self.project.entries("services").filter_map(|(_, it)| it.get("depends_on")?.get(key));
         waits.any(|how| how.text_of("condition") == Some(COMPLETED))
-    }
-
-    /// The swarm refuses a volume to two services that are always restarted. Of any other two, one
-    /// may end and let go of it, but nothing in the file says so.
-    pub(super) fn check_shared_volumes(&mut self, members: &[StackMember]) {
-        let mut writers = BTreeMap::new();
-        for ((key, service), member) in self.project.entries("services").zip(members) {
-            let policy = member.policy.clone().unwrap_or_default();
-            let is_job =
-                matches!(policy.mode(), ServiceMode::ReplicatedJob | ServiceMode::GlobalJob);
-            if is_job || member.replicas == Some(0) || self.is_awaited(key) {
-                continue;
-            }
-            let is_lasting = policy.restart.unwrap_or_default().condition() == Condition::Any;
-            for mount in service.items("volumes") {
-                let Some(volume) = mount.text_of("source") else { continue };
-                let (other, other_lasts) = *writers.entry(volume).or_insert((key, is_lasting));
-                let is_one_disk = mount.text_of("type") == Some("volume")
-                    && !self.resource_name("volumes", volume).contains("{{");
-                if is_one_disk && other != key && !(is_lasting && other_lasts) {
-                    let what = format!(
-                        "a volume has one writer, and {other} mounts it too: \
-                         one of the two waits until the other has ended"
-                    );
-                    self.warn(mount, &what);
-                }
-            }
-        }
     }
 
     fn dependency(&self, key: &str, how: &Node) -> Dependency {

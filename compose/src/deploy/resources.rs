@@ -2,11 +2,13 @@
 
 use std::io::Read;
 
+use ignite_parse::mount::bound_device;
 use ignite_proto::api::{
     CreateNetworkRequest, CreateVolumeRequest, DeployStackRequest, PutSecretRequest,
 };
 use ignite_proto::limits::MAX_SECRET_BYTES;
 
+use super::mounts::volume_options;
 use super::{Reader, is_set, mebibytes, pairs, text};
 use crate::interpolate::Variables;
 use crate::node::Node;
@@ -89,26 +91,28 @@ impl Reader<'_> {
         }
     }
 
-    /// One with a placeholder in its name is made for each replica as that starts.
+    /// One with a placeholder in its name is made for each replica as that starts, and one that
+    /// stands for a host's path is never made.
     fn volume(&mut self, node: &Node) -> Option<CreateVolumeRequest> {
-        let driver = node.get("driver").filter(|driver| driver.as_text() != Some("local"));
-        let options =
-            node.entries("driver_opts").filter(|(key, _)| *key != "size").map(|(_, it)| it);
-        if let Some(foreign) = driver.into_iter().chain(options).next() {
+        if let Some(driver) =
+            node.get("driver").filter(|it| !matches!(it.as_text(), Some("local" | "")))
+        {
             self.refuse(
-                foreign,
-                "not supported: a volume is a disk on its node, and its one option is size",
+                driver,
+                "not supported: Ignite has no volume plugins; the one driver is local",
             );
         }
+        let options = volume_options(node);
         let size = node.find("driver_opts.size");
         if let Some(size) = size.filter(|_| mebibytes(size).is_none()) {
             self.refuse(size, "expected a size such as 20g");
         }
         let (name, size_mb) = (text(node.get("name")), mebibytes(size).unwrap_or(0));
-        (!name.contains("{{")).then(|| CreateVolumeRequest {
+        (!name.contains("{{") && bound_device(&options).is_none()).then(|| CreateVolumeRequest {
             name,
             size_mb,
             labels: pairs(node, "labels"),
+            options,
         })
     }
 }

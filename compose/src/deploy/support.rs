@@ -4,11 +4,11 @@ use super::vm::{SERVICE_KEYS, X_VM_KEYS};
 use super::{Reader, is_set};
 use crate::node::{Node, Value};
 
-const NO_HOST: &str = "a VM shares nothing with its host or with other VMs";
+const NO_HOST: &str = "a VM shares no kernel with its host or with other VMs";
 /// Without these, the service would be another one.
 const ESSENTIAL: [(&str, &str); 5] = [
     ("additional_contexts", "a build has one context; use COPY --from an image"),
-    ("gpus pid ipc uts volumes_from use_api_socket device_cgroup_rules", NO_HOST),
+    ("gpus pid ipc uts use_api_socket device_cgroup_rules", NO_HOST),
     ("devices", "a VM has /dev/fuse and /dev/net/tun of its own, and no device of its host's"),
     ("provider models credential_spec runtime", "Ignite runs Linux images, and nothing else"),
     ("pre_start post_start pre_stop", "Ignite runs no hooks"),

@@ -1,11 +1,7 @@
 //! What each of a service's VMs is.
 
-use std::path::Path;
-
-use ignite_parse::tmpfs::{self, Tmpfs};
 use ignite_proto::api::{
-    Dns, FileGrant, HealthCheck, Logging, Mount, NetworkAlias, Placement, PortMapping, VmSpec,
-    Words,
+    Dns, FileGrant, HealthCheck, Logging, NetworkAlias, Placement, PortMapping, VmSpec, Words,
 };
 use ignite_proto::limits::DEFAULT_MEMORY_MIB;
 
@@ -19,7 +15,8 @@ pub const SERVICE_KEYS: &str = "\
     expose init networks network_mode volumes tmpfs shm_size secrets configs healthcheck deploy scale \
     restart depends_on links profiles container_name stop_signal stop_grace_period tty stdin_open \
     read_only extra_hosts sysctls cpus cpu_count mem_limit mem_reservation platform build pull_policy \
-    ulimits cap_add cap_drop group_add security_opt dns dns_search dns_opt pids_limit logging";
+    ulimits cap_add cap_drop group_add security_opt dns dns_search dns_opt pids_limit logging \
+    volumes_from";
 pub const X_VM_KEYS: &str = "kernel vcpus memory snapshot_interval snapshot_keep";
 
 impl Reader<'_> {
@@ -184,60 +181,6 @@ impl Reader<'_> {
         entry
     }
 
-    fn mounts(&mut self, service: &Node) -> Vec<Mount> {
-        let mut mounts: Vec<Mount> =
-            service.items("volumes").iter().filter_map(|it| self.mount(it)).collect();
-        mounts.extend(service.items("tmpfs").iter().map(|node| self.short_tmpfs(node)));
-        let shared = mebibytes(service.get("shm_size"));
-        mounts.extend(shared.map(|size_mb| Mount {
-            target: "/dev/shm".into(),
-            size_mb,
-            ..Mount::default()
-        }));
-        mounts
-    }
-
-    fn mount(&mut self, node: &Node) -> Option<Mount> {
-        let (target, read_only) = (text(node.get("target")), is_set(node.get("read_only")));
-        let mount = Mount { target, read_only, ..Mount::default() };
-        match (node.text_of("type")?, node.text_of("source")) {
-            // A volume with no name lasts as long as its replica, as the VM's own disk does.
-            ("volume", None) => return None,
-            ("volume", Some(key)) => {
-                if let Some(subpath) = node.find("volume.subpath") {
-                    self.refuse(subpath, "not supported: a volume is mounted whole");
-                }
-                let size = self.resource("volumes", key).and_then(|it| it.find("driver_opts.size"));
-                let (volume, no_copy) =
-                    (self.resource_name("volumes", key), is_set(node.find("volume.nocopy")));
-                return Some(Mount {
-                    volume,
-                    no_copy,
-                    size_mb: mebibytes(size).unwrap_or(0),
-                    ..mount
-                });
-            }
-            ("tmpfs", _) => {
-                let size_mb = mebibytes(node.find("tmpfs.size")).unwrap_or(0);
-                return Some(Mount { size_mb, mode: number(node.find("tmpfs.mode")), ..mount });
-            }
-            ("bind", source) => self.refuse(node, &bind_advice(source.unwrap_or_default())),
-            (kind, _) => self.refuse(node, &format!("not supported: a mount of the type {kind}")),
-        }
-        None
-    }
-
-    /// `/run:size=64m,mode=755`.
-    fn short_tmpfs(&mut self, node: &Node) -> Mount {
-        let whole = node.as_text().unwrap_or_default();
-        let (target, options) = whole.split_once(':').unwrap_or((whole, ""));
-        let Tmpfs { size_mb, mode, read_only, options, unknown } = tmpfs::options(options);
-        for option in unknown {
-            self.warn(node, &format!("its option {option} is ignored"));
-        }
-        Mount { target: target.into(), size_mb, mode, read_only, options, ..Mount::default() }
-    }
-
     fn files(&mut self, service: &Node, config: bool) -> Vec<FileGrant> {
         let kind = if config { "configs" } else { "secrets" };
         let file = |grant: &Node| {
@@ -259,21 +202,6 @@ impl Reader<'_> {
         };
         service.items(kind).iter().map(file).collect()
     }
-}
-
-fn bind_advice(source: &str) -> String {
-    let (what, advice) = match source {
-        _ if source.ends_with("/docker.sock") => {
-            ("Docker's socket", "a VM has no Docker beside it")
-        }
-        _ if source.ends_with(".sock") => {
-            ("a host's socket", "reach that program over the network")
-        }
-        "/etc/localtime" | "/etc/timezone" => ("the host's time zone", "set the variable TZ"),
-        _ if Path::new(source).is_file() => ("a host file", "use a config"),
-        _ => ("a host folder", "use a volume for data, or a config for a file"),
-    };
-    format!("{what} ({source}) cannot be mounted; {advice}")
 }
 
 fn dns(service: &Node) -> Option<Dns> {

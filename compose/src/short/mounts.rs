@@ -1,5 +1,7 @@
 //! `[SOURCE:]TARGET[:OPTIONS]`. A source that looks like a path is a host's folder.
 
+use ignite_parse::mount::{is_bound, is_propagation};
+
 use crate::node::{Node, Result, Value, quote};
 use crate::shape::Context;
 
@@ -11,10 +13,27 @@ pub fn expand(node: &mut Node, context: &Context<'_>) -> Result<()> {
         let at = node.at.clone();
         let source =
             node.fields().get_mut("source").ok_or_else(|| at.error("it needs \"source\""))?;
-        let text = source.expect_text()?;
-        if !has_drive(text) && !text.starts_with('\\') {
-            source.value = Value::Text(context.local_path(text, &at)?);
-        }
+        make_absolute(source, context)?;
+    }
+    Ok(())
+}
+
+/// The `device` of a volume's options, if they make it a host's path.
+pub fn device(options: &mut Node, context: &Context<'_>) -> Result<()> {
+    if options.text_of("o").is_some_and(is_bound)
+        && options.text_of("device").is_some_and(|path| !path.is_empty())
+        && let Some(device) = options.fields().get_mut("device")
+    {
+        make_absolute(device, context)?;
+    }
+    Ok(())
+}
+
+fn make_absolute(source: &mut Node, context: &Context<'_>) -> Result<()> {
+    let text = source.expect_text()?;
+    if !has_drive(text) && !text.starts_with('\\') {
+        let (path, was_relative) = (context.local_path(text, &source.at)?, !text.starts_with('/'));
+        (source.value, source.was_relative) = (Value::Text(path), was_relative);
     }
     Ok(())
 }
@@ -22,10 +41,6 @@ pub fn expand(node: &mut Node, context: &Context<'_>) -> Result<()> {
 /// As in `C:\data`. With a forward slash, `c:/data` mounts the volume `c`, unless more follows.
 fn has_drive(text: &str) -> bool {
     matches!(text.as_bytes(), [letter, b':', b'\\' | b'/', ..] if letter.is_ascii_alphabetic())
-}
-
-fn is_propagation(option: &str) -> bool {
-    matches!(option.strip_prefix('r').unwrap_or(option), "shared" | "slave" | "private")
 }
 
 fn parse(text: &str, node: &Node) -> Result<Node> {

@@ -7,15 +7,15 @@ use ignite_proto::api::{ServiceMode, VmSpec, dependency, restart_policy::Conditi
 
 use crate::web;
 
-fn try_deploy(text: &str) -> Result<Deployment, String> {
+pub fn try_deploy(text: &str) -> Result<Deployment, String> {
     let dir = tempfile::tempdir().unwrap();
     fs::write(dir.path().join("compose.yaml"), text).unwrap();
-    let variables = [("SET".into(), "value".into())].into();
+    let variables = [("SET".into(), "value".into()), ("HOME".into(), "/home/me".into())].into();
     let options = Options { dir: dir.path().into(), variables, ..Options::default() };
     deployment(&options, Some("My.app")).map_err(|error| error.to_string())
 }
 
-fn vm(keys: &str) -> VmSpec {
+pub fn vm(keys: &str) -> VmSpec {
     try_deploy(&web(keys)).unwrap().request.services.remove(0).spec.unwrap()
 }
 
@@ -114,10 +114,11 @@ fn a_service_that_is_awaited_runs_once() {
 
 #[test]
 fn every_key_that_is_not_honoured_is_named() {
-    let error = try_deploy(&web("volumes: [./src:/app]\nnetwork_mode: host\ndevices: [/dev/x]"))
-        .unwrap_err();
+    let error =
+        try_deploy(&web("volumes: [/run/docker.sock:/s]\nnetwork_mode: host\ndevices: [/dev/x]"))
+            .unwrap_err();
     for part in [
-        ":4: services.web.volumes[0]: a host folder",
+        ":4: services.web.volumes[0]: Docker's socket",
         ":5: services.web.network_mode: not supported",
         ":6: services.web.devices: not supported",
     ] {
@@ -145,37 +146,18 @@ fn every_key_that_is_not_honoured_is_named() {
 
 #[test]
 fn a_refusal_gives_advice_that_fits() {
-    for (keys, said) in [
-        ("volumes: [/var/run/docker.sock:/s]", "Docker's socket (/var/run/docker.sock) cannot"),
-        ("volumes: ['/etc/localtime:/etc/localtime:ro']", "set the variable TZ"),
-        ("volumes: [./compose.yaml:/c]", "cannot be mounted; use a config"),
-        ("pre_start: [{command: [./migrate]}]", "pre_start: not supported: Ignite runs no hooks"),
-    ] {
-        let error = try_deploy(&web(keys)).unwrap_err();
-        assert!(error.contains(said), "{error}");
-    }
+    let error = try_deploy(&web("pre_start: [{command: [./migrate]}]")).unwrap_err();
+    assert!(error.contains("pre_start: not supported: Ignite runs no hooks"), "{error}");
 }
 
 #[test]
 fn many_problems_are_counted_and_an_anchored_one_is_told_once() {
-    let bad = "{image: a, volumes: [./conf:/conf]}";
+    let bad = "{image: a, pid: host}";
     let sixty = |body: &str| (1..=60).map(|n| format!("  s{n}: {body}\n")).collect::<String>();
     let apart = try_deploy(&format!("services:\n{}", sixty(bad))).unwrap_err();
     assert_eq!((apart.lines().count(), apart.lines().last()), (51, Some("and 10 more")));
     let anchored = try_deploy(&format!("x-a: &a {bad}\nservices:\n{}", sixty("*a"))).unwrap_err();
     assert_eq!(anchored.lines().count(), 1, "{anchored}");
-}
-
-#[test]
-fn two_services_that_may_both_run_for_good_are_warned_of_their_one_volume() {
-    let warnings = |keys: &str| {
-        let other =
-            "  a: {image: app, restart: on-failure, volumes: [data:/d]}\nvolumes: {data: }\n";
-        try_deploy(&(web(&format!("volumes: [data:/d]\n{keys}")) + other)).unwrap().warnings
-    };
-    let [warning] = &warnings("restart: on-failure")[..] else { panic!("expected one warning") };
-    assert!(warning.contains("services.web.volumes[0]: a volume has one writer, and a mounts"));
-    assert!(warnings("depends_on: {a: {condition: service_completed_successfully}}").is_empty());
 }
 
 #[test]

@@ -3,6 +3,7 @@
 mod deployments;
 mod forms;
 mod mistakes;
+mod mounts;
 mod projects;
 
 use std::fs;

@@ -19,7 +19,7 @@ use crate::system::Identity;
 pub struct Etc {
     hosts: Vec<String>,
     resolver: Option<Resolver>,
-    /// Secrets and configs, which take the place of ours.
+    /// Secrets, configs and mounts, which take the place of ours.
     given: Vec<PathBuf>,
     is_read_only: bool,
 }
@@ -29,7 +29,10 @@ impl Etc {
         Self {
             hosts: setup.hosts.clone(),
             resolver: setup.resolver.clone(),
-            given: setup.files.iter().map(|file| PathBuf::from(&file.path)).collect(),
+            given: (setup.files.iter().map(|file| &file.path))
+                .chain(setup.mounts.iter().map(|mount| &mount.target))
+                .map(PathBuf::from)
+                .collect(),
             is_read_only: setup.read_only,
         }
     }

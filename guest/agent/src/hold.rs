@@ -39,8 +39,10 @@ fn threads() -> impl Iterator<Item = libc::pid_t> {
             .flatten()
             .filter_map(|it| it.file_name().to_str()?.parse().ok())
     };
-    let others =
-        numbers("/proc".into()).filter(|pid| ![1, std::process::id() as libc::pid_t].contains(pid));
+    // Those beside the agent run on: they serve the files that it may write for a restored guest.
+    let mounts = |pid: libc::pid_t| fs::read_link(format!("/proc/{pid}/ns/mnt")).ok();
+    let (agents, me) = (mounts(1), std::process::id() as libc::pid_t);
+    let others = numbers("/proc".into()).filter(move |pid| *pid != me && mounts(*pid) != agents);
     others.flat_map(move |pid| numbers(format!("/proc/{pid}/task")))
 }
 

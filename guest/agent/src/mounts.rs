@@ -1,4 +1,4 @@
-//! Volumes, folders in memory, secrets and configs, mounted inside the assembled root.
+//! Volumes, hosts' paths, folders in memory, secrets and configs, mounted inside the assembled root.
 
 use std::ffi::CString;
 use std::fs::{self, File, Permissions};
@@ -8,44 +8,54 @@ use std::os::unix::fs::{PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 
 use ignite_proto::agent::{self, Mount, Setup};
-use rustix::fs::statvfs;
-use rustix::mount::{MountFlags, UnmountFlags, mount_bind, mount_remount, unmount};
+use rustix::fs::{CWD, FileType, fstat, statvfs};
+use rustix::mount::{
+    MountFlags, MoveMountFlags, UnmountFlags, mount_bind, mount_remount, move_mount, unmount,
+};
 
-use crate::disk;
 use crate::failure::{Context, Failure, quote};
 use crate::growth::{PAGE, ceiling};
-use crate::populate::populate;
+use crate::populate::{populate, populate_in_place};
 use crate::root::mount;
+use crate::served::Served;
+use crate::{disk, nfs};
 
 const SECRETS: &str = "/run/secrets";
 /// Where things are made ready. It is gone before the workload starts.
 const STAGE: &str = "/dev/.ignite";
 /// A volume's content, below its filesystem's root, so that no program meets `lost+found`.
-const DATA: &str = "data";
+pub const DATA: &str = "data";
+
+/// What is to be mounted.
+enum Source<'a> {
+    Staged(PathBuf),
+    Served(&'a Served),
+    Memory,
+}
 
 /// Adds each volume's filesystem to `disks`, for sealing.
-pub fn add(setup: &Setup, disks: &mut Vec<OwnedFd>) -> Result<(), Failure> {
+pub fn add(setup: &Setup, disks: &mut Vec<OwnedFd>, served: &[Served]) -> Result<(), Failure> {
     if setup.mounts.is_empty() && setup.files.is_empty() {
         return Ok(());
     }
     open_stage().cannot("prepare the mounts")?;
     // All are filled before any is mounted, since one may hide the image's content for another.
     let mut mounts = Vec::new();
-    for asked in &setup.mounts {
-        mounts.push((asked, asked.disk.map(|disk| stage_volume(asked, disk, disks)).transpose()?));
+    for (index, asked) in setup.mounts.iter().enumerate() {
+        mounts.push((asked, stage(asked, &format!("{STAGE}/{index}"), disks, served)?));
     }
     mounts.sort_by_key(|(asked, _)| asked.target.len());
-    for (asked, data) in &mounts {
+    for (asked, source) in &mounts {
         let target = &asked.target;
-        match data {
-            Some(data) => fs::create_dir_all(target)
-                .and_then(|()| Ok(mount_bind(data, target)?))
-                .cannot(format_args!("mount a volume on {}", quote(target)))?,
-            None if asked.in_place => {
-                mount_bind(target, target).cannot(format_args!("mount {}", quote(target)))?
+        let mounted = match source {
+            Source::Staged(path) => {
+                make_mount_point(target, path.is_dir()).and_then(|()| Ok(mount_bind(path, target)?))
             }
-            None => mount_in_memory(asked, ceiling(setup))?,
-        }
+            Source::Served(Served { tree, .. }) => attach(tree, target),
+            Source::Memory if asked.in_place => mount_bind(target, target).map_err(Into::into),
+            Source::Memory => Ok(mount_in_memory(asked, ceiling(setup))?),
+        };
+        mounted.cannot(format_args!("mount {}", quote(target)))?;
     }
     if setup.files.iter().any(|file| Path::new(&file.path).starts_with(SECRETS)) {
         mount("tmpfs", SECRETS, "tmpfs", MountFlags::NOSUID | MountFlags::NODEV, c"mode=755")?;
@@ -91,15 +101,68 @@ fn make_read_only(target: &str) -> io::Result<()> {
     Ok(mount_remount(target, flags | MountFlags::BIND | MountFlags::RDONLY, "")?)
 }
 
-fn stage_volume(asked: &Mount, index: u32, disks: &mut Vec<OwnedFd>) -> Result<PathBuf, Failure> {
-    let name = disk::name_of(index);
-    let (folder, target) = (format!("{STAGE}/{name}"), Path::new(&asked.target));
-    mount(&format!("/dev/{name}"), &folder, "ext4", MountFlags::empty(), disk::EXT4_OPTIONS)?;
-    disks.push(File::open(&folder).cannot("open a volume")?.into());
-    let data = Path::new(&folder).join(DATA);
-    populate(&data, (!asked.no_copy).then_some(target))
-        .cannot(format_args!("fill the volume for {} from the image", quote(&asked.target)))?;
-    Ok(data)
+/// Mounts its filesystem on `folder`, if it has one to mount, and fills a volume that is empty.
+fn stage<'a>(
+    asked: &Mount,
+    folder: &str,
+    disks: &mut Vec<OwnedFd>,
+    served: &'a [Served],
+) -> Result<Source<'a>, Failure> {
+    let (target, top) = (quote(&asked.target), Path::new(folder));
+    let content = (!asked.no_copy).then_some(Path::new(&asked.target));
+    let device = asked.disk.map(|index| format!("/dev/{}", disk::name_of(index)));
+    let served = served.iter().find(|it| Some(it.port) == asked.port);
+    let (source, filled) = match (device, &asked.upload, &asked.nfs, served) {
+        (Some(device), Some(path), ..) => {
+            mount(&device, folder, "erofs", MountFlags::RDONLY, c"")?;
+            let found = top.join(path).symlink_metadata();
+            found.cannot(format_args!("find {} among the uploaded files", quote(path)))?;
+            (Source::Staged(top.join(path)), Ok(()))
+        }
+        (Some(device), ..) => {
+            mount(&device, folder, "ext4", MountFlags::empty(), disk::EXT4_OPTIONS)?;
+            disks.push(File::open(folder).cannot("open a volume")?.into());
+            (Source::Staged(top.join(DATA)), populate(&top.join(DATA), content))
+        }
+        (_, _, Some(export), _) => {
+            nfs::mount(export, folder)
+                .cannot(format_args!("mount the NFS export {}", quote(&export.device)))?;
+            (Source::Staged(top.into()), populate_in_place(top, content))
+        }
+        (.., Some(served)) if asked.is_volume => {
+            attach(&served.tree, folder).cannot(format_args!("mount {target}"))?;
+            (Source::Staged(top.into()), populate_in_place(top, content))
+        }
+        (.., Some(served)) => return Ok(Source::Served(served)),
+        _ => return Ok(Source::Memory),
+    };
+    filled.map(|()| source).cannot(format_args!("fill the volume for {target} from the image"))
+}
+
+fn attach(tree: &OwnedFd, target: &str) -> io::Result<()> {
+    make_mount_point(target, FileType::from_raw_mode(fstat(tree)?.st_mode).is_dir())?;
+    let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH | MoveMountFlags::MOVE_MOUNT_T_SYMLINKS;
+    Ok(move_mount(tree, "", CWD, target, flags)?)
+}
+
+fn make_mount_point(target: &str, is_folder: bool) -> io::Result<()> {
+    let path = Path::new(target);
+    match fs::metadata(path).map(|found| found.is_dir()) {
+        Ok(true) if !is_folder => {
+            Err(io::Error::other("it is a file, and the image has a folder there"))
+        }
+        Ok(false) if is_folder => {
+            Err(io::Error::other("it is a folder, and the image has a file there"))
+        }
+        Ok(_) => Ok(()),
+        Err(_) if is_folder => fs::create_dir_all(path),
+        Err(_) => {
+            // It may be a link that leads nowhere.
+            let _ = fs::remove_file(path);
+            path.parent().map_or(Ok(()), fs::create_dir_all)?;
+            File::options().append(true).create(true).open(path).map(drop)
+        }
+    }
 }
 
 /// The kernel would size a folder by what it has now, and not by `ceiling`.
@@ -134,12 +197,6 @@ fn add_file(file: &agent::File, staged: &str) -> io::Result<()> {
     fs::write(staged, &file.data)?;
     chown(staged, Some(file.uid), Some(file.gid))?;
     fs::set_permissions(staged, Permissions::from_mode(file.mode))?;
-    let path = Path::new(&file.path);
-    if !path.exists() {
-        // It may be a link that leads nowhere.
-        let _ = fs::remove_file(path);
-        path.parent().map_or(Ok(()), fs::create_dir_all)?;
-        File::create(path)?;
-    }
-    Ok(mount_bind(staged, path)?)
+    make_mount_point(&file.path, false)?;
+    Ok(mount_bind(staged, &file.path)?)
 }

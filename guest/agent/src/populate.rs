@@ -12,10 +12,15 @@ use walkdir::WalkDir;
 
 use crate::attributes::{self, OpenFolders, at};
 
+/// Is in a volume for as long as it is being filled in place, and is locked by whoever does that.
+const FILLING: &str = ".ignite-filling";
+
+fn is_empty(path: &Path) -> bool {
+    fs::read_dir(path).is_ok_and(|mut entries| entries.next().is_none())
+}
+
 /// Makes sure that `data` exists. It is filled whole or not at all, also across a crash.
 pub fn populate(data: &Path, source: Option<&Path>) -> io::Result<()> {
-    let is_empty =
-        |path: &Path| fs::read_dir(path).is_ok_and(|mut entries| entries.next().is_none());
     // An empty folder still gives its owner and mode, but only to a new volume.
     let gives =
         |source: &&Path| source.is_dir() && (!data.exists() || is_empty(data) && !is_empty(source));
@@ -27,6 +32,20 @@ pub fn populate(data: &Path, source: Option<&Path>) -> io::Result<()> {
     copy_tree(&fs::canonicalize(source)?, &partial)?;
     rustix::fs::syncfs(File::open(&partial)?)?;
     fs::rename(partial, data)
+}
+
+/// For a volume that others may be using. What a crash leaves half filled stays so.
+pub fn populate_in_place(data: &Path, source: Option<&Path>) -> io::Result<()> {
+    let (marker, source) = (data.join(FILLING), source.filter(|it| it.is_dir() && !is_empty(it)));
+    let Some(source) = source else { return Ok(()) };
+    let lock = match is_empty(data).then(|| File::create_new(&marker)) {
+        Some(Ok(lock)) => lock,
+        // Another VM is at it, or the volume is in use or read-only.
+        _ => return File::open(&marker).map_or(Ok(()), |theirs| theirs.lock_shared()),
+    };
+    let copied = lock.lock().and_then(|()| copy_tree(&fs::canonicalize(source)?, data));
+    drop(lock);
+    copied.and(fs::remove_file(marker))
 }
 
 pub fn copy_tree(source: &Path, copy: &Path) -> io::Result<()> {

@@ -18,6 +18,7 @@ use rustix::thread::UnshareFlags;
 use crate::disk;
 use crate::failure::{Context, Failure};
 use crate::namespace::{self, Visit};
+use crate::served::Served;
 
 const UPPER: &str = "/scratch/upper";
 /// Without `redirect_dir`, renaming one of the image's folders fails. Without `xino`, files and
@@ -32,6 +33,7 @@ pub struct Root {
     pub mounts: File,
     /// The writable disk, which has no path once the root has changed, and the volumes.
     pub disks: Vec<OwnedFd>,
+    pub served: Vec<Served>,
 }
 
 pub fn mount_for_agent() -> Result<(), Failure> {
@@ -67,7 +69,7 @@ impl Root {
         mount_kernel_filesystems()?;
         // By this, entrypoints and systemd know that the hardware is not theirs to set up.
         let _ = File::create_new("/.dockerenv");
-        Ok(Self { mounts, disks: vec![scratch] })
+        Ok(Self { mounts, disks: vec![scratch], served: Vec::new() })
     }
 
     /// Makes this the agent's root for a while.

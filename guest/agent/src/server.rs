@@ -22,8 +22,8 @@ use crate::growth::Growth;
 use crate::records::Records;
 use crate::root::Root;
 use crate::signals::{self, Signals};
-use crate::system;
 use crate::workload::Workload;
+use crate::{served, system};
 
 struct Exec {
     child: Child,
@@ -236,6 +236,7 @@ impl Server {
 
     /// Ends every process and closes the disk. Their output stays in the pipes, to be drained.
     fn shut_down(&mut self) {
+        self.root.iter_mut().for_each(|root| served::finish(std::mem::take(&mut root.served)));
         signals::kill_all();
         while self.reap_one(WaitOptions::empty()) {}
         if let Some(root) = self.root.take() {

@@ -13,20 +13,24 @@ use ignite_proto::agent::{Process, Setup};
 use prost::Message;
 
 use crate::root::Root;
-use crate::{changes, hold, mounts, namespace, proc, volume};
+use crate::{changes, hold, mounts, namespace, proc, served, sharing, volume};
 
 /// Names the workload's mount namespace.
 const MOUNTS: &str = "WORKLOAD_MOUNTS";
 /// Names the top of its writable disk.
 const SCRATCH: &str = "WORKLOAD_SCRATCH";
+/// With a number after it, names the top of one of its volumes.
+const VOLUME: &str = "WORKLOAD_VOLUME";
 
 pub fn is_tool(process: &Process) -> bool {
     process.argv.first().is_some_and(|program| program == PROGRAM) && process.user == "0:0"
 }
 
 pub fn environment(root: &Root) -> Vec<String> {
-    let entry = |name, file: &dyn AsRawFd| format!("{name}=/proc/1/fd/{}", file.as_raw_fd());
-    vec![entry(MOUNTS, &root.mounts), entry(SCRATCH, &root.disks[0])]
+    let entry = |name: &str, file: &dyn AsRawFd| format!("{name}=/proc/1/fd/{}", file.as_raw_fd());
+    let volumes =
+        (0..).zip(&root.disks[1..]).map(|(index, it)| entry(&format!("{VOLUME}{index}"), it));
+    volumes.chain([entry(MOUNTS, &root.mounts), entry(SCRATCH, &root.disks[0])]).collect()
 }
 
 /// Takes the workload's view of files, and so of /proc. Under an earlier agent, a tool has that already.
@@ -50,7 +54,7 @@ fn mount() -> io::Result<()> {
     io::stdin().read_to_end(&mut bytes)?;
     let setup = Setup::decode(&bytes[..])?;
     enter_workload()?;
-    let added = mounts::add(&setup, &mut Vec::new()).and_then(|()| mounts::protect(&setup));
+    let added = mounts::add(&setup, &mut Vec::new(), &[]).and_then(|()| mounts::protect(&setup));
     added.map_err(|failure| io::Error::other(failure.reason))
 }
 
@@ -74,6 +78,13 @@ pub fn run() -> ExitCode {
             enter_workload().and_then(|()| volume::copy(from.as_ref(), to.as_ref()))
         }
         ["mount"] => mount(),
+        ["mount-served", port, is_volume] => served::run(port, is_volume == "true", &mut out),
+        ["connect-volume", name, index, read_only] => {
+            let disk = std::env::var_os(format!("{VOLUME}{index}")).unwrap_or_default();
+            sharing::connect(name, disk.as_ref(), read_only)
+        }
+        ["serve-volume", folder, read_only] => sharing::serve(folder, read_only == "true"),
+        ["keep-servers", ref names @ ..] => sharing::keep_only(names),
         ["idle"] => loop {
             std::thread::park();
         },

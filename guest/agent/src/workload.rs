@@ -21,7 +21,7 @@ use crate::root::{self, Root};
 use crate::spawn::Entry;
 use crate::system::{self, Identity};
 use crate::unhandled::Unhandled;
-use crate::{cgroup, mounts, namespace, signals, tools, user};
+use crate::{cgroup, mounts, namespace, served, signals, tools, user};
 
 pub struct Workload {
     /// The first process: the program, or the reaper before it.
@@ -47,11 +47,15 @@ impl Workload {
         let cgroup = cgroup::create(limits)?;
         let growth = setup.limits.and_then(Growth::start);
         let reaper = (!setup.no_init).then(Reaper::new).transpose().cannot("prepare a reaper")?;
+        for (port, asked) in setup.mounts.iter().filter_map(|asked| Some((asked.port?, asked))) {
+            let started = served::start(port, asked);
+            root.served.push(started.cannot(format_args!("mount {}", quote(&asked.target)))?);
+        }
 
         let _visit = root.visit()?;
         let etc = Etc::new(&setup);
         etc.write(&identity)?;
-        mounts::add(&setup, &mut root.disks)?;
+        mounts::add(&setup, &mut root.disks, &root.served)?;
         if !setup.mounts.is_empty() {
             etc.write(&identity)?;
         }
@@ -59,6 +63,7 @@ impl Workload {
         fs::create_dir_all(&workdir)
             .cannot(format_args!("create the working directory {}", quote(&workdir)))?;
         mounts::protect(&setup)?;
+        root.served.iter().for_each(served::Served::begin);
         root::replace_console(process.tty).cannot("replace /dev/console")?;
 
         let has_pid_namespace = match namespace::create(UnshareFlags::NEWPID) {

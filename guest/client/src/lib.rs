@@ -30,7 +30,7 @@ pub use ignite_proto::agent::{Hello, NewIdentity, Process, Setup};
 pub use network::GuestNetwork;
 use prost::Message;
 pub use signal::parse_signal;
-pub use tool::{is_copy, run_to_end, tool};
+pub use tool::{copied_path, is_copy, run_to_end, tool};
 
 use self::driver::Shared;
 use self::session::{MAX_BACKLOG, Session};

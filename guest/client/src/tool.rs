@@ -1,10 +1,11 @@
 //! Runs a short command in a guest, for the node's own purposes.
 
+use std::path::{Path, PathBuf};
+
 use ignite_channel::flow::TOOL_PROGRAM;
 
 use crate::{Agent, AgentError, ExecEvent, Process};
 
-/// The agent's own program; `guest/agent/src/tools.rs` has what it can do.
 const MAX_OUTPUT_BYTES: usize = 4096;
 
 /// One of the agent's own tools, run as root and free of the workload's confinement.
@@ -16,6 +17,16 @@ pub fn tool(words: impl IntoIterator<Item = impl Into<String>>) -> Process {
 /// Whether a command is one of the tools of `cp` and `commit`, which need no workload.
 pub fn is_copy(command: &[String]) -> bool {
     matches!(command, [program, name, ..] if program == TOOL_PROGRAM && ["pack", "unpack", "changes"].contains(&&**name))
+}
+
+/// Where in the guest such a command reads or writes.
+pub fn copied_path(command: &[String]) -> PathBuf {
+    let path = match command {
+        [_, name, path, ..] if name == "pack" => path,
+        [_, name, _, path, ..] if name == "unpack" => path,
+        _ => "",
+    };
+    Path::new("/").join(path)
 }
 
 /// Returns its exit code and the start of its output. Dropping this ends the process.

@@ -49,7 +49,7 @@ const BUILD_IDENTITY: [(&str, &str); 4] = [
     ("KBUILD_BUILD_VERSION", "1"),
     ("KBUILD_BUILD_TIMESTAMP", "1970-01-01"),
 ];
-const EXPECTED_FILES: u32 = 1170;
+const EXPECTED_FILES: u32 = 1299;
 const LOG_LINES_SHOWN: usize = 20;
 
 #[derive(Clone, Debug, Default)]

@@ -1,4 +1,4 @@
-//! Our nftables rules. They name no VM: a guest is known by its device's group, and its address by
+//! Our nftables rules. They name no VM but those that mount NFS: a guest is known by its device's group, and its address by
 //! its route, so attaching one changes nothing here. ARP is a family apart, with a table of its own.
 
 use std::fmt::Write;
@@ -81,6 +81,10 @@ pub fn ruleset(config: &Config, net: &Topology, guarded: &[Guarded]) -> String {
     let (everywhere, bound) = (elements(everywhere), elements(bound));
     let nodes = elements(net.peers.iter().map(|peer| peer.address.to_string()).collect());
     let blocked = elements(net.blocked.iter().map(ToString::to_string).collect());
+    let nfs =
+        net.nfs.iter().map(|(vm, server)| format!("{vm} . {} . {}", server.ip(), server.port()));
+    let (nfs, to_nfs) =
+        (elements(nfs.collect()), "meta l4proto { tcp, udp } ip saddr . ip daddr . th dport @nfs");
     let mut guards = String::new();
     for Guarded { index, is_bridge } in guarded {
         // With br_netfilter, frames that a bridge merely switches come by here too.
@@ -94,6 +98,7 @@ pub fn ruleset(config: &Config, net: &Topology, guarded: &[Guarded]) -> String {
     set bound_ports {{ type ipv4_addr . inet_proto . inet_service; {bound} }}
     set nodes {{ type ipv4_addr; {nodes} }}
     set blocked {{ type ipv4_addr; flags interval; {blocked} }}
+    set nfs {{ type ipv4_addr . ipv4_addr . inet_service; {nfs} }}
 
     # Ahead of reassembly, so that a forged fragment cannot join another guest's datagram.
     chain sources {{
@@ -131,6 +136,7 @@ pub fn ruleset(config: &Config, net: &Topology, guarded: &[Guarded]) -> String {
         ct state != new drop
         fib daddr type != local drop
         ct status dnat ip daddr {gateway} meta l4proto {{ tcp, udp }} th dport {dns_port} accept
+        ip daddr != @blocked {to_nfs} accept
         iifgroup {INTERNAL_GROUP} goto refuse
         iifname "{TUN_NAME}" ip saddr @nodes ip daddr {address} accept
         ip daddr @blocked goto refuse
@@ -154,6 +160,7 @@ pub fn ruleset(config: &Config, net: &Topology, guarded: &[Guarded]) -> String {
         oifgroup {guests} drop
         # What is not tracked would leave without being translated.
         ct state invalid,untracked drop
+        ip daddr != @blocked {to_nfs} accept
         iifgroup {INTERNAL_GROUP} goto refuse
         ip daddr @blocked goto refuse
         # A port of this host that something else hands on, as Docker does to a container.
@@ -167,6 +174,9 @@ pub fn ruleset(config: &Config, net: &Topology, guarded: &[Guarded]) -> String {
 
     chain outbound {{
         type nat hook postrouting priority 90
+        # Servers trust these ports to be root's, so a guest gets one only if it had one.
+        iifgroup {guests} oifname != "{TUN_NAME}" {to_nfs} th sport < 1024 masquerade to :665-1023
+        iifgroup {INTERNAL_GROUP} oifname != "{TUN_NAME}" {to_nfs} masquerade to :32768-60999
         # Never the guest's own source port, which could be one that the node listens on.
         iifgroup {GUEST_GROUP} oifname != "{TUN_NAME}" meta l4proto {{ tcp, udp }} masquerade to :32768-60999 fully-random
         iifgroup {GUEST_GROUP} oifname != "{TUN_NAME}" masquerade

@@ -16,6 +16,8 @@ use tokio_util::codec::{Decoder, FramedRead};
 use tokio_util::io::StreamReader;
 use tonic::transport::server::Connected;
 
+use crate::caller::LocalUser;
+
 const PREFACE_BYTES: usize = 24;
 const FRAME_HEADER_BYTES: usize = 9;
 const HEADERS_FRAME: u8 = 1;
@@ -25,12 +27,13 @@ const AUTHORITY: &[u8] = b"\x0a:authority";
 pub struct Client {
     reader: StreamReader<FramedRead<OwnedReadHalf, Frames>, BytesMut>,
     writer: OwnedWriteHalf,
+    user: LocalUser,
 }
 
 impl Client {
     pub fn new(stream: UnixStream) -> Self {
-        let (reader, writer) = stream.into_split();
-        Self { reader: StreamReader::new(FramedRead::new(reader, Frames::default())), writer }
+        let (user, (reader, writer)) = (LocalUser::of(&stream), stream.into_split());
+        Self { reader: StreamReader::new(FramedRead::new(reader, Frames::default())), writer, user }
     }
 }
 
@@ -75,9 +78,11 @@ fn authority(frame: &mut [u8]) -> Option<&mut [u8]> {
 }
 
 impl Connected for Client {
-    type ConnectInfo = ();
+    type ConnectInfo = LocalUser;
 
-    fn connect_info(&self) {}
+    fn connect_info(&self) -> LocalUser {
+        self.user.clone()
+    }
 }
 
 impl AsyncRead for Client {

@@ -9,6 +9,7 @@ use ignite_node_cluster::Cluster;
 use ignite_node_common::error::{Error, Result};
 use ignite_node_network::Network;
 use ignite_node_storage::history::Histories;
+use ignite_node_storage::host_paths::HostPaths;
 use ignite_node_storage::images::Images;
 use ignite_node_storage::secrets::SecretsKey;
 use ignite_node_storage::volumes::Volumes;
@@ -55,6 +56,7 @@ pub struct Member {
     pub cluster: Arc<Cluster>,
     pub images: Arc<Images>,
     pub volumes: Arc<Volumes>,
+    pub host_paths: HostPaths,
     pub histories: Histories,
     pub secrets: Arc<SecretsKey>,
     pub network: Arc<Network>,

@@ -1,5 +1,6 @@
 //! The part of `VmService` that deals in snapshots, which are on their VM's node.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use futures_util::TryStreamExt;
@@ -15,21 +16,22 @@ use ignite_node_storage::history::{check_label, no_such};
 use ignite_node_storage::images::trust;
 use ignite_proto::api::{
     Branch, Chunk, DiffSnapshotsRequest, FileChange, ImportVmRequest, ListSnapshotsRequest,
-    ListSnapshotsResponse, ObjectKind, RestoreSnapshotRequest, SnapshotInfo, SnapshotRequest,
-    StopVmRequest, TimeTravelResponse, VmInfo, VmState,
+    ListSnapshotsResponse, Mount, ObjectKind, RestoreSnapshotRequest, SnapshotInfo,
+    SnapshotRequest, StopVmRequest, TimeTravelResponse, VmInfo, VmSpec, VmState, VolumeRoute,
 };
 use ignite_proto::peer::{
     FoundSnapshot, SnapshotOperation, SnapshotOutcome, peer_client::PeerClient,
     snapshot_operation::Kind,
 };
-use ignite_proto::store::{CreateVm, control_vm::Action};
+use ignite_proto::store::{self, CreateVm, control_vm::Action};
 use ignite_swarm::VmView;
 use ignite_swarm::secret::key_of;
 use ignite_swarm::spec::{check_name, describe};
-use ignite_swarm::volume::is_disk;
+use ignite_swarm::volume::{is_disk, volume_mounts, volumes_by};
 use tonic::transport::Channel;
 use tonic::{Code, Streaming};
 
+use crate::caller::Caller;
 use crate::control::{control, find, launch, settle};
 use crate::page::{asked, page};
 use crate::{Member, spec};
@@ -127,8 +129,8 @@ pub async fn travel(
     request: SnapshotRequest,
 ) -> Result<TimeTravelResponse> {
     let found = find(cluster, &request.vm).await?;
-    if let Some(mount) = found.spec().mounts.iter().find(|it| it.read_only && !it.volume.is_empty())
-    {
+    check_has_no_export(found.spec())?;
+    if let Some(mount) = volume_mounts(found.spec()).find(|it| it.read_only && is_disk(it)) {
         return Err(Error::conflict(format!(
             "that would also take back the volume {}, which {} may only read; use `ignite branch`",
             mount.volume, found.vm.name
@@ -197,11 +199,61 @@ async fn locate(cluster: &Arc<Cluster>, mut request: SnapshotRequest) -> Result<
     }
 }
 
-pub async fn restore(member: &Member, request: RestoreSnapshotRequest) -> Result<VmInfo> {
+pub async fn restore(
+    member: &Member,
+    caller: &Caller,
+    request: RestoreSnapshotRequest,
+) -> Result<VmInfo> {
     let RestoreSnapshotRequest { snapshot, vm, branch } = request;
     let branch = check_branch(&member.cluster, branch).await?;
     let found = locate(&member.cluster, SnapshotRequest { vm, snapshot }).await?;
-    start_branch(member, found, branch).await
+    start_branch(member, caller, found, branch, false).await
+}
+
+/// The guest's kernel has a session with the server, which a copy of it would corrupt.
+fn check_has_no_export(spec: &store::VmSpec) -> Result<()> {
+    volumes_by(spec, VolumeRoute::Nfs).next().map_or(Ok(()), |name| {
+        Err(Error::conflict(format!(
+            "a snapshot of a VM that has the NFS volume {name} cannot be run"
+        )))
+    })
+}
+
+/// A branch writes to no folder but those that it is given, and reads only those of the `original` in the
+/// state. What a snapshot says of them may have come in a file from elsewhere.
+async fn choose_binds(
+    member: &Member,
+    caller: &Caller,
+    asked: &mut VmSpec,
+    given: Vec<Mount>,
+    original: &[Mount],
+) -> Result<()> {
+    let mut kept = VmSpec::default();
+    for mount in asked.mounts.iter_mut().filter(|mount| mount.bind.is_some()) {
+        let is_there =
+            |it: &&Mount| it.bind.is_some() && Path::new(&it.target) == Path::new(&mount.target);
+        *mount = match (given.iter().find(is_there), original.iter().find(is_there)) {
+            (Some(new), _) => new.clone(),
+            (None, Some(old)) => {
+                let old = Mount { read_only: true, ..old.clone() };
+                kept.mounts.push(old.clone());
+                old
+            }
+            (None, None) => {
+                let target = &mount.target;
+                return Err(Error::invalid(format!(
+                    "the VM had a host's path at {target:?}; give it one with -v"
+                )));
+            }
+        };
+    }
+    if let Some(extra) = given.iter().find(|it| it.bind.is_none() || !asked.mounts.contains(it)) {
+        let target = &extra.target;
+        return Err(Error::invalid(format!(
+            "a branch can only replace a host's path with another, and not {target:?}"
+        )));
+    }
+    caller.grant(member, asked, Some(&kept)).await
 }
 
 /// What can be refused before a snapshot is taken or a file is read.
@@ -222,7 +274,13 @@ async fn check_branch(cluster: &Cluster, branch: Option<Branch>) -> Result<Branc
 }
 
 /// The snapshot's description goes through every check that a client's would.
-async fn start_branch(member: &Member, found: FoundSnapshot, branch: Branch) -> Result<VmInfo> {
+async fn start_branch(
+    member: &Member,
+    caller: &Caller,
+    found: FoundSnapshot,
+    branch: Branch,
+    is_imported: bool,
+) -> Result<VmInfo> {
     let (state, saved) =
         (member.cluster.state(), found.note.and_then(|note| note.spec).unwrap_or_default());
     let (image_id, had_network) = (saved.image_id.clone(), !saved.networks.is_empty());
@@ -231,7 +289,11 @@ async fn start_branch(member: &Member, found: FoundSnapshot, branch: Branch) -> 
             "the VM was on a network that this swarm does not have; choose one with --network",
         ));
     }
+    check_has_no_export(&saved)?;
     let mut asked = describe(&state, saved);
+    let holder = found.origin.as_ref().and_then(|origin| state.vm(&origin.folder));
+    let original = holder.map_or(&[][..], |view| &view.spec().mounts);
+    choose_binds(member, caller, &mut asked, branch.mounts, original).await?;
     if !branch.networks.is_empty() {
         if had_network == (branch.networks == ["none"]) {
             return Err(Error::invalid(
@@ -244,15 +306,24 @@ async fn start_branch(member: &Member, found: FoundSnapshot, branch: Branch) -> 
     asked.hostname.clear();
     asked.ip.clear();
     // Never the snapshot's own, or a file from elsewhere would choose where this swarm's nodes connect to.
-    let holder = found.origin.as_ref().and_then(|origin| state.vm(&origin.folder));
     asked.logging = holder.and_then(|view| view.spec().logging.clone());
     // The first disk is the root filesystem's.
     let sizes = found.disk_bytes.iter().skip(1);
     for (mount, bytes) in asked.mounts.iter_mut().filter(|mount| is_disk(mount)).zip(sizes) {
         (mount.volume, mount.anonymous, mount.size_mb) = (String::new(), true, bytes >> 20);
+        mount.volume_options.clear();
     }
-    if asked.mounts.iter().any(|mount| !mount.volume.is_empty()) {
-        return Err(Error::new(Code::DataLoss, "the snapshot lacks one of its disks"));
+    // What was served to it is in no snapshot, so it can only go on reading that.
+    for mount in asked.mounts.iter_mut().filter(|mount| !mount.volume.is_empty()) {
+        if is_disk(mount) {
+            return Err(Error::new(Code::DataLoss, "the snapshot lacks one of its disks"));
+        } else if is_imported {
+            let name = &mount.volume;
+            return Err(Error::conflict(format!(
+                "the volume {name:?} was served to the VM, and is not in the file"
+            )));
+        }
+        mount.read_only = true;
     }
     // Its memory has the values. A later boot gets those of the same secrets, and never of namesakes.
     asked.files.retain(|file| {
@@ -266,8 +337,15 @@ async fn start_branch(member: &Member, found: FoundSnapshot, branch: Branch) -> 
     }
     spec::check_host(&member.cluster.state(), &asked).await?;
     let image = spec::image_of(&state, &asked, Some(&image_id))?;
-    let spec = Some(spec::pin_exactly(&state, &asked, image)?);
-    let create = CreateVm { name: branch.name, spec, origin: found.origin, ..CreateVm::default() };
+    let mut spec = spec::pin_exactly(&state, &asked, image)?;
+    let served = spec.mounts.iter_mut().filter(|mount| !mount.volume.is_empty());
+    served.for_each(|mount| mount.set_route(VolumeRoute::Served));
+    let create = CreateVm {
+        name: branch.name,
+        spec: Some(spec),
+        origin: found.origin,
+        ..CreateVm::default()
+    };
     launch(&member.cluster, create, &branch.node, false).await
 }
 
@@ -294,6 +372,7 @@ pub async fn export(
 /// Await it to the end, for it has a folder to remove.
 pub async fn import(
     member: Arc<Member>,
+    caller: Caller,
     mut requests: Streaming<ImportVmRequest>,
 ) -> Result<VmInfo> {
     let (first, staging) = (requests.message().await?.unwrap_or_default(), new_id());
@@ -301,7 +380,7 @@ pub async fn import(
     let file = Upload::new(first.data, requests.map_ok(|request| request.data));
     let Member { cluster, images, histories, .. } = &*member;
     let started = match export::read(cluster, images, histories, &staging, file).await {
-        Ok(found) => start_branch(&member, found, branch).await,
+        Ok(found) => start_branch(&member, &caller, found, branch, true).await,
         Err(error) => Err(error),
     };
     let dir = member.histories.vm_dir(&staging);

@@ -1,12 +1,11 @@
 //! `ImageService`.
 
-use std::io::{self, Read, Write};
+use std::io::Write;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
 use ignite_dockerfile::Config;
-use ignite_image::limits::KERNEL_BYTES;
 use ignite_image::{Digest, Progress, Reference};
 use ignite_node_common::error::{Context, Error, Result, blocking};
 use ignite_node_common::stream::{Answers, Sink, answers};
@@ -18,7 +17,8 @@ use ignite_proto::api::{
     ListImagesRequest, ListImagesResponse, LoadImagesRequest, LoadImagesResponse,
     PruneImagesRequest, PruneImagesResponse, PullImageEvent, PullImageRequest, PullProgress,
     PullResult, PushImageRequest, SaveImagesRequest, SignImageRequest, SignImageResponse,
-    TagImageRequest, TagImageResponse, UploadKernelResponse, pull_image_event::Event,
+    TagImageRequest, TagImageResponse, UploadFilesRequest, UploadFilesResponse,
+    UploadKernelResponse, pull_image_event::Event,
 };
 use ignite_proto::store::{Plan, PruneImage, RemoveImage, Step, Tag, request::Command, step};
 use ignite_swarm::State;
@@ -28,7 +28,7 @@ use tonic::{Request, Response, Streaming};
 use crate::handler::{Api, Reply};
 use crate::page::{asked, filtered_page};
 use crate::pull::credentials;
-use crate::{Member, view};
+use crate::{Member, upload, view};
 
 const CONFIG_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -149,12 +149,20 @@ impl ImageService for Api {
             .into())
     }
 
+    async fn upload_files(
+        &self,
+        request: Request<Streaming<UploadFilesRequest>>,
+    ) -> Reply<UploadFilesResponse> {
+        Ok(UploadFilesResponse { id: upload::files(&*self.member()?, request.into_inner()).await? }
+            .into())
+    }
+
     async fn upload_kernel(
         &self,
         request: Request<Streaming<Chunk>>,
     ) -> Reply<UploadKernelResponse> {
         Ok(UploadKernelResponse {
-            id: upload_kernel(&*self.member()?, request.into_inner()).await?,
+            id: upload::kernel(&*self.member()?, request.into_inner()).await?,
         }
         .into())
     }
@@ -265,23 +273,4 @@ async fn save(member: Arc<Member>, names: Vec<String>, sink: Sink<Chunk>) -> Res
         Ok(out.flush()?)
     })
     .await
-}
-
-async fn upload_kernel(member: &Member, chunks: Streaming<Chunk>) -> Result<String> {
-    let (lease, mut file) =
-        (member.images.store.lease(), Upload::new([][..].into(), chunks.map_ok(|c| c.data)));
-    let mut writer = lease.writer()?;
-    let blob = blocking(move || -> Result<_> {
-        let mut magic = [0; 4];
-        if file.read_exact(&mut magic).is_err() || magic != *b"\x7fELF" {
-            return Err(Error::invalid(
-                "the kernel is not an ELF file; give an uncompressed vmlinux",
-            ));
-        }
-        if io::copy(&mut magic.chain(file).take(KERNEL_BYTES + 1), &mut writer)? > KERNEL_BYTES {
-            return Err(Error::invalid("the kernel is over 1 GiB; strip it"));
-        }
-        Ok(writer.commit(None)?)
-    });
-    member.images.publish_kernel(lease, &blob.await?).await
 }

@@ -5,6 +5,7 @@
 
 mod authority;
 mod build;
+mod caller;
 mod client_cert;
 mod control;
 mod daemon;
@@ -29,6 +30,7 @@ mod service;
 mod spec;
 mod stack;
 mod swarm;
+mod upload;
 mod usage;
 mod view;
 mod vm;

@@ -29,6 +29,7 @@ use ignite_swarm::spec::{check_name, check_replicas};
 use ignite_swarm::template;
 use tonic::Request;
 
+use crate::caller::Caller;
 use crate::handler::{Api, Reply, until_fresh};
 use crate::page::{asked, filtered_page};
 use crate::{Member, deploy, logs, pull, spec, view};
@@ -39,7 +40,7 @@ impl ServiceService for Api {
     type WatchDeployStream = Answers<DeployEvent>;
 
     async fn create_service(&self, request: Request<CreateServiceRequest>) -> Reply<ServiceInfo> {
-        Ok(create(&*self.member()?, request.into_inner()).await?.into())
+        Ok(create(&*self.member()?, &Caller::of(&request), request.into_inner()).await?.into())
     }
 
     async fn list_services(
@@ -60,8 +61,9 @@ impl ServiceService for Api {
     }
 
     async fn update_service(&self, request: Request<UpdateServiceRequest>) -> Reply<ServiceInfo> {
-        let (member, request) = (self.member()?, request.into_inner());
-        let attempt = || update(&member, &request);
+        let (member, caller, request) =
+            (self.member()?, Caller::of(&request), request.into_inner());
+        let attempt = || update(&member, &caller, &request);
         Ok(if request.if_version.is_some() { attempt().await } else { until_fresh(attempt).await }?
             .into())
     }
@@ -70,8 +72,9 @@ impl ServiceService for Api {
         &self,
         request: Request<PatchServiceRequest>,
     ) -> Reply<PatchServiceResponse> {
-        let (member, request) = (self.member()?, request.into_inner());
-        let attempt = || patch(&member, &request);
+        let (member, caller, request) =
+            (self.member()?, Caller::of(&request), request.into_inner());
+        let attempt = || patch(&member, &caller, &request);
         Ok(if request.if_version.is_some() { attempt().await } else { until_fresh(attempt).await }?
             .into())
     }
@@ -168,7 +171,7 @@ pub fn declare(
     Ok(Service {
         id: new_id(),
         name,
-        replicas: resolve_replicas(&spec, &policy, replicas, 1)?,
+        replicas: resolve_replicas(state, &spec, &policy, replicas, 1)?,
         spec: Some(spec),
         declared: Some(as_declared(state, asked, &[])?),
         policy: Some(policy),
@@ -224,7 +227,7 @@ pub fn redeclare(
     }
     let policy = resolve_policy(request.policy.clone().unwrap_or_default())?;
     let definition = Definition {
-        replicas: resolve_replicas(&spec, &policy, request.replicas, service.replicas)?,
+        replicas: resolve_replicas(state, &spec, &policy, request.replicas, service.replicas)?,
         spec: Some(spec),
         declared: Some(as_declared(state, asked, &old.env)?),
         policy: Some(policy),
@@ -238,12 +241,17 @@ pub fn redeclare(
     })
 }
 
-async fn create(member: &Member, request: CreateServiceRequest) -> Result<ServiceInfo> {
+async fn create(
+    member: &Member,
+    caller: &Caller,
+    request: CreateServiceRequest,
+) -> Result<ServiceInfo> {
     let name =
         if request.name.is_empty() { format!("service-{:.6}", new_id()) } else { request.name };
     check_name("service", &name)?;
     check_replicas(request.replicas.unwrap_or(0))?;
-    let asked = request.spec.unwrap_or_default();
+    let mut asked = request.spec.unwrap_or_default();
+    caller.grant(member, &mut asked, None).await?;
     let pull = pull::asked(&request.pull, request.no_pull);
     let memory_mib = spec::pin(member, &asked, &pull, Owner::Service(&name)).await?.memory_mib;
     let state = member.cluster.state();
@@ -255,10 +263,14 @@ async fn create(member: &Member, request: CreateServiceRequest) -> Result<Servic
     describe(&*member.cluster.propose(Command::CreateService(service)).await?, &id)
 }
 
-async fn update(member: &Member, request: &UpdateServiceRequest) -> Result<ServiceInfo> {
+async fn update(
+    member: &Member,
+    caller: &Caller,
+    request: &UpdateServiceRequest,
+) -> Result<ServiceInfo> {
     let state = member.cluster.read().await?;
     let service = state.find_service(&request.service)?;
-    replace(member, service, &from_any_client(service, request.clone())).await
+    replace(member, caller, service, from_any_client(service, request.clone())).await
 }
 
 pub fn from_any_client(
@@ -272,7 +284,11 @@ pub fn from_any_client(
 }
 
 /// Is committed only if the service is still at the version into which the change was merged.
-async fn patch(member: &Member, request: &PatchServiceRequest) -> Result<PatchServiceResponse> {
+async fn patch(
+    member: &Member,
+    caller: &Caller,
+    request: &PatchServiceRequest,
+) -> Result<PatchServiceResponse> {
     let PatchServiceRequest { service, change, replicas, force, if_version, pull } =
         request.clone();
     let (state, change) = (member.cluster.read().await?, change.unwrap_or_default());
@@ -290,7 +306,7 @@ async fn patch(member: &Member, request: &PatchServiceRequest) -> Result<PatchSe
         pull,
         ..Default::default()
     };
-    let new = replace(member, old, &whole).await?;
+    let new = replace(member, caller, old, whole).await?;
     let target = DeployTarget {
         service: new.id.clone(),
         unchanged: new.version == old.version,
@@ -301,9 +317,12 @@ async fn patch(member: &Member, request: &PatchServiceRequest) -> Result<PatchSe
 
 async fn replace(
     member: &Member,
+    caller: &Caller,
     service: &Service,
-    request: &UpdateServiceRequest,
+    mut request: UpdateServiceRequest,
 ) -> Result<ServiceInfo> {
+    caller.grant(member, request.spec.get_or_insert_default(), service.declared.as_ref()).await?;
+    let request = &request;
     let (cluster, asked) = (&member.cluster, request.spec.clone().unwrap_or_default());
     spec::check_host(&cluster.state(), &asked).await?;
     let specs = if keeps_image(service, request) { &[][..] } else { &[(None, &asked)] };
@@ -316,7 +335,8 @@ async fn scale(cluster: &Cluster, request: ScaleServiceRequest) -> Result<Servic
     check_replicas(request.replicas)?;
     let state = cluster.read().await?;
     let service = state.find_service(&request.service)?;
-    let replicas = resolve_replicas(service.spec(), service.policy(), Some(request.replicas), 0)?;
+    let replicas =
+        resolve_replicas(&state, service.spec(), service.policy(), Some(request.replicas), 0)?;
     let scale = ScaleService { service_id: service.id.clone(), replicas };
     describe(&*cluster.propose(Command::ScaleService(scale)).await?, &service.id)
 }

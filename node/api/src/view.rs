@@ -42,6 +42,8 @@ pub fn node(cluster: &Cluster, state: &State, degraded: &Degraded, node: &Node) 
         joined_at: node.joined_at,
         release: process.release,
         overlay_ip: Ipv4Addr::from(node.overlay_address).to_string(),
+        allowed_binds: node.allowed_binds.clone(),
+        has_shared_dir: node.has_shared_dir,
         is_self: node.id == cluster.node_id,
         degraded: degraded.get(&node.id).cloned().unwrap_or_default(),
     }

@@ -20,6 +20,7 @@ use ignite_swarm::filter::asks_about_state;
 use ignite_swarm::{NodeId, State, VmView, format_node_id};
 use tonic::{Request, Response, Streaming};
 
+use crate::caller::Caller;
 use crate::control::{control, create, find, running_on};
 use crate::handler::{Api, Reply};
 use crate::page::{asked, filtered_page};
@@ -36,7 +37,10 @@ impl VmService for Api {
     type CopyFromVmStream = Answers<Chunk>;
 
     async fn create_vm(&self, request: Request<CreateVmRequest>) -> Reply<VmInfo> {
-        Ok(create(&*self.member()?, request.into_inner()).await?.into())
+        let (member, caller, mut request) =
+            (self.member()?, Caller::of(&request), request.into_inner());
+        caller.grant(&member, request.spec.get_or_insert_default(), None).await?;
+        Ok(create(&member, request).await?.into())
     }
 
     async fn start_vm(&self, request: Request<StartVmRequest>) -> Reply<VmInfo> {
@@ -176,7 +180,9 @@ impl VmService for Api {
     }
 
     async fn restore_snapshot(&self, request: Request<RestoreSnapshotRequest>) -> Reply<VmInfo> {
-        Ok(history::restore(&*self.member()?, request.into_inner()).await?.into())
+        Ok(history::restore(&*self.member()?, &Caller::of(&request), request.into_inner())
+            .await?
+            .into())
     }
 
     async fn export_vm(&self, request: Request<SnapshotRequest>) -> Reply<Self::ExportVmStream> {
@@ -185,7 +191,11 @@ impl VmService for Api {
     }
 
     async fn import_vm(&self, request: Request<Streaming<ImportVmRequest>>) -> Reply<VmInfo> {
-        let import = tokio::spawn(history::import(self.member()?, request.into_inner()));
+        let import = tokio::spawn(history::import(
+            self.member()?,
+            Caller::of(&request),
+            request.into_inner(),
+        ));
         Ok(import.await.map_err(Error::internal)??.into())
     }
 

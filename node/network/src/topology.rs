@@ -1,7 +1,7 @@
 //! From the swarm's state to the network that one node should carry out.
 
 use std::collections::BTreeMap;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::sync::Arc;
 
 use ignite_net::{Endpoint, Name, NetworkId, Peer, Protocol, Service, Topology};
@@ -9,6 +9,7 @@ use ignite_proto::store::{self, Node, Port, VmSpec};
 use ignite_swarm::address::subnet_of;
 use ignite_swarm::ports::{self, Owner};
 use ignite_swarm::service::ServiceExt;
+use ignite_swarm::volume::options::Export;
 use ignite_swarm::{NodeId, State, VmView};
 
 /// What WireGuard leaves of an Ethernet link over IPv6.
@@ -48,6 +49,14 @@ pub fn plan(state: &State, me: NodeId) -> Topology {
             topology
                 .ports
                 .extend(view.spec().ports.iter().flat_map(|it| publish(it, &serving, me)));
+        }
+        for export in
+            view.spec().mounts.iter().filter_map(|mount| Export::of(&mount.volume_options))
+        {
+            let servers =
+                export.ports().filter_map(|port| Some(SocketAddrV4::new(export.address()?, port)));
+            let is_here = node == me || view.target() == Some(me);
+            topology.nfs.extend(servers.filter(|_| is_here).map(|server| (address, server)));
         }
         let (name, is_internal) = (view.vm.name.clone(), is_internal(state, view.spec()));
         let endpoint = Endpoint { name, node, arriving_at: view.target(), networks, is_internal };

@@ -10,6 +10,8 @@ use ignite_node_common::transfer::download;
 use ignite_proto::api::Chunk;
 use ignite_proto::peer::FoundSnapshot;
 use ignite_proto::store::{BackupHeader, Image, record::Kind};
+use ignite_swarm::images_of;
+use ignite_swarm::volume::uploads_of;
 
 use crate::archive::Format;
 use crate::history::{Histories, locate};
@@ -26,11 +28,7 @@ pub async fn write(
     let (origin, spec) =
         (found.origin.unwrap_or_default(), found.note.and_then(|it| it.spec).unwrap_or_default());
     let (state, lease, mut needed) = (cluster.state(), images.store.lease(), Vec::new());
-    for id in [&spec.image_id, &spec.kernel_id]
-        .into_iter()
-        .filter(|id| !id.is_empty())
-        .collect::<BTreeSet<_>>()
-    {
+    for id in BTreeSet::from_iter(images_of(&spec)) {
         let image = state.image(id).ok_or_else(|| Error::conflict("its image has been removed"))?;
         images.fetch_whole(&lease, image).await.context("cannot fetch its image")?;
         needed.push(Kind::Image(image.clone()));
@@ -69,6 +67,8 @@ pub async fn read(
     })
     .await?;
 
+    let found = locate(&snapshot, cluster.node_id, folder)?;
+    let spec = found.note.clone().and_then(|note| note.spec).unwrap_or_default();
     let (state, mut needed) = (cluster.read().await?, Vec::<Image>::new());
     for record in records {
         let Some(Kind::Image(image)) = record.kind else {
@@ -88,7 +88,10 @@ pub async fn read(
                 };
                 let image = made.unwrap_or(Image { signatures: Vec::new(), ..image });
                 let image = Image { discarded: image.oci.is_none(), is_step: false, ..image };
-                trust::check_signed(&state, &image)?;
+                // Files are never booted, and nobody signs them.
+                if image.oci.is_some() || uploads_of(&spec).all(|id| *id != image.id) {
+                    trust::check_signed(&state, &image)?;
+                }
                 needed.push(image);
             }
             // The guest's page cache holds parts of these exact bytes.
@@ -100,6 +103,5 @@ pub async fn read(
             Some(_) => {}
         }
     }
-    images.publish(lease, needed, Vec::new()).await?;
-    locate(&snapshot, cluster.node_id, folder)
+    images.publish(lease, needed, Vec::new()).await.map(|_| found)
 }

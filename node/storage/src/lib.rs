@@ -5,6 +5,7 @@ mod archive;
 pub mod backup;
 pub mod export;
 pub mod history;
+pub mod host_paths;
 pub mod images;
 pub mod log;
 pub mod secrets;

@@ -2,10 +2,11 @@
 //!
 //! From the bottom up: `vm` builds and holds one run of a VM, and `teleport` moves one. The
 //! `directory` lists the VMs that are here, each of which has one `supervisor`: the only thing that
-//! starts, stops, moves or deletes it. `volume` exports, imports and resizes volumes, and `peer` takes
-//! other nodes' requests to it and to the supervisors.
+//! starts, stops, moves or deletes it. `volume` exports, imports and resizes volumes, `files` serves
+//! mounts, and `peer` takes other nodes' requests to those and to the supervisors.
 
 mod directory;
+mod files;
 mod forwarder;
 mod peer;
 mod reports;

@@ -15,6 +15,7 @@ use ignite_teleport::Endpoint;
 use tokio_util::task::TaskTracker;
 
 use crate::directory::{Directory, Inbox};
+use crate::files::Files;
 use crate::peer::{self, PeerApi};
 use crate::reports::Reports;
 use crate::supervisor::Supervisor;
@@ -29,6 +30,7 @@ pub struct Worker {
     builder: Arc<Builder>,
     teleporter: Arc<Teleporter>,
     directory: Arc<Directory>,
+    files: Arc<Files>,
     reports: Arc<Reports>,
     is_restarting: Arc<AtomicBool>,
     supervisors: TaskTracker,
@@ -44,8 +46,10 @@ impl Worker {
             endpoint,
             breakpoints: Breakpoints(breakpoints),
         };
+        let directory = Arc::new(Directory::new(cluster.clone()));
         Self {
-            directory: Arc::new(Directory::new(cluster.clone())),
+            files: Arc::new(Files::new(builder.clone(), directory.clone())),
+            directory,
             teleporter: Arc::new(teleporter),
             cluster,
             builder,
@@ -57,7 +61,11 @@ impl Worker {
 
     /// What other nodes may ask of this node's VMs, volumes and images.
     pub fn routes(&self) -> PeerRoutes {
-        let api = PeerApi { directory: self.directory.clone(), builder: self.builder.clone() };
+        let api = PeerApi {
+            directory: self.directory.clone(),
+            builder: self.builder.clone(),
+            files: self.files.clone(),
+        };
         PeerRoutes::new(&self.cluster, api)
     }
 
@@ -79,7 +87,13 @@ impl Worker {
                 None::<()>
             });
             let offers = peer::accept_offers(&self.teleporter.endpoint, &self.directory);
-            let _ = tokio::join!(follow, supervise, offers, self.reports.deliver(&self.cluster));
+            let _ = tokio::join!(
+                follow,
+                supervise,
+                offers,
+                self.files.keep(),
+                self.reports.deliver(&self.cluster)
+            );
         })
     }
 
@@ -89,6 +103,7 @@ impl Worker {
             builder: self.builder.clone(),
             teleporter: self.teleporter.clone(),
             directory: self.directory.clone(),
+            files: self.files.clone(),
             reports: self.reports.clone(),
             is_restarting: self.is_restarting.clone(),
             inbox,
@@ -117,6 +132,7 @@ impl Worker {
     pub async fn stopped(&self) {
         self.supervisors.close();
         self.supervisors.wait().await;
+        self.files.helpers.stop().await;
         self.teleporter.endpoint.close();
         self.reports.flush(&self.cluster).await;
     }

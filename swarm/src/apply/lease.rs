@@ -1,4 +1,5 @@
-//! Exclusive replicas whose node can no longer be asked whether they have stopped.
+//! Exclusive replicas, and VMs with a volume in the shared directory, whose node can no longer be asked
+//! whether they have stopped.
 //!
 //! A node renews a lease by a linearizable read, and counts it from before that read. So every lease
 //! was asked for before its revocation was committed, and has lapsed by the time that anyone has
@@ -7,12 +8,23 @@
 use ignite_proto::store::{FenceVms, Phase, Vm, record::Kind};
 
 use super::Txn;
-use crate::Reject;
+use crate::volume::is_served;
+use crate::{Reject, VmView};
 
 impl Txn<'_> {
     pub(super) fn revoke(&mut self, id: &str) {
-        if let Some(view) = self.vm(id).filter(|view| view.may_hold_lease() && !view.vm.revoked) {
-            self.put(Kind::Vm(Vm { revoked: true, ..Vm::clone(&view.vm) }));
+        // A replica that is served files needs no lease, since their servers can turn it away.
+        let is_served_replica = |view: &VmView| {
+            view.vm.replica.is_some()
+                && view.may_be_served()
+                && view.spec().mounts.iter().any(is_served)
+        };
+        let is_due =
+            |view: &&VmView| view.may_hold_lease() && !view.vm.revoked || is_served_replica(view);
+        let Some(view) = self.vm(id).filter(is_due).cloned() else { return };
+        self.put(Kind::Vm(Vm { revoked: true, ..Vm::clone(&view.vm) }));
+        for volume in Vec::from_iter(self.shared_disks_of(view.spec()).cloned()) {
+            self.take_over(volume, view.vm.node_id);
         }
     }
 
@@ -20,6 +32,9 @@ impl Txn<'_> {
         for id in command.vm_ids {
             match self.vm(&id).filter(|view| view.vm.revoked && !view.has_ended()).cloned() {
                 Some(view) if view.is_removed() => self.delete_vm(&id),
+                Some(view) if view.vm.lease_ms == 0 => {
+                    self.end_vm(&view, Phase::Failed, "its node went down")
+                }
                 Some(view) => self.end_vm(&view, Phase::Failed, "its lease lapsed"),
                 None => {}
             }

@@ -143,6 +143,7 @@ impl Txn<'_> {
             Command::StartNode(command) => self.apply_start_node(command),
             Command::SetNodeDown(command) => self.apply_set_node_down(command),
             Command::SetDiskStuck(command) => self.apply_set_disk_stuck(command),
+            Command::SetNodeFiles(command) => self.apply_set_node_files(command),
             Command::AnnounceRestart(command) => self.apply_announce_restart(command),
             Command::RaiseLevel(command) => self.apply_raise_level(command),
             Command::RemoveNode(command) => self.apply_remove_node(command),

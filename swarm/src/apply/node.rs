@@ -3,13 +3,14 @@
 use ignite_proto::api::{ObjectKind, restart_rule::When};
 use ignite_proto::store::{
     AddNode, AnnounceRestart, Desired, ForgetNode, InitCluster, Node, Phase, RaiseLevel,
-    RemoveNode, RemovedNode, RotateJoinSecret, SetDiskStuck, SetNodeDown, StartNode, Vm, VmStatus,
-    record::Kind,
+    RemoveNode, RemovedNode, RotateJoinSecret, SetDiskStuck, SetNodeDown, SetNodeFiles, StartNode,
+    Vm, VmStatus, record::Kind,
 };
 
 use super::Txn;
 use crate::address::{check_clear_of, subnet_of};
 use crate::record::Key;
+use crate::volume::options::is_shared;
 use crate::{NodeId, Reject, VmView, format_node_id};
 
 impl Txn<'_> {
@@ -157,6 +158,26 @@ impl Txn<'_> {
         Ok(())
     }
 
+    /// A node that has lost the shared directory loses the VMs that have their disks there.
+    pub(super) fn apply_set_node_files(&mut self, command: SetNodeFiles) -> Result<(), Reject> {
+        let SetNodeFiles { node_id, allowed_binds, has_shared_dir } = command;
+        let node = self.existing_node(node_id)?;
+        let is_stranded =
+            |view: &&VmView| !has_shared_dir && self.shared_disks_of(view.spec()).next().is_some();
+        for view in Vec::from_iter(self.vms_at(node_id).filter(is_stranded).cloned()) {
+            self.abort_teleport(&view);
+            if view.vm.node_id == node_id {
+                self.retire_replica(&view);
+                self.revoke(view.id());
+            }
+        }
+        self.abort_volume_moves(node_id, "lost the shared directory", |it| {
+            !has_shared_dir && is_shared(&it.options)
+        });
+        self.put(Kind::Node(Node { allowed_binds, has_shared_dir, ..node }));
+        Ok(())
+    }
+
     pub(super) fn apply_announce_restart(
         &mut self,
         command: AnnounceRestart,
@@ -226,7 +247,7 @@ impl Txn<'_> {
 
     /// Ends all that waits on a node that can no longer answer, and returns the VMs that it owns.
     fn release_node(&mut self, id: NodeId) -> Vec<VmView> {
-        self.abort_volume_moves(id);
+        self.abort_volume_moves(id, "went down during the copy", |_| true);
         let is_orphan = |view: &&VmView| {
             view.vm.builder != 0 && [view.vm.builder, view.vm.node_id].contains(&id)
         };

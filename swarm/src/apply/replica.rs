@@ -71,6 +71,14 @@ impl Txn<'_> {
             }
             Step::AdvanceRollout(step) => self.advance_rollout(step),
             Step::CollectSecret(key) => self.collect_secret(&key),
+            Step::TakeOverVolume(name) => {
+                let volume = self.volume(&name).cloned();
+                if let Some((node, volume)) =
+                    volume.and_then(|it| Some((self.new_server_of(&it)?, it)))
+                {
+                    self.take_over(volume, node);
+                }
+            }
             Step::ForgetStep(key) => self.delete(Key::CachedStep(&key)),
             Step::PruneImage(step) => self.prune_image(step),
             Step::CollectImage(id) => {
@@ -120,7 +128,7 @@ impl Txn<'_> {
         for old in incumbents.into_iter().filter(|_| !step.start_first) {
             self.set_desired(old, Desired::Stopped, None);
         }
-        let vm = Vm {
+        let mut vm = Vm {
             id: step.vm_id,
             name: format!("{}.{}", service.name, replica.slot),
             spec: Some(self.replica_spec(&service, &replica).into_owned()),
@@ -130,23 +138,24 @@ impl Txn<'_> {
             ..Vm::default()
         };
         let (node_id, address) =
-            node.and_then(|id| Some((id, self.admit(&vm, id)?))).unwrap_or_default();
+            node.and_then(|id| Some((id, self.admit(&mut vm, id)?))).unwrap_or_default();
         self.begin_run(Vm { node_id, address, ..vm });
     }
 
     fn place_vm(&mut self, step: PlaceVm) {
         let Some(view) = self.unplaced_vm(&step.vm_id) else { return };
-        if let Some(address) = self.admit(&view.vm, step.node_id) {
+        let mut vm = Vm::clone(&view.vm);
+        if let Some(address) = self.admit(&mut vm, step.node_id) {
             let (phase, reason) = (Phase::Starting.into(), String::new());
             self.put_vm(
-                Vm { node_id: step.node_id, address, ..Vm::clone(&view.vm) },
+                Vm { node_id: step.node_id, address, ..vm },
                 VmStatus { phase, reason, ..VmStatus::clone(&view.status) },
             );
         }
     }
 
     /// Takes an address and the volumes for a replica, if it may start on this node now.
-    fn admit(&mut self, vm: &Vm, node: NodeId) -> Option<u32> {
+    fn admit(&mut self, vm: &mut Vm, node: NodeId) -> Option<u32> {
         let spec = spec_or_empty(vm.spec.as_ref());
         if vm.lease_ms != 0 && self.lease_holder(vm.replica.as_ref()?).is_some() {
             return None;

@@ -1,6 +1,6 @@
 //! A VM's life: created, started and stopped, reported on by its node, and removed.
 
-use ignite_proto::api::ObjectKind;
+use ignite_proto::api::{Mount, ObjectKind};
 use ignite_proto::store::{
     ControlVm, CreateVm, Desired, GrowVm, Phase, RenameVm, ReportVms, RestartVm, Restarts, Vm,
     VmSpec, VmStatus, control_vm::Action, record::Kind,
@@ -14,6 +14,7 @@ use crate::ports::Owner;
 use crate::record::Key;
 use crate::secret::object_kind;
 use crate::vm::images_of;
+use crate::volume::is_served;
 use crate::{Reject, VmView};
 
 impl Txn<'_> {
@@ -37,7 +38,10 @@ impl Txn<'_> {
         // Beside its snapshot, a branch shares memory and disk with it.
         let near = origin.as_ref().map(|origin| admits(origin.node_id));
         let node_id = match (
-            self.volumes_node(&spec)?.filter(|_| command.node_id == 0).unwrap_or(command.node_id),
+            self.check_binds_are_there(&spec)
+                .and(self.volumes_node(&spec, None))?
+                .filter(|_| command.node_id == 0)
+                .unwrap_or(command.node_id),
             near,
         ) {
             (0, Some(Ok(near))) => near,
@@ -47,7 +51,7 @@ impl Txn<'_> {
         };
         spec.ports = self.plan_ports(&spec.ports, Owner::Vm(&name))?;
         let address = self.take_address(&spec)?;
-        let vm = Vm {
+        let mut vm = Vm {
             id: command.id,
             address,
             name,
@@ -62,7 +66,7 @@ impl Txn<'_> {
                 .map(|rule| Restarts { rule: Some(rule), ..Restarts::default() }),
             ..Vm::default()
         };
-        self.bind_volumes(&vm, node_id);
+        self.bind_volumes(&mut vm, node_id);
         if command.no_start {
             let (desired, phase) = (Desired::Stopped.into(), Phase::Exited.into());
             let status = VmStatus { vm_id: vm.id.clone(), phase, ..VmStatus::default() };
@@ -170,7 +174,7 @@ impl Txn<'_> {
             .origin
             .clone()
             .filter(|it| it.folder != view.vm.id && view.status.started_at == 0);
-        let next = Vm {
+        let mut next = Vm {
             grace_seconds: command.grace_seconds.unwrap_or(view.spec().stop_timeout_seconds),
             wakes: view.is_hibernated() && command.action() != Action::Restart,
             origin: command.origin.or(unborn),
@@ -179,7 +183,10 @@ impl Txn<'_> {
             ..Vm::clone(&view.vm)
         };
         self.check_may_start(view, grown_at_start(&next))?;
-        self.bind_volumes(&view.vm, view.vm.node_id);
+        if next.origin.is_some() {
+            self.check_own_volumes(view)?;
+        }
+        self.bind_volumes(&mut next, view.vm.node_id);
         self.begin_run(next);
         Ok(())
     }
@@ -202,9 +209,10 @@ impl Txn<'_> {
             view.vm.run == step.run && view.is_restarting() && self.restart_obstacle(view).is_none()
         };
         if let Some(view) = self.vm(&step.vm_id).filter(is_due).cloned() {
-            self.bind_volumes(&view.vm, view.vm.node_id);
             let (vm, restarts) = (Vm::clone(&view.vm), Some(view.next_restarts()));
-            self.begin_run(Vm { wakes: false, origin: None, paused: false, restarts, ..vm });
+            let mut next = Vm { wakes: false, origin: None, paused: false, restarts, ..vm };
+            self.bind_volumes(&mut next, view.vm.node_id);
+            self.begin_run(next);
         }
     }
 
@@ -262,8 +270,15 @@ impl Txn<'_> {
 
     pub(super) fn begin_run(&mut self, mut vm: Vm) {
         vm.run += 1;
+        let is_new_guest = self.level() >= 2 && (vm.origin.is_none() || vm.boot != 0);
+        let counts = |mount: &Mount| is_served(mount) || is_new_guest && !mount.volume.is_empty();
+        if !vm.wakes && vm.spec.iter().flat_map(|spec| &spec.mounts).any(counts) {
+            vm.boot = vm.run;
+        }
         vm.grown_mib = grown_at_start(&vm);
         vm.teleport = None;
+        // A replica that has been revoked is never started again.
+        vm.revoked &= vm.replica.is_some();
         vm.held_back.clear();
         vm.set_desired(Desired::Running);
         let mut status = VmStatus { vm_id: vm.id.clone(), run: vm.run, ..VmStatus::default() };

@@ -9,7 +9,7 @@ mod tests;
 
 use std::collections::BTreeSet;
 
-use ignite_proto::api::{FileGrant, PortMapping, ServiceChange, ServiceDescription, VmSpec};
+use ignite_proto::api::{FileGrant, Mount, PortMapping, ServiceChange, ServiceDescription, VmSpec};
 use ignite_proto::limits::DEFAULT_MEMORY_MIB;
 
 use crate::Reject;
@@ -61,7 +61,12 @@ pub fn finish(spec: &mut VmSpec, min_memory_mb: u64) {
 /// not take a service's confinement away. One that sets any of them knows of all.
 pub fn keep_newer_fields(asked: &mut VmSpec, old: &VmSpec) {
     let VmSpec { init, confinement, dns, ip, logging, grow_memory, memory_mb, mounts, .. } = asked;
-    let has_options = mounts.iter().any(|mount| !mount.options.is_empty());
+    let has_options = mounts.iter().any(|it| {
+        !it.options.is_empty()
+            || !it.volume_options.is_empty()
+            || it.bind.is_some()
+            || it.upload.is_some()
+    });
     let has_messages = confinement.is_some() || dns.is_some() || logging.is_some();
     if init.is_some() || !ip.is_empty() || *grow_memory || has_messages || has_options {
         return;
@@ -70,9 +75,16 @@ pub fn keep_newer_fields(asked: &mut VmSpec, old: &VmSpec) {
     let kept = old.clone();
     (*init, *confinement, *dns, *ip, *logging) =
         (kept.init, kept.confinement, kept.dns, kept.ip, kept.logging);
-    for mount in mounts.iter_mut().filter(|mount| mount.volume.is_empty()) {
-        let same = old.mounts.iter().find(|it| it.target == mount.target);
-        mount.options = same.map(|it| it.options.clone()).unwrap_or_default();
+    for mount in mounts {
+        let same = kept
+            .mounts
+            .iter()
+            .find(|it| (&it.target, &it.volume) == (&mount.target, &mount.volume));
+        let Mount { options, volume_options, bind, upload, read_only, .. } =
+            same.cloned().unwrap_or_default();
+        mount.read_only |= read_only && bind.is_some();
+        (mount.options, mount.volume_options, mount.bind, mount.upload) =
+            (options, volume_options, bind, upload);
     }
 }
 

@@ -173,6 +173,7 @@ fn sample(field: &FieldDescriptor, seed: u32) -> Value {
         // To drop a capability undoes adding the same one.
         Kind::String if field.name() == "cap_drop" => Value::String(format!("other {seed}")),
         Kind::String => Value::String(seed.to_string()),
+        Kind::Bytes => Value::Bytes(seed.to_string().into()),
         Kind::Bool => Value::Bool(true),
         Kind::Uint32 => Value::U32(seed),
         Kind::Uint64 => Value::U64(seed.into()),

@@ -5,12 +5,13 @@ use ignite_proto::api::ObjectKind;
 use ignite_proto::store::{Node, Replica, VmSpec};
 use ignite_proto::vmm::CpuModel;
 
+use crate::bind::binds_of;
 use crate::constraint::Constraint;
-use crate::volume::disks_of;
+use crate::volume::options::is_shared;
+use crate::volume::{disks_of, volume_mounts};
 use crate::{NodeId, Reject, State, format_node_id};
 
-/// QEMU's board has no room for more.
-/// At level 1. Later releases give the rest to a SCSI controller.
+/// At level 1, where a node may have no SCSI controller for those that QEMU's board has no slot for.
 const MAX_QEMU_VOLUMES: usize = 3;
 
 /// Fails if the VM would not fit even an empty node.
@@ -86,6 +87,24 @@ pub(crate) fn check_matches(state: &State, spec: &VmSpec, node: &Node) -> Result
     Ok(())
 }
 
+impl State {
+    /// Fails unless this node lets a VM mount its own paths, and has the storage of its volumes.
+    pub(crate) fn check_mounts_suit(&self, spec: &VmSpec, node: NodeId) -> Result<(), Reject> {
+        let mut own = binds_of(spec).filter(|bind| !bind.on_client_node);
+        own.try_for_each(|bind| self.rights_to(bind, node).map(drop))?;
+        match volume_mounts(spec)
+            .find(|it| is_shared(self.options_of(it)) && !self.has_shared_dir(node))
+        {
+            Some(mount) => Err(Reject::Conflict(format!(
+                "the volume {} is in the shared directory, and {} has no --shared-dir that answers",
+                mount.volume,
+                self.node_name(node)
+            ))),
+            None => Ok(()),
+        }
+    }
+}
+
 pub(super) fn max_per_node(spec: &VmSpec) -> Option<u64> {
     spec.placement.as_ref().map(|it| it.max_per_node.into()).filter(|max| *max > 0)
 }
@@ -101,6 +120,7 @@ pub(super) fn check_belongs(
     let node =
         state.node(id).ok_or_else(|| Reject::no_such(ObjectKind::Node, &format_node_id(id)))?;
     check_matches(state, spec, node)?;
+    state.check_mounts_suit(spec, id)?;
     state.check_host_ports(spec, replica.map_or("", |it| &it.service_id), id)?;
     let Some((max, replica)) = max_per_node(spec).zip(replica) else { return Ok(()) };
     let siblings = state.vms_at(id).filter(|view| view.is_wanted()).map(|view| view.replica());
@@ -149,7 +169,8 @@ pub(crate) fn check_admits(
     replica: Option<&Replica>,
     id: NodeId,
 ) -> Result<(), Reject> {
-    state.check_volumes_at(spec, id)?;
+    state.check_volumes_at(spec, replica, id)?;
+    state.check_binds_are_there(spec)?;
     check_takes_more(state, id, spec.memory_mib)?;
     check_belongs(state, spec, replica, id, 0)
 }
@@ -159,7 +180,8 @@ pub(super) fn no_node(state: &State, spec: &VmSpec, replica: Option<&Replica>) -
     let active = state.nodes().filter(|node| state.takes_vms(node.id));
     let verdicts = active.map(|node| check_belongs(state, spec, replica, node.id, 0).err());
     let causes: Vec<Reject> = verdicts.collect::<Option<_>>().unwrap_or_default();
-    let nearest = causes.iter().find(|it| matches!(it, Reject::NoRoom(_))).or(causes.first());
+    let is_near = |it: &&Reject| matches!(it, Reject::NoRoom(_) | Reject::Denied(_));
+    let nearest = causes.iter().find(is_near).or(causes.first());
     match nearest {
         Some(cause) => Reject::NoRoom(format!("no ready, active node suits it: {cause}")),
         None => no_room(state, spec.memory_mib),

@@ -9,9 +9,12 @@ use ignite_proto::vmm::CpuModel;
 
 use super::fit::{check_belongs, check_continues, check_matches, check_takes_more};
 use super::placement::plan_placement;
+use crate::bind::{binds_of, own_nodes_bind};
 use crate::constraint::groups_of;
 use crate::growth::grown_to;
+use crate::reject::quote;
 use crate::service::ServiceExt;
+use crate::volume::options::is_shared;
 use crate::{NodeId, Reject, State, VmView};
 
 /// Bounds a plan. What does not fit goes in the next.
@@ -43,6 +46,14 @@ pub(crate) fn check_may_move(view: &VmView) -> Result<(), Reject> {
     }
     if view.vm.builder != 0 {
         return Err(Reject::Conflict(format!("{name} is a step of a build, which ends by itself")));
+    }
+    if let Some(bind) =
+        own_nodes_bind(view.spec()).filter(|_| !view.has_ended() || view.is_hibernated())
+    {
+        return Err(Reject::Conflict(format!(
+            "{name} has its own node's {}, so it can only start afresh on another",
+            quote(&bind.path)
+        )));
     }
     if !view.has_ended() && (view.vm.paused || view.status.paused) {
         return Err(Reject::Conflict(format!(
@@ -91,10 +102,23 @@ pub fn plan_target(
     })
 }
 
+/// Whether a drain stops this replica for its service to start another, since it cannot teleport.
+pub fn is_replaced_in_drain(state: &State, view: &VmView) -> bool {
+    let (spec, replica) = (view.spec(), view.vm.replica.as_ref());
+    let suits = |node: &Node| {
+        check_takes_more(state, node.id, spec.memory_mib).is_ok()
+            && check_belongs(state, spec, replica, node.id, 0).is_ok()
+    };
+    replica.is_some() && own_nodes_bind(spec).is_some() && state.nodes().any(suits)
+}
+
 /// Where a drain sends a volume that no VM is using. One service's volumes all go the same way.
 pub fn plan_volume_target(state: &State, volume: &Volume) -> Result<NodeId, Reject> {
     let name = &volume.name;
-    if let Some(view) = state.vms_mounting(name).find(|view| view.vm.node_id == volume.node_id) {
+    let is_waiting = |view: &&VmView| view.vm.node_id == volume.node_id && view.has_ended();
+    // One that others are served can be served to that VM too.
+    let is_needed_there = state.volume_clients(name).next().is_none();
+    if let Some(view) = state.vms_mounting(name).find(is_waiting).filter(|_| is_needed_there) {
         let vm = &view.vm.name;
         return Err(Reject::Conflict(format!("the stopped VM {vm} needs the volume {name} there")));
     }
@@ -105,6 +129,7 @@ pub fn plan_volume_target(state: &State, volume: &Volume) -> Result<NodeId, Reje
     let suits = |node: &&Node| {
         node.id != volume.node_id
             && state.takes_vms(node.id)
+            && (node.has_shared_dir || !is_shared(&volume.options))
             && service.is_none_or(|service| check_matches(state, service.spec(), node).is_ok())
     };
     let needed = service.map_or(0, |service| service.spec().memory_mib);
@@ -148,7 +173,10 @@ impl<'a> Books<'a> {
                 if let Some(service) = service_of(view) {
                     *replicas.entry((service, id)).or_default() += 1;
                 }
-                if view.is_running() && view.target().is_none() && check_may_move(view).is_ok() {
+                // One that has a host's path is best where it is.
+                let is_free =
+                    binds_of(view.spec()).next().is_none() && check_may_move(view).is_ok();
+                if view.is_running() && view.target().is_none() && is_free {
                     movable.push(view);
                 }
             }

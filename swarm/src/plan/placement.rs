@@ -3,7 +3,8 @@
 //! Memory is reserved and vCPUs are not. Among the nodes with room, those in the groups with the
 //! fewest replicas of the same service win, for each spread preference in turn; then the node with the
 //! fewest such replicas, then the one with the fewest VMs, then the lowest id. A node that has just
-//! failed to start a VM comes last, or its emptiness would attract every one.
+//! failed to start a VM comes last, or its emptiness would attract every one. Before all that comes a
+//! node that has the VM's files.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
@@ -28,7 +29,7 @@ pub(crate) fn plan_placement(
     let mut placer = Placer::new(state, now);
     placer
         .queue(service_id, spec, suits)
-        .place(None, None)
+        .place(None, spec)
         .ok_or_else(|| no_node(state, spec, None))
 }
 
@@ -98,16 +99,28 @@ impl<'a> Placer<'a> {
 }
 
 impl<'a> Queue<'a, '_> {
-    /// `only` is the one node that will do, if there is such a node.
-    pub fn place(&mut self, replica: Option<&Replica>, only: Option<NodeId>) -> Option<NodeId> {
-        let is_plain = only.is_none() && self.spec.placement.is_none();
-        let (is_suspect, same, vms, id) =
-            if is_plain { self.pop() } else { self.search(replica, only) }?;
+    /// `spec` is the VM's own, in which its volumes have their names.
+    pub fn place(&mut self, replica: Option<&Replica>, spec: &VmSpec) -> Option<NodeId> {
+        if self.spec.placement.is_none() && spec.mounts.is_empty() {
+            return self.pop().map(|rank| self.take(rank));
+        }
+        let state = self.placer.state;
+        let suits = |id| state.check_mounts_suit(spec, id).is_ok();
+        let preferred = state.preferred_node(spec).filter(|id| suits(*id));
+        (preferred.and_then(|id| self.place_on(replica, id)))
+            .or_else(|| self.search(replica, suits).map(|rank| self.take(rank)))
+    }
+
+    pub fn place_on(&mut self, replica: Option<&Replica>, only: NodeId) -> Option<NodeId> {
+        self.search(replica, |id| id == only).map(|rank| self.take(rank))
+    }
+
+    fn take(&mut self, (is_suspect, same, vms, id): Rank) -> NodeId {
         let added = self.placer.added.entry(id).or_default();
         added.memory_mib += self.spec.memory_mib;
         added.vms += 1;
         self.nodes.push(Reverse((is_suspect, same + 1, vms + 1, id)));
-        Some(id)
+        id
     }
 
     /// A node without room is not tried again.
@@ -116,11 +129,15 @@ impl<'a> Queue<'a, '_> {
         ranks.find(|rank| self.placer.has_room(rank.3, self.spec.memory_mib))
     }
 
-    fn search(&mut self, replica: Option<&Replica>, only: Option<NodeId>) -> Option<Rank> {
+    fn search(
+        &mut self,
+        replica: Option<&Replica>,
+        suits: impl Fn(NodeId) -> bool,
+    ) -> Option<Rank> {
         let (state, spec) = (self.placer.state, self.spec);
         let allows = |id: NodeId| {
             let placed = self.placed.get(&id).copied().unwrap_or(0);
-            only.is_none_or(|only| only == id)
+            suits(id)
                 && self.placer.has_room(id, spec.memory_mib)
                 && (max_per_node(spec).is_none()
                     || check_belongs(state, spec, replica, id, placed).is_ok())

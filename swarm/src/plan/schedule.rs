@@ -70,6 +70,9 @@ pub fn plan_schedule(state: &State, now: i64, mut new_id: impl FnMut() -> String
         };
         planner.plan(&mut new_id);
     }
+    for volume in state.served_volumes().filter(|volume| state.new_server_of(volume).is_some()) {
+        schedule.push(Step::TakeOverVolume(volume.name.clone()));
+    }
     plan_expiry(state, now, &mut schedule);
     plan_absences(state, now, &mut schedule);
     schedule
@@ -131,7 +134,8 @@ impl Planner<'_, '_> {
             service.policy().depends_on.iter().filter_map(|it| state.service_named(&it.service));
         let waiting = others
             .flat_map(|other| state.replicas(&other.id))
-            .filter(|it| it.is_wanted() && it.node().is_none());
+            .filter(|it| it.is_wanted() && it.node().is_none())
+            .filter(|it| state.volumes_node(it.spec(), it.vm.replica.as_ref()).is_err());
         let mut holders = waiting
             .flat_map(|view| volumes_of(view.spec()))
             .filter_map(|name| state.volume_holder(name));
@@ -183,7 +187,9 @@ impl Planner<'_, '_> {
             return Err("waiting for the outdated replica to stop".into());
         }
         let spec = state.replica_spec(service, replica);
-        let bound = state.volumes_node(&spec).map_err(|cause| format!("waiting: {cause}"))?;
+        let bound =
+            state.check_binds_are_there(&spec).and(state.volumes_node(&spec, Some(replica)));
+        let bound = bound.map_err(|cause| format!("waiting: {cause}"))?;
         if let Some(network) = spec.networks.first().filter(|_| self.addresses == 0) {
             return Err(state
                 .network(*network)
@@ -192,7 +198,7 @@ impl Planner<'_, '_> {
                 .unwrap_or_default());
         }
         let Some(only) = Some(replica.home).filter(|home| *home != 0).or(bound) else {
-            return self.queue.place(Some(replica), None).ok_or_else(|| {
+            return self.queue.place(Some(replica), &spec).ok_or_else(|| {
                 self.no_node
                     .get_or_insert_with(|| no_node(state, &spec, Some(replica)).to_string())
                     .clone()
@@ -208,7 +214,7 @@ impl Planner<'_, '_> {
         }
         check_admits(state, &spec, Some(replica), only)
             .map_err(|cause| refusal(cause.to_string()))?;
-        self.queue.place(Some(replica), Some(only)).ok_or_else(no_memory)
+        self.queue.place_on(Some(replica), only).ok_or_else(no_memory)
     }
 }
 

@@ -15,6 +15,7 @@ mod rest;
 mod restarts;
 mod rollouts;
 mod services;
+mod sharing;
 mod sim;
 mod storage;
 mod vms;

@@ -52,7 +52,11 @@ fn a_copy_holds_its_replica_back_and_dies_with_either_node() {
     };
     scale(&mut sim, 2);
     let (name, volume_id) = ("data-2".to_owned(), sim.state.volume("data-2").unwrap().id.clone());
-    sim.must(Command::MarkVolumeMade(MarkVolumeMade { name: name.clone(), volume_id }));
+    sim.must(Command::MarkVolumeMade(MarkVolumeMade {
+        name: name.clone(),
+        volume_id,
+        generation: 0,
+    }));
     let copy = Some(VolumeMove { id: "m".into(), target: 1 });
     let begin = Command::BeginVolumeMove(BeginVolumeMove { name: name.clone(), r#move: copy });
     let end =

@@ -31,7 +31,7 @@ pub(super) async fn receive(
     BeginPaged { regions: theirs, description }: BeginPaged,
     (invitation, helpers): (Invitation, usize),
 ) -> Result<Vec<u64>, Error> {
-    let (regions, gate) = (vm.regions(), &target.gate);
+    let (regions, gate) = (vm.travelling_regions(), &target.gate);
     if theirs != pages::describe(&regions) {
         let ours: Vec<_> = regions.iter().map(|(name, size)| format!("{name}: {size}")).collect();
         return Err(Error::Config(format!(

@@ -33,7 +33,7 @@ pub(super) async fn send(
     vm: &Arc<dyn Paged>,
 ) -> Result<Report, Error> {
     let (source, options, meter) = (&transfer.source, transfer.options, &transfer.meter);
-    let regions = vm.regions();
+    let regions = vm.travelling_regions();
     let description = source.gate.call(vm, |vm| vm.describe()).await?.into();
     let begin = proto::BeginPaged { regions: pages::describe(&regions), description };
     link.send_step(step::Kind::BeginPaged(begin), meter).await?;

@@ -71,6 +71,8 @@ impl Host {
         let machine = start(MachineConfig {
             ceiling_mib: None,
             discard: true,
+            shared_disks: Vec::new(),
+            ports: 0,
             label: "test, too".into(),
             cpu: None,
             lease: None,

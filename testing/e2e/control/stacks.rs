@@ -93,7 +93,8 @@ fn a_dry_run_checks_services_whose_image_is_missing() {
         );
         swarm.any(&format!("stack deploy --dry-run {flags} -c - plan")).feed(file.into_bytes())
     };
-    let shared = plan("", "volumes: [data:/d]");
+    assert_eq!(plan("", "volumes: [data:/d]").code, 0);
+    let shared = plan("", "volumes: [data:/d], deploy: {replicas: 2}");
     assert!(shared.code == 1 && shared.stderr.contains("plan_data has one writer"), "{shared:?}");
     // The image may bring a health check.
     let waits = "depends_on: {a: {condition: service_healthy}}";

@@ -16,8 +16,9 @@ fn check_declarations(swarm: &Swarm, level: u32) {
         settings.contains("memory-ceiling: 2"),
         spec["grow_memory"] == true,
         spec["logging"]["options"]["tag"] == "site",
+        ["upload", "/srv", "many"].iter().all(|it| spec["mounts"].to_string().contains(it)),
     ];
-    assert_eq!(newer, [level >= 2; 4], "{settings} {spec}");
+    assert_eq!(newer, [level >= 2; 5], "{settings} {spec}");
     if level >= 2 {
         let built = swarm.inspect("localhost/built");
         assert!(settings.contains(built["signed_by"][0].as_str().unwrap()), "{settings} {built}");

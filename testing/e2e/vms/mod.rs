@@ -4,6 +4,7 @@ mod builds;
 mod confinement;
 mod dead;
 mod doctor;
+mod files;
 mod fixtures;
 mod floods;
 mod growth;

@@ -39,7 +39,6 @@ fn a_volume_and_a_secret_go_with_their_vm() {
                    cat /srv/motd; touch /tmp/x && ! touch /x && echo kept >/etc/note && sync",
     );
     assert_eq!(seen.ok(), "2\ns3cret-value 1000 400\nwelcome");
-    run(&swarm, "node2", "-v keep:/data").fails("the volume keep is in use by box");
     swarm.any("volume rm -f keep").fails("in use by box");
     swarm.any("secret rm token").fails("in use by box");
 

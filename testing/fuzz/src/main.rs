@@ -26,6 +26,7 @@ const TARGETS: &[&[Target]] = &[
     ignite_compose::FUZZ_TARGETS,
     ignite_dockerfile::FUZZ_TARGETS,
     ignite_copy::FUZZ_TARGETS,
+    ignite_files::FUZZ_TARGETS,
     ignite_parse::FUZZ_TARGETS,
     &[tokens::TARGET],
 ];

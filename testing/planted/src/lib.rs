@@ -22,6 +22,10 @@ pub enum Bug {
     VoteIgnoresSlowDisk,
     /// A node counts as silent while it has log entries to sync.
     LivenessWaitsForDisk,
+    /// The node that takes over a shared volume goes on with the old generation's very file.
+    TakeoverKeepsFile,
+    /// The node that takes over a shared volume starts from an empty disk.
+    TakeoverSkipsCopy,
 }
 
 thread_local! {

@@ -80,6 +80,10 @@ impl DiskImage {
         }
     }
 
+    pub(crate) fn drop_cache(&self) -> io::Result<()> {
+        sparse::drop_cache(&self.file)
+    }
+
     /// Makes the disk at `path` a raw image, if it is not one. No machine may be using it.
     pub fn flatten(path: &Path) -> io::Result<()> {
         let old = Self::open(path, true)?;

@@ -161,9 +161,13 @@ impl Machine for KvmMachine {
         self.0.gate.exit()
     }
 
-    fn connect_channel(&self) -> Result<UnixStream, Error> {
+    fn connect_port(&self, number: usize) -> Result<UnixStream, Error> {
         self.0.with_parts(|parts| {
-            let stream = parts.channel.connect().map_err(Error::host("open the VM's channel"))?;
+            let channel = parts.channels.get(number).ok_or_else(|| Error::no_port(number))?;
+            let stream = channel.connect().map_err(Error::host("open the VM's channel"))?;
+            if number > 0 {
+                channel.widen(&stream);
+            }
             parts.console().wake();
             // Checked last: a machine that stops after this closes the new connection.
             self.0.gate.check_alive().map(|()| stream)

@@ -19,6 +19,13 @@ impl Paged for Core {
         regions.unwrap_or_default()
     }
 
+    fn travelling_regions(&self) -> Vec<(Region, u64)> {
+        let shared = self.with_parts(|parts| Ok(parts.shared_disks.clone())).unwrap_or_default();
+        let mut regions = self.regions();
+        regions.retain(|(region, _)| !shared.iter().any(|index| *region == Region::Disk(*index)));
+        regions
+    }
+
     fn describe(&self) -> Result<Vec<u8>, Error> {
         self.with_parts(|parts| Ok(profile::describe(parts)))
     }
@@ -31,6 +38,8 @@ impl Paged for Core {
     }
 
     fn start_tracking(&self) -> Result<(), Error> {
+        // So that less is left for the pause.
+        self.sync_shared_disks()?;
         self.track(Reader::Teleport, Since::Ever)
     }
 
@@ -75,6 +84,7 @@ impl Paged for Core {
     }
 
     fn save(&self) -> Result<Vec<u8>, Error> {
+        self.sync_shared_disks()?;
         let stage = lock(&self.stage);
         self.gate.check_alive()?;
         if *stage == Stage::Empty || self.gate.is_open() {
@@ -84,6 +94,9 @@ impl Paged for Core {
     }
 
     fn restore(&self, state: &[u8]) -> Result<(), Error> {
+        for disk in self.with_parts(|parts| Ok(parts.shared_disks()))? {
+            disk.drop_cache().map_err(Error::host("refresh a shared disk"))?;
+        }
         let mut stage = self.while_empty()?;
         self.with_parts(|parts| persist::restore(parts, state))?;
         *stage = Stage::Loaded;
@@ -93,7 +106,9 @@ impl Paged for Core {
     fn fingerprints(&self) -> Result<Vec<u64>, Error> {
         self.with_parts(|parts| {
             let ram = parts.vm.ram.fingerprint().map_err(io::Error::other);
-            let disks = writable_disks(parts).map(|(_, disk)| disk.fingerprint());
+            let disks =
+                writable_disks(parts).filter(|(index, _)| !parts.shared_disks.contains(index));
+            let disks = disks.map(|(_, disk)| disk.fingerprint());
             let all = [ram].into_iter().chain(disks).collect::<io::Result<_>>();
             all.map_err(Error::host("hash the VM's memory and disks"))
         })
@@ -138,6 +153,11 @@ impl Snapshottable for Core {
 }
 
 impl Core {
+    fn sync_shared_disks(&self) -> Result<(), Error> {
+        let disks = self.with_parts(|parts| Ok(parts.shared_disks()))?;
+        disks.iter().try_for_each(|disk| disk.sync()).map_err(Error::host("sync a shared disk"))
+    }
+
     fn track(&self, reader: Reader, since: Since) -> Result<(), Error> {
         self.with_parts(|parts| {
             parts.vm.start_tracking(reader, since)?;

@@ -14,7 +14,7 @@ use super::serial::Serial;
 use super::vcpu::Vcpu;
 use super::virtio::{Balloon, Block, Channel, Console, Device, DiskFile, Net, Rng, Transport};
 use super::vm::Vm;
-use crate::{Error, Lease, MAX_DISKS, MachineConfig};
+use crate::{Error, Lease, MAX_DISKS, MAX_PORTS, MachineConfig};
 
 const MIN_MEMORY_MIB: u64 = 16;
 const MAX_MEMORY_MIB: u64 = 1 << 20;
@@ -25,7 +25,9 @@ pub struct Parts {
     pub vcpus: Vec<Arc<Mutex<Vcpu>>>,
     pub bus: Arc<Bus>,
     pub disks: Vec<Arc<DiskFile>>,
-    pub channel: Channel,
+    pub shared_disks: Vec<usize>,
+    /// One for each of the console's ports.
+    pub channels: Vec<Channel>,
     pub mac: Option<[u8; 6]>,
     pub capacity: Capacity,
     pub requirements: Mutex<Requirements>,
@@ -43,9 +45,9 @@ impl Parts {
         let disks = disks.collect::<Result<Vec<_>, _>>()?;
         let vm = Arc::new(Vm::new(&engine.kvm, config.memory_mib * MIB, config.ram_mib() * MIB)?);
 
-        let channel = Channel::default();
+        let channels = Vec::from_iter((0..=config.ports).map(|_| Channel::default()));
         let mut devices: Vec<Box<dyn Device>> =
-            vec![Box::new(Console::new(channel.clone())), Box::new(Rng)];
+            vec![Box::new(Console::new(channels.clone())), Box::new(Rng)];
         for disk in &disks {
             devices.push(Box::new(Block::new(Arc::clone(disk), config.discard)));
         }
@@ -75,7 +77,8 @@ impl Parts {
             vcpus,
             bus,
             disks,
-            channel,
+            shared_disks: config.shared_disks,
+            channels,
             mac,
             capacity,
             requirements,
@@ -83,6 +86,10 @@ impl Parts {
             lease,
             vm,
         })
+    }
+
+    pub fn shared_disks(&self) -> Vec<Arc<DiskFile>> {
+        self.shared_disks.iter().filter_map(|index| self.disks.get(*index)).cloned().collect()
     }
 
     pub fn console(&self) -> &Transport {
@@ -100,6 +107,8 @@ fn check_limits(cpuid: &Cpuid, config: &MachineConfig) -> Result<(), Error> {
         format!("a VM has {MIN_MEMORY_MIB} to {max_mib} MiB of memory, not {memory_mib}")
     } else if disks > MAX_DISKS {
         format!("a VM has at most {MAX_DISKS} disks, not {disks}")
+    } else if config.ports > MAX_PORTS {
+        format!("a VM has at most {MAX_PORTS} ports, not {}", config.ports)
     } else {
         return Ok(());
     };

@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::launch::socket_pair;
 use super::monitor::Qemu;
-use crate::Error;
+use crate::{DiskImage, Error};
 
 const PURPOSE: &str = "arrive";
 
@@ -20,15 +20,15 @@ pub(super) fn open(qemu: &Qemu) -> Result<Vec<UnixStream>, Error> {
     }
     let (memory, theirs) = socket_pair()?;
     let mut lanes = vec![memory];
-    if !qemu.writable_disks.is_empty() {
-        let (listener, clients) = private_listener(qemu.writable_disks.len())
+    if let count @ 1.. = qemu.travelling_disks().count() {
+        let (listener, clients) = private_listener(count)
             .map_err(Error::host("make a socket in the temporary folder"))?;
         qemu.pass("nbd", listener.as_fd())?;
         let address = json!({ "type": "fd", "data": { "str": "nbd" } });
         qemu.execute(PURPOSE, "nbd-server-start", json!({ "addr": address }))?;
         lanes.extend(clients);
     }
-    for disk in &qemu.writable_disks {
+    for disk in qemu.travelling_disks() {
         let node = &disk.node;
         let export = json!({ "type": "nbd", "id": node, "node-name": node, "writable": true });
         qemu.execute(PURPOSE, "block-export-add", export)?;
@@ -47,7 +47,7 @@ pub(super) fn advance(qemu: &Qemu) -> Result<bool, Error> {
     if qemu.query("query-block-exports")?.as_array().is_some_and(|exports| !exports.is_empty()) {
         qemu.execute(PURPOSE, "nbd-server-stop", json!({}))?;
     }
-    Ok(true)
+    qemu.with_shared_disks(DiskImage::drop_cache).map(|()| true)
 }
 
 /// QEMU serves NBD only on a listening socket. This one has our connections queued on it and

@@ -1,6 +1,6 @@
 //! The sending half of a move.
 //!
-//! Each writable disk is mirrored over NBD. After one pass over the disks, memory follows while the
+//! Each writable disk that is not shared is mirrored over NBD. After one pass over the disks, memory follows while the
 //! mirrors keep up. QEMU then pauses the guest and waits, the mirrors finish, and only then does
 //! the last of the memory go. So a target that has loaded the guest also has its disks.
 
@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 
 use super::launch::socket_pair;
 use super::monitor::Qemu;
-use crate::{Departure, Error};
+use crate::{Departure, DiskImage, Error};
 
 const PURPOSE: &str = "leave";
 /// The most that QEMU accepts as `downtime-limit`.
@@ -43,7 +43,7 @@ impl Outgoing {
     pub fn open(qemu: &Qemu, max_blackout: Duration) -> Result<(Self, Vec<UnixStream>), Error> {
         let (ours, memory) = socket_pair()?;
         let (mut lanes, mut disks) = (vec![ours], Vec::new());
-        for _ in &qemu.writable_disks {
+        for _ in qemu.travelling_disks() {
             let (ours, theirs) = socket_pair()?;
             lanes.push(ours);
             disks.push(theirs);
@@ -69,6 +69,8 @@ impl Outgoing {
 
         self.phase = match self.phase {
             Phase::Opened => {
+                // So that less is left for the pause.
+                qemu.with_shared_disks(DiskImage::sync)?;
                 self.start_mirrors(qemu)?;
                 Phase::Disks
             }
@@ -87,6 +89,7 @@ impl Outgoing {
             }
             Phase::ClosingMirrors if mirrors.iter().all(|mirror| mirror.is("concluded")) => {
                 remove_mirrors(qemu)?;
+                qemu.with_shared_disks(DiskImage::sync)?;
                 qemu.execute(PURPOSE, "migrate-continue", json!({ "state": "pre-switchover" }))?;
                 Phase::LastPages
             }
@@ -105,7 +108,7 @@ impl Outgoing {
     }
 
     fn start_mirrors(&self, qemu: &Qemu) -> Result<(), Error> {
-        for (disk, socket) in qemu.writable_disks.iter().zip(&self.disks) {
+        for (disk, socket) in qemu.travelling_disks().zip(&self.disks) {
             let copy = copy_name(&disk.node);
             qemu.pass(&copy, socket.as_fd())?;
             // With `unmap` a hole crosses as one short request, and stays a hole.
@@ -184,7 +187,7 @@ fn remove_mirrors(qemu: &Qemu) -> Result<(), Error> {
     for mirror in Mirror::list(qemu)? {
         qemu.execute(PURPOSE, "job-dismiss", json!({ "id": mirror.id }))?;
     }
-    for disk in &qemu.writable_disks {
+    for disk in qemu.travelling_disks() {
         let node = json!({ "node-name": copy_name(&disk.node) });
         // Refused if it was never added. Asking first is no better: listing the nodes fails
         // once one has lost its connection.
@@ -209,7 +212,7 @@ struct Mirror {
 impl Mirror {
     fn list(qemu: &Qemu) -> Result<Vec<Self>, Error> {
         let jobs = qemu.query("query-jobs")?;
-        let mirrors = qemu.writable_disks.iter().filter_map(|disk| {
+        let mirrors = qemu.travelling_disks().filter_map(|disk| {
             let id = copy_name(&disk.node);
             let job = jobs.as_array()?.iter().find(|job| job["id"] == id)?;
             let count = |name: &str| job[name].as_u64().unwrap_or(0);

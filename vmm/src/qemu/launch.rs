@@ -12,10 +12,12 @@ use serde_json::json;
 
 use super::QemuEngine;
 use super::memory::address_of;
-use crate::{DiskImage, Error, MAX_DISKS, MachineConfig};
+use crate::{DiskImage, Error, MAX_DISKS, MAX_PORTS, MachineConfig};
 
-/// The id of the character device behind the guest's `/dev/hvc0`.
-pub(super) const CHANNEL: &str = "channel";
+/// The id of the character device behind one of the console's ports.
+pub(super) fn port_id(number: usize) -> String {
+    format!("port{number}")
+}
 
 /// x86-64-v3, spelled out so that it means the same to every version of QEMU.
 /// Without `xsaveopt`, QEMU 7.2 will not let Linux enable `xsave`, and the boot hangs.
@@ -66,6 +68,7 @@ pub(super) struct WritableDisk {
     /// Its name in QEMU's block layer.
     pub node: String,
     pub size: u64,
+    pub is_shared: bool,
 }
 
 pub(super) fn plan(
@@ -126,7 +129,8 @@ pub(super) fn plan(
             let inspect = || Error::host(format!("inspect the disk {}", disk.path.display()));
             let size = file.metadata().map_err(inspect())?.len();
             writable_files.push(file.try_clone().map_err(inspect())?);
-            writable_disks.push(WritableDisk { index, node: node.clone(), size });
+            let is_shared = config.shared_disks.contains(&index);
+            writable_disks.push(WritableDisk { index, node: node.clone(), size, is_shared });
         }
         let blockdev = json!({
             "driver": "file",
@@ -151,7 +155,7 @@ pub(super) fn plan(
         devices.push("virtio-scsi-device,id=scsi,num_queues=1".to_owned());
     }
     devices.push("virtio-rng-device".to_owned());
-    devices.push("virtio-serial-device,max_ports=1".to_owned());
+    devices.push(format!("virtio-serial-device,max_ports={}", 1 + config.ports));
     if let Some(nic) = &config.nic {
         let tap = nic.tap.try_clone().map_err(Error::host("pass the TAP device to QEMU"))?;
         option("-netdev", &format!("tap,id=net,fd={}", inherited.add(tap)));
@@ -167,8 +171,12 @@ pub(super) fn plan(
         option("-device", &format!("{device},bus=virtio-mmio-bus.{slot}"));
     }
     scsi_disks.iter().for_each(|disk| option("-device", disk));
-    option("-chardev", &format!("null,id={CHANNEL}"));
-    option("-device", &format!("virtconsole,chardev={CHANNEL}"));
+    for number in 0..=config.ports {
+        let (id, kind) =
+            (port_id(number), if number == 0 { "virtconsole" } else { "virtserialport" });
+        option("-chardev", &format!("null,id={id}"));
+        option("-device", &format!("{kind},chardev={id},nr={number}"));
+    }
     option("-append", &kernel_cmdline(engine.tsc_khz, devices.len(), config)?);
 
     Ok(Launch { command, inherited: inherited.0, monitor, serial, writable_disks, writable_files })
@@ -181,6 +189,8 @@ fn check_limits(config: &MachineConfig) -> Result<(), Error> {
         format!("a VM needs 1 to {MAX_MEMORY_MIB} MiB of memory, not {}", config.ram_mib())
     } else if config.disks.len() > MAX_DISKS {
         format!("a VM can have {MAX_DISKS} disks at most, not {}", config.disks.len())
+    } else if config.ports > MAX_PORTS {
+        format!("a VM can have {MAX_PORTS} ports at most, not {}", config.ports)
     } else {
         return Ok(());
     };

@@ -10,7 +10,7 @@ use serde_json::json;
 use tokio::sync::watch;
 
 use super::QemuEngine;
-use super::launch::{self, CHANNEL, Start, socket_pair};
+use super::launch::{self, Start, port_id, socket_pair};
 use super::monitor::Qemu;
 use super::streamed::{Description, QemuStreams};
 use crate::{Error, Exit, Machine, MachineConfig, Mobility, Pausable, Streamed, lock};
@@ -62,14 +62,17 @@ impl Machine for QemuMachine {
         self.qemu.exit()
     }
 
-    fn connect_channel(&self) -> Result<UnixStream, Error> {
+    fn connect_port(&self, number: usize) -> Result<UnixStream, Error> {
         let _connecting = lock(&self.connecting);
-        let (ours, theirs) = socket_pair()?;
-        self.qemu.pass(CHANNEL, theirs.as_fd())?;
-        let address = json!({ "type": "fd", "data": { "str": CHANNEL } });
+        let ((ours, theirs), id) = (socket_pair()?, port_id(number));
+        self.qemu.pass(&id, theirs.as_fd())?;
+        let address = json!({ "type": "fd", "data": { "str": id } });
         let backend = json!({ "type": "socket", "data": { "addr": address, "server": false } });
-        let arguments = json!({ "id": CHANNEL, "backend": backend });
+        let arguments = json!({ "id": id, "backend": backend });
         self.qemu.execute("connect its channel", "chardev-change", arguments)?;
+        if number > 0 {
+            return Ok(ours);
+        }
 
         // QEMU discards console output that it cannot write at once. Our descriptor shares its
         // flags with QEMU's, so we can make it wait instead, though not so long that it stops

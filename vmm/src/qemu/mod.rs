@@ -18,7 +18,7 @@ mod watchdog;
 use std::env;
 use std::path::PathBuf;
 use std::process::Command;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use ignite_proto::vmm::CpuModel;
 use rustix::fs::{Access, access};
@@ -32,6 +32,7 @@ const PROGRAM: &str = "qemu-system-x86_64";
 pub struct QemuEngine {
     program: PathBuf,
     tsc_khz: u64,
+    is_safe_in_parallel: OnceLock<bool>,
 }
 
 impl QemuEngine {
@@ -39,14 +40,16 @@ impl QemuEngine {
     pub fn new() -> Result<Self, Error> {
         let path = env::var_os("PATH").unwrap_or_else(|| "/usr/local/bin:/usr/bin".into());
         let program = find_program(env::split_paths(&path))?;
-        Ok(Self { program, tsc_khz: clock::tsc_khz()? })
+        Ok(Self { program, tsc_khz: clock::tsc_khz()?, is_safe_in_parallel: OnceLock::new() })
     }
 
     /// Whether each vCPU may have a thread. Before 8.1, QEMU can keep its translation of code that
     /// another vCPU is rewriting. Linux rewrites its own, and then dies of a breakpoint that is gone.
     fn is_safe_in_parallel(&self) -> bool {
-        let said = Command::new(&self.program).arg("--version").output();
-        said.is_ok_and(|said| version(&String::from_utf8_lossy(&said.stdout)) >= Some((8, 1)))
+        *self.is_safe_in_parallel.get_or_init(|| {
+            let said = Command::new(&self.program).arg("--version").output();
+            said.is_ok_and(|said| version(&String::from_utf8_lossy(&said.stdout)) >= Some((8, 1)))
+        })
     }
 }
 

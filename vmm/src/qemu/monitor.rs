@@ -12,7 +12,7 @@ use tokio::sync::watch;
 
 use super::launch::{Launch, WritableDisk};
 use super::process::Process;
-use crate::{Error, Exit, MachineConfig, lock};
+use crate::{DiskImage, Error, Exit, MachineConfig, lock};
 
 pub(super) struct Qemu {
     process: Process,
@@ -81,6 +81,18 @@ impl Qemu {
 
     pub fn writable_files(&self) -> Result<Arc<[File]>, Error> {
         lock(&self.writable_files).clone().ok_or(Error::Stopped)
+    }
+
+    /// Those that a teleport copies.
+    pub fn travelling_disks(&self) -> impl Iterator<Item = &WritableDisk> {
+        self.writable_disks.iter().filter(|disk| !disk.is_shared)
+    }
+
+    pub fn with_shared_disks(&self, action: fn(&DiskImage) -> io::Result<()>) -> Result<(), Error> {
+        let files = self.writable_files()?;
+        let mut shared = self.writable_disks.iter().zip(&*files).filter(|(disk, _)| disk.is_shared);
+        let done = shared.try_for_each(|(_, file)| action(&DiskImage::raw(file.try_clone()?)?));
+        done.map_err(Error::host("hand a shared disk over"))
     }
 
     pub fn sync_disks(&self) -> Result<(), Error> {

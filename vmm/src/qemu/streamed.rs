@@ -33,6 +33,8 @@ pub(super) struct Description {
     /// The guest has been on a host of another rate.
     #[serde(default)]
     has_changed_rate: bool,
+    #[serde(default)]
+    ports: usize,
 }
 
 impl Description {
@@ -45,6 +47,7 @@ impl Description {
             writable_disks: writable_disks.iter().map(|d| (d.node.clone(), d.size)).collect(),
             mac: config.nic.as_ref().map(|nic| nic.mac),
             tsc_khz,
+            ports: config.ports,
             has_changed_rate: false,
         }
     }
@@ -72,6 +75,9 @@ impl Description {
         }
         if (theirs.disks, &theirs.writable_disks) != (self.disks, &self.writable_disks) {
             return Err("its disks differ in number or size from those prepared".into());
+        }
+        if theirs.ports != self.ports {
+            return Err("it has other mounts served to it than were prepared".into());
         }
         if theirs.mac != self.mac {
             return Err("its network card differs from the one prepared".into());
@@ -196,7 +202,8 @@ impl Streamed for QemuStreams {
         let ram = memory::fingerprint(&self.qemu, self.granted_mib.load(Ordering::SeqCst) << 20);
         let files = self.qemu.writable_files()?;
         let hash = |file| fingerprint::of_file(file).map_err(Error::host("hash the VM's disk"));
-        [ram].into_iter().chain(files.iter().map(hash)).collect()
+        let travelling = files.iter().zip(&self.qemu.writable_disks).filter(|it| !it.1.is_shared);
+        [ram].into_iter().chain(travelling.map(|it| it.0).map(hash)).collect()
     }
 }
 
@@ -214,6 +221,7 @@ mod tests {
             writable_disks: vec![("disk1".into(), 4096)],
             mac: None,
             tsc_khz: 3_000_000,
+            ports: 0,
             has_changed_rate: false,
         };
         let admit = |change: fn(&mut Description)| {

@@ -103,6 +103,8 @@ impl Disks {
         MachineConfig {
             ceiling_mib: None,
             discard: true,
+            shared_disks: Vec::new(),
+            ports: 0,
             label: "agent".into(),
             cpu: None,
             lease: None,

@@ -127,6 +127,8 @@ impl Plan {
         MachineConfig {
             ceiling_mib: None,
             discard: true,
+            shared_disks: Vec::new(),
+            ports: 0,
             label: "test".into(),
             cpu: None,
             lease: None,

@@ -1,21 +1,20 @@
 //! A Linux guest on either side, with the same kernel and BusyBox: its start, and its devices.
 
 use std::fs;
-use std::net::{Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, ensure};
 use ignite_client::api::{CreateVmRequest, LogOptions, StreamLogsRequest, VmSpec};
-use tokio::io::{self, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
 use super::{Bench, IGNITE, PEER, timed};
-use crate::bench::microvm::{self, Instance, PRELUDE, SERIAL, linux_cmdline, pack_initramfs};
+use crate::bench::microvm::{
+    self, Instance, PEER_GUEST, PRELUDE, SERIAL, linux_cmdline, pack_initramfs,
+};
+use crate::bench::shell::{self, BLOCK_BYTES, SERVE};
 use crate::host::{in_lab, patience};
 use crate::image::BUSYBOX_IMAGE;
-use crate::lan::IP;
-use crate::process::{Job, Tool, eventually};
+use crate::process::{Job, Tool};
 use crate::report::Target;
 use crate::vm::Vm;
 
@@ -23,11 +22,6 @@ pub const MKE2FS: Tool = Tool::new("mke2fs", "e2fsprogs");
 
 const MEMORY_MIB: u64 = 256;
 const NAME: &str = "linux";
-const SHELL_PORT: u16 = 5000;
-const BLOCK_BYTES: usize = 256 << 10;
-/// From the range set aside for benchmarks by RFC 2544.
-const PEER_HOST: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
-const PEER_GUEST: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 2);
 
 async fn run(bench: &Bench<'_>, script: &str) -> Result<()> {
     let spec = VmSpec {
@@ -47,8 +41,7 @@ async fn run(bench: &Bench<'_>, script: &str) -> Result<()> {
 }
 
 async fn peer_command(bench: &Bench<'_>, initramfs: &str, cmdline: &str) -> Result<Job> {
-    let kernel = bench.node.info().await?.kernel;
-    ensure!(!kernel.is_empty(), "there is no guest kernel; run `ignite kernel build`");
+    let kernel = microvm::kernel(bench.node).await?;
     fs::write(bench.swarm.file(SERIAL), "")?;
     let qemu = microvm::command(bench.swarm, bench.node, MEMORY_MIB, bench.is_emulated)?;
     let qemu = qemu.arg("-kernel").arg(kernel).arg("-initrd").arg(initramfs);
@@ -100,11 +93,10 @@ async fn start_peer(bench: &Bench<'_>) -> Result<f64> {
 
 /// Both guests offer a shell on a port, and work in a folder on ext4.
 pub async fn devices(bench: &mut Bench<'_>) -> Result<()> {
-    let serve = format!("cd /work; exec nc -ll -p {SHELL_PORT} -e /bin/sh");
     bench.swarm.load_busybox().await?;
-    run(bench, &format!("mkdir /work; {serve}")).await?;
+    run(bench, &format!("mkdir /work; {SERVE}")).await?;
     let vm = Vm::find(&bench.swarm.nodes, NAME).await?;
-    let _qemu = serve_peer(bench, &serve).await?;
+    let _qemu = serve_peer(bench).await?;
 
     let (mib, ours) = (bench.options.transfer, vm.info.ip.parse()?);
     let blocks = format!("bs={BLOCK_BYTES} count={}", (mib << 20) / BLOCK_BYTES as u64);
@@ -117,9 +109,11 @@ pub async fn devices(bench: &mut Bench<'_>) -> Result<()> {
     ];
     for (name, command, sent, received) in cases {
         let measure = format!("{name}_mib_per_second");
+        let command = format!("{command} status=none");
         for side in bench.turns() {
-            let shell = open_shell(bench, if side == PEER { PEER_GUEST } else { ours }).await?;
-            let exchange = timeout(patience(), exchange(shell, &command, sent, received));
+            let shell =
+                shell::open(bench.node, if side == PEER { PEER_GUEST } else { ours }).await?;
+            let exchange = timeout(patience(), shell::exchange(shell, &command, sent, received));
             let (ms, ()) = timed(async { exchange.await? }).await?;
             bench.record(&measure, side, mib as f64 / ms * 1e3);
         }
@@ -128,51 +122,17 @@ pub async fn devices(bench: &mut Bench<'_>) -> Result<()> {
     vm.remove().await
 }
 
-async fn serve_peer(bench: &Bench<'_>, serve: &str) -> Result<Instance> {
-    let script = format!(
-        "{PRELUDE}mkdir /work; mount -t ext4 /dev/vda /work
-ip address add {PEER_GUEST}/24 dev eth0; ip link set eth0 up\n{serve}"
-    );
+async fn serve_peer(bench: &Bench<'_>) -> Result<Instance> {
+    let network = microvm::lay_network(bench.node).await?;
+    let script = format!("{PRELUDE}mkdir /work; mount -t ext4 /dev/vda /work\n{network}\n{SERVE}");
     pack_initramfs(&bench.swarm.file("devices"), &script).await?;
     let format = MKE2FS.job("-q -t ext4 -E lazy_itable_init=0,lazy_journal_init=0")?;
     let size = format!("{}M", bench.options.transfer * 2 + 1024);
     format.arg(bench.swarm.file("disk")).arg(size).output().await?;
-    let address = format!("address add {PEER_HOST}/24 dev peer");
-    for words in ["tuntap add peer mode tap vnet_hdr", &address, "link set peer up"] {
-        IP.job(words)?.inside(&bench.node.netns).output().await?;
-    }
-    let slots = "virtio_mmio.device=512@0xfeb00000:5 virtio_mmio.device=512@0xfeb00200:6";
-    let command = peer_command(bench, "devices", slots).await?.words(
-        "-global virtio-mmio.force-legacy=false -drive id=disk,file=disk,format=raw,if=none \
-         -device virtio-blk-device,drive=disk,bus=virtio-mmio-bus.0 \
-         -netdev tap,id=net,ifname=peer,script=no,downscript=no \
-         -device virtio-net-device,netdev=net,bus=virtio-mmio-bus.1",
-    );
+    let command =
+        peer_command(bench, "devices", microvm::SLOTS).await?.words(microvm::NETWORK).words(
+            "-drive id=disk,file=disk,format=raw,if=none \
+         -device virtio-blk-device,drive=disk,bus=virtio-mmio-bus.0",
+        );
     Instance::start(bench.swarm, bench.node, command).await
-}
-
-async fn open_shell(bench: &Bench<'_>, guest: Ipv4Addr) -> Result<TcpStream> {
-    let attempt = async || {
-        let mut shell = bench.node.dial(SocketAddr::from((guest, SHELL_PORT))).await?;
-        shell.set_nodelay(true)?;
-        shell.write_all(b"echo\n").await?;
-        shell.read_u8().await?;
-        anyhow::Ok(shell)
-    };
-    eventually("the guest's shell", async || Ok(attempt().await)).await
-}
-
-/// Runs a command that takes and gives so many bytes, to a successful end.
-async fn exchange(mut shell: TcpStream, command: &str, sent: u64, received: u64) -> Result<()> {
-    shell.write_all(format!("echo; {command} status=none; echo $?; exit\n").as_bytes()).await?;
-    // By now the shell has read its line, and will not read ahead into the data.
-    shell.read_u8().await?;
-    io::copy_buf(&mut BufReader::with_capacity(BLOCK_BYTES, io::repeat(1).take(sent)), &mut shell)
-        .await?;
-    let mut output = BufReader::with_capacity(BLOCK_BYTES, shell);
-    io::copy_buf(&mut (&mut output).take(received), &mut io::sink()).await?;
-    let mut code = String::new();
-    output.read_to_string(&mut code).await?;
-    ensure!(code == "0\n", "the guest's `{command}` ended with {code:?}");
-    Ok(())
 }

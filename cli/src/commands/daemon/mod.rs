@@ -59,6 +59,14 @@ pub struct Daemon {
     /// A registry to ask for Docker Hub's images before Docker Hub itself
     #[arg(long, env = "IGNITE_REGISTRY_MIRROR", value_name = "URL", value_delimiter = ',')]
     registry_mirror: Vec<Mirror>,
+    /// A folder under which any caller may mount, with root's rights; without one, only a client on
+    /// this node's socket may, with its own
+    #[arg(long, env = "IGNITE_ALLOW_BIND", value_name = "PATH", value_delimiter = ',')]
+    #[arg(value_parser = absolute_path)]
+    allow_bind: Vec<String>,
+    /// A filesystem that every node mounts, for volumes with shared=true
+    #[arg(long, env = "IGNITE_SHARED_DIR", value_name = "PATH", value_parser = absolute_path)]
+    shared_dir: Option<String>,
     /// Lists the resolvers that guests' outside names go to [default: /etc/resolv.conf]
     #[arg(long, env = "IGNITE_RESOLV_CONF", value_name = "FILE")]
     resolv_conf: Option<PathBuf>,
@@ -123,6 +131,8 @@ impl Daemon {
                 mirrors: self.registry_mirror,
             },
             resolv_conf: self.resolv_conf,
+            allowed_binds: self.allow_bind,
+            shared_dir: self.shared_dir.map(PathBuf::from),
             cpu_model: self.cpu_model,
             hidden_cpu_features: self.hide_cpu_feature,
             teleport_connections: self.teleport_connections.map(usize::from),
@@ -135,6 +145,14 @@ impl Daemon {
             snapshot_every: self.snapshot_every,
         })
     }
+}
+
+fn absolute_path(text: &str) -> Result<String, &'static str> {
+    let parts = Vec::from_iter(text.split('/').filter(|part| !matches!(*part, "" | ".")));
+    let is_sound = text.starts_with('/') && !parts.contains(&"..");
+    is_sound
+        .then(|| format!("/{}", parts.join("/")))
+        .ok_or("expected an absolute path with no \"..\"")
 }
 
 fn address(text: &str) -> Result<SocketAddr, String> {

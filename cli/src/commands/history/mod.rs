@@ -5,9 +5,10 @@ mod tree;
 use std::path::PathBuf;
 
 use anyhow::Result;
+use ignite_client::Client;
 use ignite_client::api::{
     Branch, CreateSnapshotRequest, DiffSnapshotsRequest, ImportVmRequest, ListSnapshotsRequest,
-    RestoreSnapshotRequest, SnapshotRequest, StartVmRequest, VmInfo,
+    Mount, RestoreSnapshotRequest, SnapshotRequest, StartVmRequest, VmInfo,
 };
 use serde_json::json;
 
@@ -16,7 +17,7 @@ use super::{Globals, change_each};
 use crate::output::progress::{self, during};
 use crate::output::table::Listed;
 use crate::output::{self, Format};
-use crate::{download, ports, upload};
+use crate::{download, mounts, ports, upload};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -128,17 +129,26 @@ pub struct NewVm {
     /// Join these networks in place of the original's
     #[arg(long, value_name = "NETWORK")]
     network: Vec<String>,
+    /// Mount this host's path in place of the original's, which is otherwise read-only
+    #[arg(short, long, value_name = "SOURCE:PATH[:ro]", value_parser = mounts::parse_volume)]
+    volume: Vec<Mount>,
+    /// The same, as type=bind,source=PATH,target=PATH[,readonly]
+    #[arg(long, value_parser = mounts::parse_mount)]
+    mount: Vec<Mount>,
 }
 
 impl NewVm {
-    fn branch(self) -> Option<Branch> {
+    fn branch(self, client: &Client) -> Result<Option<Branch>> {
+        let mut mounts = [self.mount, self.volume].concat();
+        mounts::locate_for_branch(client, &mut mounts)?;
         let ports = self.publish.into_iter().flat_map(|published| published.0).collect();
-        Some(Branch {
+        Ok(Some(Branch {
             name: self.name.unwrap_or_default(),
             node: self.node.unwrap_or_default(),
             ports,
             networks: self.network,
-        })
+            mounts,
+        }))
     }
 }
 
@@ -194,24 +204,9 @@ impl Command {
                 diff(globals, DiffSnapshotsRequest { vm, from, to }).await
             }
             Self::Branch { from, new, vm } => {
-                let request = RestoreSnapshotRequest {
-                    snapshot: from.unwrap_or_default(),
-                    vm,
-                    branch: new.branch(),
-                };
-                started(
-                    format,
-                    during("Starting", globals.connect().await?.restore_snapshot(request)).await?,
-                )
+                restore(globals, vm, from.unwrap_or_default(), new).await
             }
-            Self::Restore { new, snapshot } => {
-                let request =
-                    RestoreSnapshotRequest { snapshot, vm: String::new(), branch: new.branch() };
-                started(
-                    format,
-                    during("Starting", globals.connect().await?.restore_snapshot(request)).await?,
-                )
-            }
+            Self::Restore { new, snapshot } => restore(globals, String::new(), snapshot, new).await,
             Self::Export { output, from, vm } => {
                 let request = SnapshotRequest { vm, snapshot: from.unwrap_or_default() };
                 // It holds the guest's secrets.
@@ -222,8 +217,9 @@ impl Command {
             }
             Self::Import { input, file, new } => {
                 let (file, name, size) = upload::open_archive(input.or(file))?;
-                let request = ImportVmRequest { branch: new.branch(), ..Default::default() };
                 let client = globals.connect().await?;
+                let request =
+                    ImportVmRequest { branch: new.branch(&client)?, ..Default::default() };
                 let bar = progress::transfer("Importing", size, false);
                 let import = async |export| client.import_vm(request, export).await;
                 started(format, upload::send(file, &name, bar, import).await?)
@@ -243,6 +239,12 @@ impl Command {
             }
         }
     }
+}
+
+async fn restore(globals: &Globals, vm: String, snapshot: String, new: NewVm) -> Result<()> {
+    let client = globals.connect().await?;
+    let request = RestoreSnapshotRequest { snapshot, vm, branch: new.branch(&client)? };
+    started(globals.format, during("Starting", client.restore_snapshot(request)).await?)
 }
 
 fn started(format: Format, vm: VmInfo) -> Result<()> {

@@ -18,6 +18,7 @@ pub use self::change::{added, into_description};
 use self::confinement::Confine;
 use self::health::Health;
 pub use self::process::{Process, variables};
+use crate::mounts::{Locator, Scope};
 use crate::output::progress;
 use crate::{mounts, ports, units, upload};
 
@@ -80,15 +81,15 @@ pub struct Options {
     /// Add an option to /etc/resolv.conf
     #[arg(long, alias = "dns-opt", value_name = "OPTION")]
     dns_option: Vec<String>,
-    /// Mount a volume or a folder in memory: type=volume|tmpfs,source=NAME,target=PATH[,readonly]
+    /// Mount a host's path, a volume or a folder in memory: type=bind|volume|tmpfs,source=PATH|NAME,target=PATH[,readonly]
     #[arg(long, value_parser = mounts::parse_mount)]
-    mount: Vec<mounts::Asked>,
-    /// Mount a volume, which is created if need be
-    #[arg(short, long, value_name = "NAME:PATH[:ro]", value_parser = mounts::parse_volume)]
-    volume: Vec<mounts::Asked>,
+    mount: Vec<Mount>,
+    /// Mount a host's path or a volume, which is created if need be
+    #[arg(short, long, value_name = "SOURCE:PATH[:ro]", value_parser = mounts::parse_volume)]
+    volume: Vec<Mount>,
     /// Mount a folder in memory
     #[arg(long, value_name = "PATH[:OPTIONS]", value_parser = mounts::parse_tmpfs)]
-    tmpfs: Vec<mounts::Asked>,
+    tmpfs: Vec<Mount>,
     /// The size of /dev/shm [default: half of the memory]
     #[arg(long, value_name = "SIZE", value_parser = mounts::size)]
     shm_size: Option<u64>,
@@ -141,7 +142,7 @@ fn parse_network(text: &str) -> Result<(String, Vec<String>)> {
 }
 
 impl Options {
-    /// Uploads the kernel, if there is one. As in Docker, a service's entrypoint is a command line.
+    /// Uploads any kernel and files. As in Docker, a service's entrypoint is a command line.
     pub async fn change(mut self, client: &Client, is_service: bool) -> Result<ServiceChange> {
         let min_memory_mb = self.reserve_memory.unwrap_or(0);
         let mut change = ServiceChange { min_memory_mb, ..Default::default() };
@@ -178,6 +179,8 @@ impl Options {
         if let Some(path) = self.kernel {
             added(&mut change).0.kernel = kernel_name(client, &path).await?;
         }
+        let scope = if is_service { Scope::Swarm } else { Scope::Client };
+        Locator::new(client, scope, false).locate(&mut added(&mut change).0.mounts).await?;
         Ok(change)
     }
 
@@ -199,8 +202,8 @@ impl Options {
         let host =
             |text: String| if text.contains('=') { text } else { text.replacen(':', "=", 1) };
         spec.extra_hosts.extend(self.add_host.drain(..).map(host));
-        let mounts = [&mut self.mount, &mut self.volume, &mut self.tmpfs].map(take).concat();
-        spec.mounts.extend(mounts.into_iter().filter_map(|it| it.0));
+        spec.mounts = [&mut self.mount, &mut self.volume, &mut self.tmpfs].map(take).concat();
+        ignite_compose::drop_needless_volumes(&mut spec.mounts);
         let shared = |size_mb| Mount { target: "/dev/shm".into(), size_mb, ..Mount::default() };
         spec.mounts.extend(self.shm_size.map(shared));
         let [servers, search, options] =

@@ -14,6 +14,7 @@ use crate::commands::Globals;
 use crate::commands::build::Common;
 use crate::commands::pull::{self, Pulls};
 use crate::commands::spec::kernel_name;
+use crate::mounts::{Locator, Scope};
 use crate::output::{self, Format};
 use crate::signals::interruptible;
 
@@ -45,6 +46,7 @@ impl Deploy {
         self,
         globals: &Globals,
         name: Option<String>,
+        scope: Scope,
         quiet: bool,
         narrow: impl FnOnce(&mut DeployStackRequest) -> Result<()>,
     ) -> Result<Option<(Client, Vec<DeployTarget>)>> {
@@ -52,6 +54,8 @@ impl Deploy {
         (stack.request.dry_run, stack.request.prune) = (self.dry_run, self.prune);
         narrow(&mut stack.request)?;
         let client = globals.connect().await?;
+        let mut locator = Locator::new(&client, scope, self.dry_run);
+        stack.check_mounts(&locator)?;
         stack.upload_kernels(&client).await?;
         let mut pulls = Pulls::new(&client, self.pull, quiet);
         if !self.no_build {
@@ -60,6 +64,7 @@ impl Deploy {
             ready.into_iter().for_each(|image| pulls.skip(image));
         }
         // A build has taken the signals over, for good.
+        interruptible(stack.locate_mounts(&mut locator)).await?;
         let answer = interruptible(stack.send(&client, pulls)).await?;
         print(globals.format, &answer.changes, self.dry_run)?;
         Ok((!self.dry_run).then_some((client, answer.targets)))
@@ -122,6 +127,28 @@ impl Prepared {
             if let Some(spec) = service.spec.as_mut().filter(|spec| !spec.kernel.is_empty()) {
                 let uploaded = kernel_name(client, &spec.kernel).await;
                 spec.kernel = uploaded.context(self.places[&service.name].clone())?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn check_mounts(&self, locator: &Locator<'_>) -> Result<()> {
+        for service in &self.request.services {
+            if let Some(spec) = &service.spec {
+                locator.check(&spec.mounts).context(self.places[&service.name].clone())?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Call it after the builds, which may outlast an upload that nothing uses yet.
+    pub async fn locate_mounts(&mut self, locator: &mut Locator<'_>) -> Result<()> {
+        for service in &mut self.request.services {
+            if let Some(spec) = &mut service.spec {
+                locator
+                    .locate(&mut spec.mounts)
+                    .await
+                    .context(self.places[&service.name].clone())?;
             }
         }
         Ok(())

@@ -18,6 +18,7 @@ use self::deploy::Deploy;
 use self::files::Files;
 use super::service::{self, Waiting, converge};
 use super::{Globals, logs};
+use crate::mounts::Scope;
 use crate::output;
 use crate::output::progress::during;
 use crate::output::table::Listing;
@@ -114,7 +115,8 @@ impl Command {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         match self {
             Self::Deploy { deploy, waiting, stack } => {
-                let committed = deploy.commit(globals, stack, waiting.quiet, |_| Ok(())).await?;
+                let committed =
+                    deploy.commit(globals, stack, Scope::Swarm, waiting.quiet, |_| Ok(())).await?;
                 if let Some((client, targets)) = committed.filter(|_| !waiting.detach) {
                     interruptible(converge(&client, targets, waiting.quiet)).await?;
                 }
@@ -166,7 +168,8 @@ impl Shortcut {
         match self {
             Self::Up { deploy, waiting, wait, no_deps, services } => {
                 let narrow = |request: &mut _| deploy::choose(request, &services, !no_deps);
-                let committed = deploy.commit(globals, None, waiting.quiet, narrow).await?;
+                let committed =
+                    deploy.commit(globals, None, Scope::Client, waiting.quiet, narrow).await?;
                 let Some((client, targets)) = committed.filter(|_| wait || !waiting.detach) else {
                     return Ok(());
                 };

@@ -17,6 +17,7 @@ use crate::commands::pull::{self, Pulls};
 use crate::commands::service::converge;
 use crate::commands::spec::Process;
 use crate::commands::{Globals, run};
+use crate::mounts::{Locator, Scope};
 use crate::output;
 use crate::signals::interruptible;
 use crate::units::now_ms;
@@ -71,9 +72,12 @@ impl OneOff {
         let mut stack = Prepared::read(files, None)?;
         choose(&mut stack.request, key, !self.no_deps)?;
         let client = globals.connect().await?;
+        let mut locator = Locator::new(&client, Scope::Client, false);
+        stack.check_mounts(&locator)?;
         stack.upload_kernels(&client).await?;
         let when = When { always: self.build, pull: policy, is_dry_run: false };
         provide(&client, stack.take_builds(), when, &Common::default()).await?;
+        interruptible(stack.locate_mounts(&mut locator)).await?;
 
         let project = stack.request.name.clone();
         let (services, name) = (&mut stack.request.services, format!("{project}_{}", key[0]));

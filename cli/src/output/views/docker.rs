@@ -101,6 +101,32 @@ fn host_address(port: &Value) -> &str {
     Some(text(&port["host_ip"])).filter(|address| !address.is_empty()).unwrap_or("0.0.0.0")
 }
 
+/// Docker has no uploads, and one was asked for as a bind.
+fn mount_type(mount: &Value) -> &str {
+    if mount["type"] == "upload" { "bind" } else { text(&mount["type"]) }
+}
+
+fn vm_mount(mount: &Value) -> Value {
+    let (kind, source) = (mount_type(mount), text(&mount["source"]));
+    let (name, path) = if kind == "bind" { ("", source) } else { (source, "") };
+    json!({
+        "Type": kind,
+        "Name": name,
+        "Source": path,
+        "Destination": mount["target"],
+        "RW": mount["read_only"] == false,
+    })
+}
+
+fn service_mount(mount: &Value) -> Value {
+    json!({
+        "Type": mount_type(mount),
+        "Source": mount["source"],
+        "Target": mount["target"],
+        "ReadOnly": mount["read_only"],
+    })
+}
+
 pub fn vm(vm: &Value) -> Value {
     let (spec, state) = (&vm["spec"], vm_state(vm));
     let mut ports = Map::new();
@@ -113,10 +139,6 @@ pub fn vm(vm: &Value) -> Value {
     }
     // A VM has one address, whatever its networks.
     let network = |name| (text(name).to_owned(), json!({ "IPAddress": vm["ip"] }));
-    let mount = |mount: &Value| {
-        let writable = mount["read_only"] == false;
-        json!({ "Type": mount["type"], "Name": mount["source"], "Destination": mount["target"], "RW": writable })
-    };
     let command = items(&spec["command"]);
     json!({
         "Id": vm["id"],
@@ -166,7 +188,7 @@ pub fn vm(vm: &Value) -> Value {
             "ReadonlyRootfs": spec["read_only"],
             "PortBindings": ports,
         },
-        "Mounts": items(&spec["mounts"]).iter().map(mount).collect::<Value>(),
+        "Mounts": items(&spec["mounts"]).iter().map(vm_mount).collect::<Value>(),
         "NetworkSettings": {
             "IPAddress": vm["ip"],
             "Ports": ports,
@@ -238,6 +260,7 @@ pub fn service(service: &Value) -> Value {
             "Dir": spec["workdir"],
             "User": spec["user"],
             "Labels": spec["labels"],
+            "Mounts": items(&spec["mounts"]).iter().map(service_mount).collect::<Value>(),
         },
         "Placement": { "Constraints": spec["constraints"] },
     });
@@ -317,6 +340,7 @@ pub fn volume(volume: &Value) -> Value {
         "Driver": "local",
         "Scope": "global",
         "Labels": volume["labels"],
+        "Options": volume["options"],
     })
 }
 

@@ -199,6 +199,8 @@ impl Listed for NodeInfo {
             "spec_version": self.version,
             "self": self.is_self,
             "joined_at": timestamp(self.joined_at),
+            "allowed_binds": self.allowed_binds,
+            "has_shared_dir": self.has_shared_dir,
         })
     }
 }

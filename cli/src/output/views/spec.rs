@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
-use ignite_client::api::{FileGrant, Mount, PortMapping, VmSpec};
+use ignite_client::api::{Bind, FileGrant, Mount, PortMapping, VmSpec, VolumeRoute};
 use prost_reflect::{DescriptorPool, DynamicMessage, MessageDescriptor, ReflectMessage};
 use serde_json::{Map, Value, json};
 
@@ -95,11 +95,47 @@ pub fn port(port: &PortMapping) -> Value {
     })
 }
 
+/// Only a mount that has more to say has more than the first four fields.
 fn mount(mount: &Mount) -> Value {
-    let Mount { volume, target, read_only, anonymous, no_copy: _, size_mb: _, mode: _, options: _ } =
-        mount;
-    let kind = if volume.is_empty() && !anonymous { "tmpfs" } else { "volume" };
-    json!({ "type": kind, "source": volume, "target": target, "read_only": read_only })
+    let Mount {
+        volume,
+        target,
+        read_only,
+        anonymous,
+        bind,
+        upload,
+        volume_options,
+        route,
+        no_copy: _,
+        size_mb: _,
+        mode: _,
+        options: _,
+    } = mount;
+    let (kind, source) = match (bind, upload) {
+        (Some(bind), _) => ("bind", &bind.path),
+        (_, Some(upload)) => ("upload", &upload.id),
+        _ if volume.is_empty() && !anonymous => ("tmpfs", volume),
+        _ => ("volume", volume),
+    };
+    let mut shown =
+        json!({ "type": kind, "source": source, "target": target, "read_only": read_only });
+    if let Some(Bind { on_client_node, create, grant, path: _ }) = bind {
+        shown["create"] = json!(create);
+        // Without one, the path is on the VM's own node.
+        shown["node_id"] = json!(grant.as_ref().filter(|_| *on_client_node).map(|it| &it.node));
+    }
+    if let Some(upload) = upload {
+        shown["path"] = json!(upload.path);
+    }
+    if !volume_options.is_empty() {
+        shown["options"] = json!(volume_options);
+    }
+    match VolumeRoute::try_from(*route) {
+        Ok(VolumeRoute::Served) => shown["route"] = "served".into(),
+        Ok(VolumeRoute::Nfs) => shown["route"] = "nfs".into(),
+        Ok(VolumeRoute::Disk) | Err(_) => {}
+    }
+    shown
 }
 
 fn file(FileGrant { name, target, uid, gid, mode, config: _, value: _ }: &FileGrant) -> Value {
@@ -108,7 +144,7 @@ fn file(FileGrant { name, target, uid, gid, mode, config: _, value: _ }: &FileGr
 
 #[cfg(test)]
 mod tests {
-    use ignite_client::api::{HealthCheck, NetworkAlias, Placement};
+    use ignite_client::api::{Grant, HealthCheck, NetworkAlias, Placement};
 
     use super::*;
 
@@ -130,6 +166,20 @@ mod tests {
             "snapshot_keep": 0, "drain_seconds": null,
         });
         assert_begins(&VmSpec::default(), released);
+    }
+
+    #[test]
+    fn a_bind_says_whose_path_it_is() {
+        let shown = |on_client_node| {
+            let grant = Some(Grant { node: "n1".into(), ..Default::default() });
+            let bind = Some(Bind { path: "/a".into(), on_client_node, create: true, grant });
+            mount(&Mount { target: "/b".into(), bind, ..Default::default() })
+        };
+        let expected = json!({
+            "type": "bind", "source": "/a", "target": "/b", "read_only": false, "create": true,
+            "node_id": "n1",
+        });
+        assert_eq!((shown(true), &shown(false)["node_id"]), (expected, &Value::Null));
     }
 
     #[test]

@@ -7,19 +7,23 @@ use crate::output::human::{self, timestamp};
 use crate::output::table::{Listed, Listing};
 
 impl Listed for VolumeInfo {
-    const HEADINGS: &[&str] = &["NAME", "SIZE", "NODE", "VM", "CREATED"];
+    const HEADINGS: &[&str] = &["NAME", "SIZE", "NODE", "VM", "CREATED", "OPTIONS"];
 
     fn id(&self, _: &Listing) -> String {
         self.name.clone()
     }
 
-    fn rows(&self, _: &Listing) -> Vec<Vec<String>> {
+    fn rows(&self, listing: &Listing) -> Vec<Vec<String>> {
         let node = match self.moving_to.as_str() {
             "" => self.node.clone(),
             target => format!("{}, moving to {target}", self.node),
         };
         let (size, age) = (human::mebibytes(self.size_mb), human::ago(self.created_at));
-        vec![vec![self.name.clone(), size, node, self.vm.clone(), age]]
+        let holder = Some(&self.vm).filter(|vm| !vm.is_empty() && !self.served_to.contains(vm));
+        let vms = Vec::from_iter(holder.into_iter().chain(&self.served_to).map(String::as_str));
+        let options = Vec::from_iter(self.options.iter().map(|(key, it)| format!("{key}={it}")));
+        let options = listing.shorten(&options.join(" "), 40);
+        vec![vec![self.name.clone(), size, node, vms.join(","), age, options]]
     }
 
     fn docker_fields(&self, _: &Listing) -> Value {
@@ -35,10 +39,12 @@ impl Listed for VolumeInfo {
             "moving_to": self.moving_to,
             "vm": self.vm,
             "users": self.users,
-            "dangling": self.users.is_empty() && self.vm.is_empty(),
+            "dangling": self.users.is_empty() && self.vm.is_empty() && self.served_to.is_empty(),
             "labels": self.labels,
             "stack": self.stack,
             "created_at": timestamp(self.created_at),
+            "options": self.options,
+            "served_to": self.served_to,
         })
     }
 }

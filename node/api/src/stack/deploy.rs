@@ -5,31 +5,38 @@ use std::collections::{BTreeMap, BTreeSet};
 use ignite_node_common::error::{Context, Error, Result};
 use ignite_proto::api::{
     CreateNetworkRequest, CreateVolumeRequest, DeployStackRequest, DeployStackResponse,
-    DeployTarget, ObjectKind, PullPolicy, PutSecretRequest, StackMember, UpdateServiceRequest,
-    VmSpec, dependency::Condition, restart_policy,
+    DeployTarget, Mount, ObjectKind, PullPolicy, PutSecretRequest, StackMember,
+    UpdateServiceRequest, VmSpec, dependency::Condition, restart_policy,
 };
 use ignite_proto::store::{Network, Secret, Service, Volume, request::Command};
 use ignite_swarm::secret::{kind_of, object_kind};
 use ignite_swarm::service::{ServiceExt, resolve_policy, resolve_replicas};
 use ignite_swarm::spec::{check_name, differences, resolve_machine};
 use ignite_swarm::template::is_template;
-use ignite_swarm::volume::volumes_of;
+use ignite_swarm::volume::volume_mounts;
 use ignite_swarm::{State, noun};
 
 use super::Draft;
+use crate::caller::Caller;
 use crate::{Member, network, pull, secret, service, spec, volume};
 
 const MAX_MEMBERS: usize = 1000;
 
-pub async fn deploy(member: &Member, request: &DeployStackRequest) -> Result<DeployStackResponse> {
-    let DeployStackRequest { name: stack, services, networks, volumes, secrets, .. } = request;
+pub async fn deploy(
+    member: &Member,
+    caller: &Caller,
+    mut request: DeployStackRequest,
+) -> Result<DeployStackResponse> {
+    let DeployStackRequest { name: stack, services, networks, volumes, secrets, .. } = &request;
     check_name("stack", stack)?;
     if services.len() + networks.len() + volumes.len() + secrets.len() > MAX_MEMBERS {
         return Err(Error::invalid(format!(
             "a stack has at most {MAX_MEMBERS} services and resources"
         )));
     }
-    prepare(member, request).await?;
+    prepare(member, caller, &mut request).await?;
+    let request @ DeployStackRequest { name: stack, services, networks, volumes, secrets, .. } =
+        &request;
     let mut draft = Draft::new(&member.cluster.state());
     let named: BTreeSet<&str> = services.iter().map(|service| service.name.as_str()).collect();
     if request.prune {
@@ -46,8 +53,9 @@ pub async fn deploy(member: &Member, request: &DeployStackRequest) -> Result<Dep
     let mut in_order = Vec::from_iter(services);
     in_order.sort_by_key(|asked| asked.spec.iter().all(|spec| spec.ip.is_empty()));
     for asked in in_order {
+        let spec = asked.spec.as_ref().unwrap_or(&none);
         let outcome = if request.dry_run
-            && pull::lacks_image(&draft.state, asked.spec.as_ref().unwrap_or(&none))
+            && (pull::lacks_image(&draft.state, spec) || lacks_upload(&draft.state, spec))
         {
             draft.outline_service(request, asked).map(|outline| outlines.push(outline))
         } else {
@@ -82,13 +90,23 @@ pub async fn deploy(member: &Member, request: &DeployStackRequest) -> Result<Dep
     Ok(DeployStackResponse { targets: ours.iter().map(target).collect(), changes })
 }
 
-/// What takes time: checks this host's ports, and pulls.
-async fn prepare(member: &Member, request: &DeployStackRequest) -> Result<()> {
-    let (state, none, mut specs) = (member.cluster.read().await?, VmSpec::default(), Vec::new());
-    for StackMember { name, spec, .. } in &request.services {
-        let asked = spec.as_ref().unwrap_or(&none);
+fn lacks_upload(state: &State, asked: &VmSpec) -> bool {
+    asked
+        .mounts
+        .iter()
+        .flat_map(|mount| &mount.upload)
+        .any(|upload| state.image(&upload.id).is_none())
+}
+
+/// What takes time: checks this host's paths and ports, and pulls.
+async fn prepare(member: &Member, caller: &Caller, request: &mut DeployStackRequest) -> Result<()> {
+    let (state, mut specs) = (member.cluster.read().await?, Vec::new());
+    for StackMember { name, spec, .. } in &mut request.services {
+        let (asked, old) = (spec.get_or_insert_default(), state.service_named(name));
+        let granted = caller.grant(member, asked, old.and_then(|it| it.declared.as_ref())).await;
+        granted.map_err(|error| error.in_service(name))?;
         spec::check_host(&state, asked).await.map_err(|error| error.in_service(name))?;
-        specs.push((Some(name.as_str()), asked));
+        specs.push((Some(name.as_str()), &*asked));
     }
     let pull = pull::asked(&request.pull, request.no_pull || request.dry_run);
     pull::pull_for(member, &pull, &specs).await
@@ -122,7 +140,8 @@ impl Draft {
 
     fn put_volume(&mut self, stack: &str, asked: &CreateVolumeRequest) -> Result<()> {
         if let Some(old) = self.state.volume(&asked.name) {
-            return volume::check_size(old, asked.size_mb);
+            return volume::check_size(old, asked.size_mb)
+                .and_then(|()| volume::check_same_options(old, &asked.options));
         }
         self.add(Command::CreateVolume(Volume {
             stack: stack.into(),
@@ -169,9 +188,15 @@ impl Draft {
         let (asked, old) = (spec.unwrap_or_default(), self.own_service(&request.name, &name)?);
         let spec = spec::pin_surroundings(&self.state, &asked, resolve_machine(&asked)?)?;
         let policy = resolve_policy(policy.unwrap_or_default())?;
-        let replicas =
-            resolve_replicas(&spec, &policy, replicas, old.as_ref().map_or(1, |it| it.replicas))?;
+        let replicas = resolve_replicas(
+            &self.state,
+            &spec,
+            &policy,
+            replicas,
+            old.as_ref().map_or(1, |it| it.replicas),
+        )?;
         let detail = match pull::asked(&request.pull, request.no_pull).policy() {
+            _ if !pull::lacks_image(&self.state, &asked) => "upload its files".into(),
             PullPolicy::Never => format!("the image {} is missing", asked.image),
             _ => format!("pull {}", asked.image),
         };
@@ -252,7 +277,15 @@ fn check_together(state: &State, services: &BTreeMap<&str, &Service>) -> Result<
                 _ => {}
             }
         }
-        let volumes = volumes_of(service.spec()).filter(|name| !name.contains("{{.Service.Name}}"));
+        let has_one_writer = |mount: &&Mount| {
+            let is_shareable =
+                state.volume(&mount.volume).map_or(state.level() >= 2, |it| it.is_shareable);
+            !is_shareable
+                && !state.joins_any_writer(mount)
+                && !mount.volume.contains("{{.Service.Name}}")
+        };
+        let volumes =
+            volume_mounts(service.spec()).filter(has_one_writer).map(|mount| &mount.volume);
         for name in volumes.filter(|_| is_lasting(service) && state.slots_wanted(service) > 0) {
             if let Some(other) = writers.insert(name, &service.name) {
                 return refuse(format!(

@@ -21,6 +21,7 @@ use ignite_swarm::secret::kind_of;
 use ignite_swarm::spec::check_name;
 use tonic::Request;
 
+use crate::caller::Caller;
 use crate::handler::{Api, Reply, until_fresh};
 use crate::page::{asked, filtered_page};
 
@@ -30,8 +31,10 @@ impl StackService for Api {
         &self,
         request: Request<DeployStackRequest>,
     ) -> Reply<DeployStackResponse> {
-        let member = self.member()?;
-        Ok(until_fresh(|| deploy::deploy(&member, request.get_ref())).await?.into())
+        let (member, caller) = (self.member()?, Caller::of(&request));
+        Ok(until_fresh(|| deploy::deploy(&member, &caller, request.get_ref().clone()))
+            .await?
+            .into())
     }
 
     async fn list_stacks(&self, request: Request<ListStacksRequest>) -> Reply<ListStacksResponse> {

@@ -14,7 +14,7 @@ use ignite_proto::store::{
     BeginVolumeMove, RemoveVolume, SizeVolume, Volume, VolumeMove, request::Command,
 };
 use ignite_swarm::State;
-use ignite_swarm::volume::resolve_size;
+use ignite_swarm::volume::{check_has_disk, resolve_size};
 use tonic::Streaming;
 
 use super::{check_size, declare};
@@ -27,22 +27,20 @@ fn request_for(volume: &Volume) -> VolumeRequest {
 }
 
 fn check_may_change(state: &State, volume: &Volume) -> Result<()> {
-    state.check_volume_is_idle(volume).map_err(|cause| {
-        let error = Error::from(cause);
-        match state.volume_holder(&volume.name) {
-            Some(holder) if holder.vm.replica.is_some() => {
-                error.clone().reworded(format!("{error}; scale its service to 0 first"))
-            }
-            Some(_) => error.clone().reworded(format!("{error}; stop that first")),
-            None => error,
-        }
-    })
+    check_has_disk(volume)?;
+    let advice = match state.volume_vms(&volume.name).next() {
+        Some(user) if user.vm.replica.is_some() => "; scale its service to 0 first",
+        Some(_) => "; stop that first",
+        None => "",
+    };
+    state.check_volume_is_idle(volume).map_err(|cause| Error::conflict(format!("{cause}{advice}")))
 }
 
 pub async fn export(cluster: Arc<Cluster>, name: String, sink: Sink<Chunk>) -> Result<()> {
     cluster.require_level(2, "volume export").await?;
     let state = cluster.state();
     let volume = state.find_volume(&name)?;
+    check_has_disk(volume)?;
     if !volume.made {
         return sink.send(Chunk { data: Bytes::from_static(EMPTY_TAR) }).await;
     }

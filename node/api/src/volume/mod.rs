@@ -16,6 +16,7 @@ use ignite_proto::store::{BeginVolumeMove, RemoveVolume, Volume, VolumeMove, req
 use ignite_swarm::State;
 use ignite_swarm::settings::check_labels;
 use ignite_swarm::spec::check_name;
+use ignite_swarm::volume::options::{Options, check_options};
 use ignite_swarm::volume::resolve_size;
 use tonic::{Code, Request, Streaming};
 
@@ -90,13 +91,14 @@ impl VolumeService for Api {
 }
 
 pub fn declare(
-    CreateVolumeRequest { name, size_mb, labels }: CreateVolumeRequest,
+    CreateVolumeRequest { name, size_mb, labels, options }: CreateVolumeRequest,
 ) -> Result<Volume> {
     let id = new_id();
     let name = if name.is_empty() { format!("volume-{id:.6}") } else { name };
     check_name("volume", &name)?;
     check_labels(&labels)?;
-    Ok(Volume { id, name, size_mib: resolve_size(size_mb)?, labels, ..Volume::default() })
+    check_options(&options)?;
+    Ok(Volume { id, name, size_mib: resolve_size(size_mb)?, labels, options, ..Volume::default() })
 }
 
 /// Fails if a size was asked for, and the volume has another.
@@ -112,14 +114,25 @@ pub fn check_size(volume: &Volume, size_mb: u64) -> Result<()> {
     ))
 }
 
+/// Fails if options were asked for, and the volume has others.
+pub fn check_same_options(volume: &Volume, options: &Options) -> Result<()> {
+    if options.is_empty() || *options == volume.options {
+        return Ok(());
+    }
+    let name = &volume.name;
+    let message = format!("the volume {name} exists with other options, which cannot change");
+    Err(Error::taken(ObjectKind::Volume, name, message))
+}
+
 async fn create(cluster: &Cluster, request: CreateVolumeRequest) -> Result<VolumeInfo> {
     let (size_mb, volume) = (request.size_mb, declare(request)?);
-    let name = volume.name.clone();
+    let (name, options) = (volume.name.clone(), volume.options.clone());
     let state = match cluster.propose(Command::CreateVolume(volume)).await {
         Err(error) if error.code == Code::AlreadyExists => cluster.read().await?,
         outcome => outcome?,
     };
     check_size(state.find_volume(&name)?, size_mb)?;
+    check_same_options(state.find_volume(&name)?, &options)?;
     describe_named(&state, &name)
 }
 
@@ -165,5 +178,7 @@ fn describe(state: &State, volume: &Volume) -> VolumeInfo {
         stack: volume.stack.clone(),
         created_at: volume.created_at,
         moving_to: name_of(target),
+        options: volume.options.clone(),
+        served_to: state.volume_clients(&volume.name).map(|view| view.vm.name.clone()).collect(),
     }
 }

@@ -13,8 +13,8 @@ use futures_util::stream::FuturesUnordered;
 use ignite_node_cluster::Cluster;
 use ignite_node_common::error::Result;
 use ignite_node_common::system::now_ms;
-use ignite_proto::store::{HoldBackVm, request::Command};
-use ignite_swarm::plan::{Move, plan_target};
+use ignite_proto::store::{ControlVm, HoldBackVm, control_vm::Action, request::Command};
+use ignite_swarm::plan::{Move, is_replaced_in_drain, plan_target};
 use ignite_swarm::{NodeId, State, VmView};
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -76,6 +76,18 @@ async fn empty(cluster: &Cluster) {
                 && view.replica().home == 0
         };
         for view in state.vms_at(me).filter(movable) {
+            if is_replaced_in_drain(&state, view) {
+                let stop = ControlVm {
+                    vm_id: view.vm.id.clone(),
+                    action: Action::Stop.into(),
+                    ..Default::default()
+                };
+                if cluster.propose(Command::ControlVm(stop)).await.is_err() {
+                    sleep(RETRY_PAUSE).await;
+                    states.mark_changed();
+                }
+                continue;
+            }
             let has_failed = failures.contains_key(view.id());
             if !may_start && !has_failed || moving.contains(view.id()) {
                 continue;

@@ -7,6 +7,7 @@ use ignite_node_cluster::Cluster;
 use ignite_node_common::error::{Error, Result};
 use ignite_node_common::stream::Sink;
 use ignite_proto::api::VmMove;
+use ignite_swarm::bind::own_nodes_bind;
 use ignite_swarm::volume::volumes_of;
 use ignite_swarm::{NodeId, State, VmView};
 
@@ -75,7 +76,8 @@ fn outcome(state: &State, node: NodeId, id: &str, before: &VmView) -> Option<Opt
     let (vm_id, vm_name, from) = (id.to_owned(), before.vm.name.clone(), state.node_name(node));
     let mut event = VmMove { vm_id, vm_name, from, ..VmMove::default() };
     let Some(view) = state.vm(id).filter(|view| is_current(view)) else {
-        event.stopped = before.replica().home != 0 && before.is_wanted();
+        let is_tied = before.replica().home != 0 || own_nodes_bind(before.spec()).is_some();
+        event.stopped = is_tied && before.is_wanted();
         return Some(Some(event).filter(|event| event.stopped));
     };
     if view.target() == Some(node) {

@@ -36,11 +36,11 @@ impl Images {
         Ok((self.publish(lease, vec![image], tags.into()).await?, id, pulled.digest))
     }
 
-    /// A kernel is discarded from the start, so it goes once no VM uses it.
-    pub async fn publish_kernel(&self, lease: Lease, blob: &Blob) -> Result<String> {
+    /// A kernel, or a disk of files. It is discarded from the start, so it goes once no VM uses it.
+    pub async fn publish_upload(&self, lease: Lease, blob: &Blob) -> Result<String> {
         let (id, boot) = (blob.digest.to_string(), Some(record::blob_record(blob)));
-        let kernel = Image { id: id.clone(), boot, discarded: true, ..Image::default() };
-        self.publish(lease, vec![kernel], Vec::new()).await.map(|_| id)
+        let upload = Image { id: id.clone(), boot, discarded: true, ..Image::default() };
+        self.publish(lease, vec![upload], Vec::new()).await.map(|_| id)
     }
 
     /// `lease` holds the images' blobs, and is kept until the state here names them.

@@ -1,4 +1,5 @@
 //! Moves a volume that no VM is using: its new node fetches it, syncs it, and then says so.
+//! Of one in the shared directory nothing is sent, once its old node has synced it.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -47,7 +48,7 @@ impl Volumes {
 
     async fn fetch(&self, volume: &Volume, request: ReadVolumeRequest) -> Result<()> {
         let claim = self.receive(&volume.name).await?;
-        let file = File::options().write(true).open(&claim.path)?;
+        let file = block_in_place(|| File::options().write(true).open(&claim.path))?;
         let mut source = self.cluster.peers.client(volume.node_id)?;
         let (mut extents, size) =
             (source.read_volume(request).await?.into_inner(), volume.size_mib << 20);
@@ -68,13 +69,18 @@ impl Volumes {
         let volume = moving(&state, &request).filter(|it| it.node_id == self.cluster.node_id);
         let claim =
             self.claim(volume.ok_or_else(|| Error::conflict("no such move is under way"))?).await?;
-        send_disk(&claim.path, &sink).await
+        if !claim.is_shared {
+            return send_disk(&claim.path, &sink).await;
+        }
+        let file = tokio::fs::File::open(&claim.path).await?;
+        file.sync_all().await?;
+        sink.send(Extent { offset: file.metadata().await?.len(), ..Extent::default() }).await
     }
 }
 
 /// Sends what is not a hole, and then an empty extent at the file's end.
 pub async fn send_disk(path: &Path, sink: &Sink<Extent>) -> Result<()> {
-    let file = File::open(path)?;
+    let file = block_in_place(|| File::open(path))?;
     for extent in block_in_place(|| sparse::data_in(&file))? {
         for offset in (extent.offset..extent.end()).step_by(CHUNK_BYTES) {
             let mut data = vec![0; CHUNK_BYTES.min((extent.end() - offset) as usize)];

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use ignite_agent_client::{Agent, ExecEvent, ExecInput, Input, Process, is_copy};
+use ignite_agent_client::{Agent, ExecEvent, ExecInput, Input, Process, copied_path, is_copy};
 use ignite_node_common::error::{Error, Result};
 use ignite_node_common::stream::Sink;
 use ignite_proto::api::{
     ExecRequest, ExecStart, ProcessInput, ProcessOutput, exec_request, process_input,
     process_output::Output,
 };
+use ignite_swarm::volume::{is_disk, is_served};
 use tonic::Streaming;
 
 use crate::directory::Directory;
@@ -20,6 +21,21 @@ async fn agent_of(directory: &Directory, vm_id: &str) -> Result<Agent> {
 
 fn is_stopped(directory: &Directory, vm_id: &str) -> bool {
     directory.cluster.state().vm(vm_id).is_some_and(|view| view.is_at_rest())
+}
+
+/// The guest that stands in for a stopped VM has its disks, and no other mount.
+fn check_is_on_disk(directory: &Directory, start: &ExecStart) -> Result<()> {
+    let (state, path) = (directory.cluster.state(), copied_path(&start.command));
+    let mounts = state.vm(&start.vm).into_iter().flat_map(|view| &view.spec().mounts);
+    let holder = mounts.filter(|it| path.starts_with(&it.target)).max_by_key(|it| it.target.len());
+    match holder.filter(|it| {
+        !is_disk(it) && (is_served(it) || it.upload.is_some() || !it.volume.is_empty())
+    }) {
+        Some(mount) => {
+            Err(Error::conflict(format!("{:?} is mounted only while the VM runs", mount.target)))
+        }
+        None => Ok(()),
+    }
 }
 
 pub async fn exec(
@@ -36,6 +52,7 @@ pub async fn exec(
     let (agent, visit) = match agent_of(&directory, &start.vm).await {
         Ok(agent) => (agent, None),
         Err(_) if is_copy(&start.command) && is_stopped(&directory, &start.vm) => {
+            check_is_on_disk(&directory, &start)?;
             let visit = directory.visit(&start.vm).await?;
             (visit.agent.clone(), Some(visit))
         }

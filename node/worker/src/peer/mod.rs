@@ -22,7 +22,8 @@ use ignite_proto::peer::{
     AwaitIndexRequest, AwaitIndexResponse, CopyImageResponse, Extent, FilesPart, FoundSnapshot,
     ImportVolumePart, LogBatch, MeasureDiskRequest, MeasureDiskResponse, PutFilesResponse,
     ReadBlobRequest, ReadLogRequest, ReadVolumeRequest, SendInputRequest, SendInputResponse,
-    SnapshotOperation, SnapshotOutcome, VolumeChanged, VolumeRequest, peer_server::Peer,
+    ServeFilesPart, SnapshotOperation, SnapshotOutcome, VolumeChanged, VolumeRequest,
+    peer_server::Peer,
 };
 use ignite_proto::store::{Image, Origin};
 use tokio::io::AsyncReadExt;
@@ -30,11 +31,13 @@ use tonic::{Request, Response, Status, Streaming};
 
 pub use self::teleport::accept_offers;
 use crate::directory::Directory;
+use crate::files::Files;
 use crate::vm::Builder;
 
 pub struct PeerApi {
     pub directory: Arc<Directory>,
     pub builder: Arc<Builder>,
+    pub files: Arc<Files>,
 }
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -50,6 +53,7 @@ impl Peer for PeerApi {
     type ExportVolumeStream = Answers<Chunk>;
     type DiffSnapshotsStream = Answers<FileChange>;
     type ReadSnapshotStream = Answers<Chunk>;
+    type ServeFilesStream = Answers<Chunk>;
 
     async fn exec(&self, request: Request<Streaming<ExecRequest>>) -> Reply<Self::ExecStream> {
         Ok(answers(|sink| exec::exec(self.directory.clone(), request.into_inner(), sink)).into())
@@ -109,6 +113,14 @@ impl Peer for PeerApi {
         let size_mib = request.get_ref().size_mib;
         self.with_volume(request.into_inner(), move |task| task.resize(size_mib)).await?;
         Ok(VolumeChanged {}.into())
+    }
+
+    async fn serve_files(
+        &self,
+        request: Request<Streaming<ServeFilesPart>>,
+    ) -> Reply<Self::ServeFilesStream> {
+        let files = self.files.clone();
+        Ok(answers(|sink| async move { files.answer(request.into_inner(), sink).await }).into())
     }
 
     async fn await_index(&self, request: Request<AwaitIndexRequest>) -> Reply<AwaitIndexResponse> {

@@ -20,8 +20,9 @@ impl PeerApi {
         W: FnOnce(Task) -> F + Send + 'static,
         F: Future<Output = Result<()>> + Send + 'static,
     {
-        let (builder, directory) = (self.builder.clone(), self.directory.clone());
-        to_the_end(async move { work(Task::new(builder, directory, &request).await?).await })
+        let (builder, directory, files) =
+            (self.builder.clone(), self.directory.clone(), self.files.clone());
+        to_the_end(async move { work(Task::new(builder, directory, files, &request).await?).await })
     }
 
     pub(super) async fn import(&self, mut parts: Streaming<ImportVolumePart>) -> Result<()> {

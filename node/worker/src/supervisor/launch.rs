@@ -13,10 +13,11 @@ use ignite_proto::api::Health;
 use ignite_proto::store::{Phase, SnapshotNote, VmStatus};
 use ignite_swarm::growth::plan_ceiling;
 use ignite_swarm::plan::plan_cpu;
-use ignite_swarm::{State, VmView};
+use ignite_swarm::{State, VmView, bind};
 
 use super::Supervisor;
 use super::ownership::Ownership;
+use crate::files::Ports;
 use crate::traffic;
 use crate::vm::watchdog::confirm;
 use crate::vm::{Ending, Instance, Prepared, Purpose, guest_network, hostname, workload};
@@ -46,7 +47,7 @@ impl Supervisor {
                 }
                 self.reports.status(status.clone());
                 tracing::info!("{} is running", view.vm.name);
-                self.supervise(ownership, view, &mut status, instance).await
+                self.supervise(ownership, view, &mut status, instance, from == "boot").await
             }
             Err(ending) => {
                 status.interrupted = cluster.stop.is_cancelled();
@@ -83,21 +84,37 @@ impl Supervisor {
     ) -> Result<Instance, Ending> {
         let (builder, spec) = (&self.builder, view.spec());
         let called_off = async || {
-            self.cluster
-                .stop
-                .run_until_cancelled(ownership.until_run_is_unwanted(view.vm.run))
-                .await;
-            Ending::Exited { code: 0, reason: "stopped before it started".into() }
+            let unwanted = ownership.until_run_is_unwanted(view.vm.run);
+            tokio::select! {
+                _ = self.cluster.stop.run_until_cancelled(unwanted) => {
+                    Ending::Exited { code: 0, reason: "stopped before it started".into() }
+                }
+                error = self.files.until_a_holder_sleeps(view), if !view.vm.wakes => Ending::failed(error).in_guest(),
+            }
         };
         // One that wakes, like one that teleports, only goes on with what it booted before.
         if !view.vm.wakes {
             let allowed = trust::check_may_boot(&self.cluster.state(), spec);
             allowed.map_err(|error| Ending::failed(error).in_guest())?;
         }
+        let fetched = async {
+            let files = builder.fetch_boot_files(spec).await.map_err(Ending::failed)?;
+            // A guest that wakes waits for its files, as it would have if it had not slept.
+            if !view.vm.wakes {
+                self.files.check_binds(view).await.map_err(|error| {
+                    match bind::own_nodes_bind(spec) {
+                        // Another node may have the path.
+                        Some(_) if view.vm.replica.is_some() => Ending::failed(error),
+                        _ => Ending::failed(error).in_guest(),
+                    }
+                })?;
+            }
+            Ok(files)
+        };
         let files = tokio::select! {
             biased;
             ending = called_off() => return Err(ending),
-            files = builder.fetch_boot_files(spec) => files.map_err(Ending::failed)?,
+            files = fetched => files?,
         };
         let log = log.clone().map_err(Ending::failed)?;
         // A saved state that will not load is no fault of the node's.
@@ -107,12 +124,13 @@ impl Supervisor {
         let prepared =
             builder.build(view, Purpose::Run, status, files, log).await.map_err(failed)?;
         if view.vm.origin.is_some() {
-            Box::pin(builder.volumes.record_sizes()).await;
+            builder.volumes.record_sizes().await;
         }
         if let Some(note) = prepared.note.clone() {
             (status.cpu, status.memory_ceiling_mib) = (note.cpu.clone(), note.memory_ceiling_mib);
-            let instance =
-                go_on(&self.cluster.state(), view, prepared, note).await.map_err(failed)?;
+            let identity =
+                go_on(&self.cluster.state(), view, &prepared, note).await.map_err(failed)?;
+            let instance = self.attach(prepared, view, identity).await.map_err(failed)?;
             // A guest that has woken must not be thrown away for being slow, or for a node's stop.
             return match instance.agent.clone().filter(|_| !view.vm.wakes) {
                 Some(agent) => confirm(instance, agent.greeted(), called_off()).await,
@@ -121,9 +139,9 @@ impl Supervisor {
         }
         let setup = builder
             .setup(spec, status.memory_ceiling_mib)
+            .await
             .map_err(|error| Ending::failed(error).in_guest())?;
-        let instance =
-            Instance::attach(prepared, view.vm.run, !spec.no_agent, None).await.map_err(failed)?;
+        let instance = self.attach(prepared, view, None).await.map_err(failed)?;
         let network = instance.network.as_deref().map(guest_network);
         // A server may need more before it listens.
         let _grower = self.let_grow(ownership, view, status, &instance);
@@ -134,6 +152,18 @@ impl Supervisor {
             }
             None => Ok(instance),
         }
+    }
+
+    pub(super) async fn attach(
+        &self,
+        prepared: Prepared,
+        view: &VmView,
+        new_identity: Option<NewIdentity>,
+    ) -> Result<Instance> {
+        let mut instance =
+            Instance::attach(prepared, view.vm.run, !view.spec().no_agent, new_identity).await?;
+        instance.ports = Ports::connect(&self.files, view, &instance.machine);
+        Ok(instance)
     }
 
     async fn start_workload(
@@ -150,13 +180,13 @@ impl Supervisor {
     }
 }
 
-/// Lets a saved guest run again.
+/// Lets a saved guest run again, and gives what it must be told first.
 async fn go_on(
     state: &State,
     view: &VmView,
-    prepared: Prepared,
+    prepared: &Prepared,
     note: SnapshotNote,
-) -> Result<Instance> {
+) -> Result<Option<NewIdentity>> {
     // A full disk loses the mark and not the number, and flows are only a matter of open connections.
     let _ = prepared.log.continue_from(view.vm.run, note.next_record, now_ms());
     if let Some(network) = prepared.network.as_ref().filter(|_| view.vm.wakes) {
@@ -169,6 +199,5 @@ async fn go_on(
         unix_nanos: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64,
     });
     let machine = prepared.machine.clone();
-    blocking(move || machine.resume()).await?;
-    Instance::attach(prepared, view.vm.run, !view.spec().no_agent, new_identity).await
+    blocking(move || machine.resume()).await.map(|()| new_identity)
 }

@@ -25,16 +25,18 @@ use ignite_swarm::VmView;
 
 use self::ownership::Ownership;
 use crate::directory::{Access, Directory, Inbox};
+use crate::files::Files;
 use crate::forwarder::{Forwarder, Progress};
 use crate::reports::Reports;
 use crate::teleport::{self, Teleporter};
-use crate::vm::{Builder, Ending, Instance, Prepared, disks};
+use crate::vm::{Builder, Ending, Prepared, disks};
 
 pub struct Supervisor {
     pub cluster: Arc<Cluster>,
     pub builder: Arc<Builder>,
     pub teleporter: Arc<Teleporter>,
     pub directory: Arc<Directory>,
+    pub files: Arc<Files>,
     pub reports: Arc<Reports>,
     /// The node is stopping, and will be back for its VMs.
     pub is_restarting: Arc<AtomicBool>,
@@ -172,13 +174,12 @@ impl Supervisor {
 
     /// Takes over a run that began on another node.
     async fn carry_on(&mut self, ownership: &Ownership, view: &VmView, arrived: Result<Prepared>) {
-        let attach =
-            async { Instance::attach(arrived?, view.vm.run, !view.spec().no_agent, None).await };
+        let attached = async { self.attach(arrived?, view, None).await };
         // Its health may have changed on the way.
         let now = ownership.until(|_| true).await.filter(|now| now.vm.run == view.vm.run);
         let mut status = VmStatus::clone(&now.as_ref().unwrap_or(view).status);
-        let ending = match attach.await {
-            Ok(instance) => self.supervise(ownership, view, &mut status, instance).await,
+        let ending = match attached.await {
+            Ok(instance) => self.supervise(ownership, view, &mut status, instance, false).await,
             Err(error) => Some(Ending::failed(format!("it was lost in a teleport: {error}"))),
         };
         self.report_end(view, status, ending);

@@ -10,13 +10,16 @@ use ignite_node_storage::space;
 use ignite_proto::api::Health;
 use ignite_proto::store::{Desired, VmStatus};
 use ignite_swarm::VmView;
+use ignite_swarm::volume::disks_of;
 use tokio::time::{Instant, sleep_until, timeout};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::Supervisor;
 use super::health::Prober;
 use super::ownership::Ownership;
 use super::snapshots::{Effect, Live};
 use crate::directory::CaptureRequest;
+use crate::files::end_stale_servers;
 use crate::teleport::{self, Outcome};
 use crate::traffic;
 use crate::vm::capture::capture;
@@ -34,13 +37,21 @@ impl Supervisor {
         view: &VmView,
         status: &mut VmStatus,
         instance: Instance,
+        has_booted: bool,
     ) -> Option<Ending> {
         let (run, cluster) = (view.vm.run, self.cluster.clone());
         self.inbox
             .local
             .access
             .send_modify(|access| access.running = Some((run, instance.agent.clone())));
-        let disks = instance.disks.paths();
+        let volumes = Vec::from_iter(disks_of(view.spec()).map(|mount| mount.volume.clone()));
+        let _pruner = instance.agent.clone().filter(|_| !volumes.is_empty()).map(|agent| {
+            let cluster = cluster.clone();
+            let prune =
+                async move { end_stale_servers(&cluster, &agent, &volumes, has_booted).await };
+            AbortOnDropHandle::new(tokio::spawn(prune))
+        });
+        let disks = instance.disks.local_paths();
         let mut disk_is_full = std::pin::pin!(space::exhausted_by(&disks));
         let ran = Duration::from_millis((now_ms() - status.started_at).max(0) as u64);
         let check = view.spec().health.clone();

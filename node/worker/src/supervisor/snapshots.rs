@@ -8,13 +8,14 @@ use ignite_node_common::metrics::METRICS;
 use ignite_node_common::system::now_ms;
 use ignite_node_storage::history::{Histories, describe, locate};
 use ignite_node_storage::log::Log;
-use ignite_proto::api::SnapshotInfo;
-use ignite_proto::peer::{SnapshotOutcome, snapshot_operation::Kind};
+use ignite_proto::api::{SnapshotInfo, VolumeRoute};
+use ignite_proto::peer::{FoundSnapshot, SnapshotOutcome, snapshot_operation::Kind};
 use ignite_proto::store::{
     ControlVm, SnapshotNote, VmStatus, control_vm::Action, request::Command,
 };
 use ignite_snapshot::{Afterwards, History};
 use ignite_swarm::VmView;
+use ignite_swarm::volume::volumes_by;
 use tokio::time::Instant;
 use tonic::Code;
 
@@ -111,7 +112,12 @@ impl Supervisor {
                     self.travel(reference, self.take(live, live.options(LEFT_LABEL, true))).await;
                 travelled.inspect(|_| effect = Effect::Over(None))
             }
-            Kind::Hibernate(_) => self.hibernate(live).await.map(|()| {
+            Kind::Hibernate(_) => async {
+                self.check_serves_none(live.view)?;
+                self.hibernate(live).await
+            }
+            .await
+            .map(|()| {
                 effect = Effect::Over(Some(Ending::Hibernated { reason: String::new() }));
                 SnapshotOutcome::default()
             }),
@@ -190,6 +196,19 @@ impl Supervisor {
         .await
     }
 
+    /// Other VMs would wait for as long as it slept, or lose what they wrote if it went back.
+    fn check_serves_none(&self, view: &VmView) -> Result<()> {
+        let state = self.cluster.state();
+        let mut volumes = volumes_by(view.spec(), VolumeRoute::Disk);
+        match volumes.find_map(|name| Some((name, state.volume_clients(name).next()?))) {
+            Some((name, client)) => Err(Error::conflict(format!(
+                "{} serves the volume {name} to {}; stop that first",
+                view.vm.name, client.vm.name
+            ))),
+            None => Ok(()),
+        }
+    }
+
     /// The run ends only once what it leaves is safe.
     async fn travel(
         &self,
@@ -199,7 +218,18 @@ impl Supervisor {
         let cluster = &self.cluster;
         let (_, goal) =
             self.with_histories(move |histories, id| histories.find(id, &reference)).await?;
-        let origin = locate(&goal, cluster.node_id, &self.inbox.id)?.origin;
+        let FoundSnapshot { origin, note, .. } = locate(&goal, cluster.node_id, &self.inbox.id)?;
+        let view = cluster.state().vm(&self.inbox.id).cloned().ok_or_else(moved)?;
+        self.check_serves_none(&view)?;
+        let then = note.and_then(|note| note.spec).unwrap_or_default().mounts;
+        if let Some((_, now)) =
+            then.iter().zip(&view.spec().mounts).find(|(then, now)| then.route != now.route)
+        {
+            return Err(Error::conflict(format!(
+                "the volume {} has changed hands between its VMs since that snapshot; use `ignite branch`",
+                now.volume
+            )));
+        }
         let left = leave.await?;
         let restart = ControlVm {
             vm_id: self.inbox.id.clone(),

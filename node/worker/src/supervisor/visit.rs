@@ -8,8 +8,9 @@ use ignite_agent_client::tool;
 use ignite_node_common::error::{Error, Result, moved};
 use ignite_node_storage::images::trust;
 use ignite_node_storage::log::Log;
+use ignite_proto::api::VolumeRoute;
 use ignite_proto::store::VmSpec;
-use ignite_swarm::volume::{is_disk, volumes_of};
+use ignite_swarm::volume::{is_disk, volumes_by};
 use ignite_swarm::{State, VmView};
 use tokio::sync::{Semaphore, oneshot};
 
@@ -34,8 +35,8 @@ impl Supervisor {
         let is_needed = async || {
             let changed = ownership.until(|now| now.vm.run != view.vm.run || !now.is_at_rest());
             let is_taken = |state: &Arc<State>| {
-                volumes_of(view.spec())
-                    .any(|name| state.volume_holder(name).is_some())
+                volumes_by(view.spec(), VolumeRoute::Disk)
+                    .any(|name| state.volume_vms(name).next().is_some())
                     .then_some(())
             };
             tokio::select! {
@@ -99,15 +100,15 @@ impl Supervisor {
         let spec = VmSpec {
             vcpus: 1,
             memory_mib: MEMORY_MIB,
-            mounts: own.mounts.into_iter().filter(is_disk).collect(),
+            mounts: own.mounts.iter().filter(|it| is_disk(it)).cloned().collect(),
             disk_mib: own.disk_mib,
             read_only: own.read_only,
             extra_hosts: own.extra_hosts,
             ..VmSpec::default()
         };
-        let (files, setup) = (files?, self.builder.setup(&spec, 0)?);
+        let (files, setup) = (files?, self.builder.setup(&spec, 0).await?);
         let (name, mut view) = (hostname(&self.cluster.state(), view), view.clone());
-        Arc::make_mut(&mut view.vm).spec = Some(spec);
+        Arc::make_mut(&mut view.vm).spec = Some(VmSpec { mounts: own.mounts, ..spec });
         let prepared = self
             .builder
             .build(&view, Purpose::Inspection, &Default::default(), files, log.clone()?)

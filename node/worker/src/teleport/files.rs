@@ -2,7 +2,6 @@
 //! log, its disks and its saved state as well.
 
 use std::io::{self, Write};
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use futures_util::TryStreamExt;
@@ -56,7 +55,7 @@ pub async fn send(
                 })?;
             }
             claimed.create(false)?;
-            disks = Some(claimed.after(PathBuf::new()));
+            disks = Some(claimed.to_move()?);
         }
         let mut out = in_chunks(|data| put(FilesPart { data, ..FilesPart::default() }));
         history.export_all(&[], disks.as_deref(), &mut out)?;
@@ -100,9 +99,7 @@ impl Delivery {
             );
             let id = view.vm.id.clone();
             blocking(move || {
-                Ok::<_, Error>(
-                    histories.open(&id)?.import(file, &disks.after(PathBuf::new())).map(drop)?,
-                )
+                Ok::<_, Error>(histories.open(&id)?.import(file, &disks.to_move()?).map(drop)?)
             })
             .await
         };

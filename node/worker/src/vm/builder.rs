@@ -4,24 +4,24 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use futures_util::TryStreamExt;
-use ignite_agent_client::{GuestNetwork, Process, Setup};
+use ignite_agent_client::{GuestNetwork, Process};
 use ignite_node_cluster::Cluster;
 use ignite_node_common::error::{Context, Error, Result, blocking};
 use ignite_node_common::transfer::Upload;
 use ignite_node_network::{Attachment, Network};
 use ignite_node_storage::history::{Histories, note_of};
+use ignite_node_storage::host_paths::HostPaths;
 use ignite_node_storage::images::Images;
 use ignite_node_storage::log::Log;
 use ignite_node_storage::secrets::SecretsKey;
 use ignite_node_storage::volumes::{Volumes, unless_busy};
-use ignite_proto::agent;
 use ignite_proto::store::{Origin, SnapshotNote, VmSpec, VmStatus};
-use ignite_swarm::volume::is_disk;
+use ignite_swarm::volume::{is_served, uploads_of};
 use ignite_swarm::{State, VmView};
-use ignite_vmm::{Engine, Machine, MachineConfig, Nic};
+use ignite_vmm::{Disk, Engine, Machine, MachineConfig, Nic};
 
 use super::console::Console;
-use super::disks::{Disks, SCRATCH_DISK};
+use super::disks::Disks;
 use super::lease::LeaseRenewer;
 
 /// The same on every network card, since a snapshot keeps it. The agent sets the one that counts.
@@ -38,6 +38,7 @@ pub struct Builder {
     pub network: Arc<Network>,
     pub images: Arc<Images>,
     pub volumes: Arc<Volumes>,
+    pub host_paths: HostPaths,
     pub histories: Histories,
     pub secrets: Arc<SecretsKey>,
     /// One snapshot is fetched at a time, so that branches of it here come to share one copy.
@@ -71,6 +72,7 @@ pub enum Purpose {
 pub struct BootFiles {
     kernel: PathBuf,
     root_disk: Option<PathBuf>,
+    uploads: Vec<Disk>,
 }
 
 pub fn hostname(state: &State, view: &VmView) -> String {
@@ -113,47 +115,6 @@ impl Builder {
         Disks::claim(&self.volumes, &self.histories.vm_dir(view.id()), view, is_arriving).await
     }
 
-    /// What the agent adds to the image: the one place where a secret's value is opened for a guest.
-    pub(crate) fn setup(&self, spec: &VmSpec, ceiling_mib: u64) -> Result<Setup> {
-        let (state, mut disks) = (self.cluster.state(), SCRATCH_DISK as u32 + 1..);
-        let mounts = spec.mounts.iter().map(|mount| agent::Mount {
-            target: mount.target.clone(),
-            disk: if is_disk(mount) { disks.next() } else { None },
-            read_only: mount.read_only,
-            no_copy: mount.no_copy,
-            size_bytes: mount.size_mb << 20,
-            mode: mount.mode(),
-            options: mount.options.clone(),
-            in_place: false,
-        });
-        let files = spec.files.iter().map(|file| {
-            let gone = || Error::conflict(format!("{} has been removed", file.name));
-            let data = self.secrets.open(state.secret_value(&file.value).ok_or_else(gone)?)?;
-            Ok(agent::File {
-                path: file.target.clone(),
-                data,
-                uid: file.uid,
-                gid: file.gid,
-                mode: file.mode(),
-            })
-        });
-        Ok(Setup {
-            mounts: mounts.collect(),
-            files: files.collect::<Result<_>>()?,
-            hosts: spec.extra_hosts.clone(),
-            sysctls: spec.sysctls.clone(),
-            read_only: spec.read_only,
-            resolver: state.resolver(spec),
-            no_init: spec.init == Some(false),
-            limits: Some(agent::Limits {
-                memory_bytes: spec.memory_mib.max(ceiling_mib) << 20,
-                start_bytes: if ceiling_mib > 0 { spec.memory_mib << 20 } else { 0 },
-                cpus: spec.vcpus,
-                pids: spec.confinement.as_ref().map_or(0, |it| it.pids_limit),
-            }),
-        })
-    }
-
     /// May take long, and may be dropped at any point.
     pub(crate) async fn fetch_boot_files(&self, spec: &VmSpec) -> Result<BootFiles> {
         let kernel = match spec.kernel_id.as_str() {
@@ -164,7 +125,13 @@ impl Builder {
             "" => None,
             id => Some(self.images.fetch_root_disk(id).await.context("cannot fetch the image")?),
         };
-        Ok(BootFiles { kernel, root_disk })
+        let mut uploads = Vec::new();
+        for id in Vec::from_iter(uploads_of(spec)) {
+            let path =
+                self.images.fetch_root_disk(id).await.context("cannot fetch its uploaded files")?;
+            uploads.push(Disk { path, read_only: true });
+        }
+        Ok(BootFiles { kernel, root_disk, uploads })
     }
 
     /// Puts the snapshot that a VM starts from in its own history.
@@ -216,9 +183,12 @@ impl Builder {
             Purpose::Inspection => unless_busy(claimed).await?,
             _ => claimed.await?,
         };
-        let renewer = LeaseRenewer::start(&self.cluster, view).await?;
-        let network =
-            if purpose == Purpose::Inspection { None } else { self.network.attach(view).await? };
+        let (renewer, network) = match purpose {
+            Purpose::Inspection => (None, None),
+            _ => {
+                (LeaseRenewer::start(&self.cluster, view).await?, self.network.attach(view).await?)
+            }
+        };
         if let (Some(renewer), Some(network)) = (&renewer, &network) {
             let lease = renewer.lease.clone();
             network.tap.send_only_while(move || lease.holds());
@@ -238,7 +208,9 @@ impl Builder {
             kernel: files.kernel,
             initrd: (!spec.no_agent).then(|| self.initramfs.clone()),
             cmdline: if spec.no_agent { spec.argv.join(" ") } else { ignite_guest::CMDLINE.into() },
-            disks: disks.after(files.root_disk.unwrap_or_default()),
+            disks: [disks.after(files.root_disk.unwrap_or_default()), files.uploads].concat(),
+            shared_disks: disks.shared(),
+            ports: spec.mounts.iter().filter(|mount| is_served(mount)).count(),
             discard: self.cluster.state().level() >= 2 || purpose == Purpose::Arrival,
             console: Box::new(console.clone()),
         };

@@ -9,7 +9,7 @@ use ignite_node_common::files::{remove_tree, sync_dir};
 use ignite_node_storage::space;
 use ignite_node_storage::volumes::{Claim, Volumes};
 use ignite_swarm::VmView;
-use ignite_swarm::volume::disks_of;
+use ignite_swarm::volume::is_disk;
 use ignite_vmm::Disk;
 
 /// The image is the first disk, and the guest's writes to it are on the second.
@@ -19,7 +19,7 @@ pub const SCRATCH_DISK: usize = 1;
 pub struct Disks {
     /// In the guest's order, each with its size if it is the VM's own and no volume.
     writable: Vec<(PathBuf, Option<u64>)>,
-    _claims: Vec<Claim>,
+    claims: Vec<Claim>,
 }
 
 impl Disks {
@@ -34,7 +34,9 @@ impl Disks {
         if !spec.no_agent {
             disks.writable.push((dir.join("disk"), Some(spec.disk_mib << 20)));
         }
-        for (index, mount) in disks_of(spec).enumerate() {
+        // A volume counts even while it is served, so that the VM's own disks keep their names.
+        let mounts = spec.mounts.iter().filter(|mount| mount.anonymous || !mount.volume.is_empty());
+        for (index, mount) in mounts.enumerate().filter(|(_, mount)| is_disk(mount)) {
             let claim = match &mount.volume {
                 name if name.is_empty() => {
                     disks
@@ -46,14 +48,14 @@ impl Disks {
                 name => volumes.open(name).await?,
             };
             disks.writable.push((claim.path.clone(), None));
-            disks._claims.push(claim);
+            disks.claims.push(claim);
         }
         Ok(disks)
     }
 
     /// Files that the caller answers for.
-    pub fn unclaimed(paths: Vec<PathBuf>) -> Self {
-        Self { writable: paths.into_iter().map(|path| (path, None)).collect(), _claims: Vec::new() }
+    pub fn unclaimed(paths: impl Iterator<Item = PathBuf>) -> Self {
+        Self { writable: paths.map(|path| (path, None)).collect(), claims: Vec::new() }
     }
 
     pub fn paths(&self) -> Vec<PathBuf> {
@@ -67,6 +69,30 @@ impl Disks {
             .into_iter()
             .chain(self.paths().into_iter().map(|path| Disk { path, read_only: false }))
             .collect()
+    }
+
+    fn shared_paths(&self) -> impl Iterator<Item = &PathBuf> {
+        self.claims.iter().filter(|claim| claim.is_shared).map(|claim| &claim.path)
+    }
+
+    /// The indexes of those in the shared directory.
+    pub fn shared(&self) -> Vec<usize> {
+        self.shared_paths().filter_map(|path| self.index_of(path)).collect()
+    }
+
+    /// The files of the others.
+    pub fn local_paths(&self) -> Vec<PathBuf> {
+        self.paths().into_iter().filter(|path| self.shared_paths().all(|it| it != path)).collect()
+    }
+
+    /// For a move at rest, which leaves out the disks that it takes for read-only. Blocks.
+    pub fn to_move(&self) -> io::Result<Vec<Disk>> {
+        let mut disks = self.after(PathBuf::new());
+        for index in self.shared() {
+            File::open(&disks[index].path)?.sync_all()?;
+            disks[index].read_only = true;
+        }
+        Ok(disks)
     }
 
     /// The indexes of the volumes, which must stay plain files.

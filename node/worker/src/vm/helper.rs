@@ -1,4 +1,4 @@
-//! A small guest with no image, network or record, in which one of the agent's tools works on disks.
+//! A small guest with no image, network or record, in which the agent's tools work on disks.
 //! The host never mounts a disk that a guest wrote.
 
 use std::path::{Path, PathBuf};
@@ -15,11 +15,12 @@ use ignite_node_storage::space;
 use ignite_node_storage::volumes::Workspace;
 use ignite_proto::agent::Mount;
 use ignite_proto::api::Chunk;
-use ignite_vmm::{Disk, MachineConfig};
+use ignite_vmm::MachineConfig;
 use tokio::sync::mpsc;
 
 use super::console::Console;
 use super::disks::{Disks, SCRATCH_DISK};
+use super::lease::LeaseRenewer;
 use super::watchdog::{Watchdog, confirm};
 use super::{Builder, Ending, Instance, Prepared};
 
@@ -51,13 +52,13 @@ impl Volume<'_> {
     }
 }
 
-/// Succeeds once the tool has, and the disks are closed. Await it to the end: only then is the guest gone.
-pub async fn run(
-    builder: &Builder,
-    workspace: &Workspace,
-    job: Job<'_>,
-    called_off: impl Future<Output = Error>,
-) -> Result<()> {
+pub struct Guest<'a> {
+    pub disks: &'a [Volume<'a>],
+    pub memory_mib: u64,
+    pub renewer: Option<LeaseRenewer>,
+}
+
+fn mounts_of(disks: &[Volume<'_>]) -> Vec<Mount> {
     let mount = |(index, disk): (u32, &Volume<'_>)| Mount {
         target: format!("/volume{index}"),
         disk: Some(index),
@@ -65,65 +66,101 @@ pub async fn run(
         no_copy: true,
         ..Mount::default()
     };
-    let mounts = Vec::from_iter((SCRATCH_DISK as u32 + 1..).zip(job.disks).map(mount));
-    let words = [job.tool].into_iter().chain(mounts.iter().map(|mount| &*mount.target));
-    let process = Process { stdin: job.input.is_some(), ..tool(words) };
-    let paths = Vec::from_iter(job.disks.iter().map(|disk| disk.path()));
+    (SCRATCH_DISK as u32 + 1..).zip(disks).map(mount).collect()
+}
 
-    let instance = Instance::attach(boot(builder, workspace, &paths).await?, 0, true, None).await?;
-    let agent = instance.agent.clone().ok_or_else(|| Error::internal("the guest has no agent"))?;
-    let started =
-        agent.start("helper".into(), None, tool(["idle"]), Setup { mounts, ..Setup::default() });
-    let failed = |ending: Ending| Error::aborted(format!("its guest failed: {}", ending.reason()));
-    let (mut called_off, mut cause) = (pin!(called_off), None);
-    let too_early = async { Ending::failed(cause.insert(called_off.as_mut().await)) };
-    let confirmed = confirm(instance, started, too_early).await;
-    let instance = confirmed.map_err(|ending| cause.unwrap_or_else(|| failed(ending)))?;
-    let mut watchdog = Watchdog::start();
+fn failed(ending: Ending) -> Error {
+    Error::aborted(format!("its guest failed: {}", ending.reason()))
+}
+
+/// Succeeds once the tool has, and the disks are closed. Await it to the end: only then is the guest gone.
+pub async fn run(
+    builder: &Builder,
+    workspace: &Workspace,
+    job: Job<'_>,
+    called_off: impl Future<Output = Error>,
+) -> Result<()> {
+    let targets = mounts_of(job.disks).into_iter().map(|mount| mount.target);
+    let process = Process {
+        stdin: job.input.is_some(),
+        ..tool([job.tool.into()].into_iter().chain(targets))
+    };
+    let paths = job.disks.iter().map(|disk| disk.path());
+    let local = Vec::from_iter(paths.filter(|path| path.starts_with(&builder.volumes.dir)));
+    let (guest, mut called_off) =
+        (Guest { disks: job.disks, memory_mib: MEMORY_MIB, renewer: None }, pin!(called_off));
+    let (instance, agent) = start(builder, workspace, guest, called_off.as_mut()).await?;
     let outcome = tokio::select! {
         biased;
         error = called_off => Err(error),
-        error = space::exhausted_by(&paths) => Err(error),
+        error = space::exhausted_by(&local) => Err(error),
         outcome = converse(&agent, process, job) => outcome,
-        ending = instance.ended() => Err(failed(ending)),
-        ending = watchdog.dead(&instance) => Err(failed(ending)),
+        error = failure(&instance) => Err(error),
     };
+    outcome.and(finish(instance).await)
+}
+
+/// Returns once the disks are mounted. Await it to the end, and then [`finish`].
+pub async fn start(
+    builder: &Builder,
+    workspace: &Workspace,
+    guest: Guest<'_>,
+    called_off: impl Future<Output = Error>,
+) -> Result<(Instance, Agent)> {
+    let setup = Setup { mounts: mounts_of(guest.disks), ..Setup::default() };
+    let instance = Instance::attach(boot(builder, workspace, guest).await?, 0, true, None).await?;
+    let agent = instance.agent.clone().ok_or_else(|| Error::internal("the guest has no agent"))?;
+    let (started, mut cause) = (agent.start("helper".into(), None, tool(["idle"]), setup), None);
+    let too_early = async { Ending::failed(cause.insert(called_off.await)) };
+    let confirmed = confirm(instance, started, too_early).await;
+    Ok((confirmed.map_err(|ending| cause.unwrap_or_else(|| failed(ending)))?, agent))
+}
+
+/// Resolves if the guest ends or hangs.
+pub async fn failure(instance: &Instance) -> Error {
+    let mut watchdog = Watchdog::start();
+    tokio::select! {
+        ending = instance.ended() => failed(ending),
+        ending = watchdog.dead(instance) => failed(ending),
+    }
+}
+
+/// Fails unless the disks were closed cleanly.
+pub async fn finish(instance: Instance) -> Result<()> {
     let ending = instance.stop("KILL", async {}).await;
     let is_sealed = instance.output.has_exited();
     instance.destroy().await;
-    outcome.and_then(|()| if is_sealed { Ok(()) } else { Err(failed(ending)) })
+    if is_sealed { Ok(()) } else { Err(failed(ending)) }
 }
 
-async fn boot(builder: &Builder, workspace: &Workspace, volumes: &[PathBuf]) -> Result<Prepared> {
+async fn boot(builder: &Builder, workspace: &Workspace, guest: Guest<'_>) -> Result<Prepared> {
     let (engine, lease) = (builder.engine.clone(), builder.images.store.lease());
-    let (dir, initrd, volumes) =
-        (workspace.dir().to_owned(), builder.initramfs.clone(), volumes.to_vec());
+    let (dir, initrd) = (workspace.dir().to_owned(), builder.initramfs.clone());
+    let (Guest { disks, memory_mib, renewer }, scratch) = (guest, dir.join("scratch"));
+    let disks =
+        Disks::unclaimed([scratch.clone()].into_iter().chain(disks.iter().map(|it| it.path())));
     blocking(move || -> Result<_> {
         let empty = Filesystem::default().write_disk(&lease, || Ok(()))?;
-        let (image, scratch) = (lease.store().path(&empty.digest), dir.join("scratch"));
         ignite_vmm::scratch::create(&scratch, SCRATCH_BYTES)?;
-        let writable = [scratch]
-            .into_iter()
-            .chain(volumes.clone())
-            .map(|path| Disk { path, read_only: false });
         let (log, console) = (Arc::new(Log::open(&dir)?), Console::new(None));
         let machine = engine.boot(MachineConfig {
             label: "volume-helper".into(),
             vcpus: 1,
             cpu: None,
-            memory_mib: MEMORY_MIB,
+            memory_mib,
             ceiling_mib: None,
             kernel: ignite_guest::kernel::locate()?,
             initrd: Some(initrd),
             cmdline: ignite_guest::CMDLINE.into(),
-            disks: [Disk { path: image, read_only: true }].into_iter().chain(writable).collect(),
+            disks: disks.after(lease.store().path(&empty.digest)),
             discard: true,
+            shared_disks: Vec::new(),
+            ports: 0,
             nic: None,
-            lease: None,
+            lease: renewer.as_ref().map(|renewer| renewer.lease.clone()),
             console: Box::new(console.clone()),
         })?;
-        let disks = Disks::unclaimed(volumes);
-        Ok(Prepared { machine, log, network: None, note: None, console, renewer: None, disks })
+        Ok(Prepared { machine, log, network: None, note: None, console, renewer, disks })
     })
     .await
 }

@@ -15,6 +15,7 @@ use super::disks::Disks;
 use super::lease::LeaseRenewer;
 use super::output::{Ending, Output};
 use super::quiesce::Quiescer;
+use crate::files::Ports;
 
 /// After SIGKILL, the agent has this long to flush the disk before the machine is destroyed.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
@@ -31,6 +32,8 @@ pub struct Instance {
     pub(crate) quiescer: Mutex<Option<Quiescer>>,
     pump: Option<AbortOnDropHandle<()>>,
     pub(crate) disks: Disks,
+    /// Its supervisor connects them.
+    pub(crate) ports: Ports,
     _renewer: Option<LeaseRenewer>,
 }
 
@@ -52,6 +55,7 @@ impl Instance {
             agent: None,
             pump: None,
             disks,
+            ports: Ports::default(),
             _renewer: renewer,
         };
         if has_agent {
@@ -162,6 +166,7 @@ impl Instance {
 
     /// Returns once the machine's threads or process are gone.
     pub async fn destroy(mut self) {
+        drop(self.ports);
         if let Some(agent) = &self.agent {
             agent.detach();
         }

@@ -1,4 +1,4 @@
-//! Renews an exclusive replica's lease, for as long as a quorum says that it may run here.
+//! Renews a guest's lease, for as long as a quorum says that it may run here.
 //! `swarm/src/apply/lease.rs` has the other half of the argument.
 
 use std::sync::Arc;
@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use ignite_node_cluster::Cluster;
 use ignite_node_common::error::{Error, Result};
-use ignite_swarm::VmView;
+use ignite_swarm::{State, VmView};
 use ignite_vmm::Lease;
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
@@ -22,26 +22,63 @@ pub struct LeaseRenewer {
 }
 
 impl LeaseRenewer {
-    /// Waits for a quorum. `None` for a VM that is not exclusive.
+    /// Waits for a quorum. `None` for a VM that needs no lease.
     pub async fn start(cluster: &Arc<Cluster>, view: &VmView) -> Result<Option<Self>> {
         let (id, length) = (view.vm.id.clone(), Duration::from_millis(view.vm.lease_ms));
         if length.is_zero() {
             return Ok(None);
         }
-        let asked = cluster.unless_stopped(ask(cluster, &id)).await?;
+        let ask = move |cluster: Arc<Cluster>| {
+            let id = id.clone();
+            async move { ask(&cluster, &id).await }
+        };
+        Self::asking(cluster, length, ask).await.map(Some)
+    }
+
+    /// For a guest that has no record.
+    pub async fn for_as_long_as(
+        cluster: &Arc<Cluster>,
+        length: Duration,
+        may_run: impl Fn(&State) -> bool + Clone + Send + Sync + 'static,
+    ) -> Result<Self> {
+        let ask = move |cluster: Arc<Cluster>| {
+            let may_run = may_run.clone();
+            async move {
+                loop {
+                    let asked = Lease::now();
+                    match cluster.read().await {
+                        Ok(state) => return may_run(&state).then_some(asked).ok_or_else(revoked),
+                        Err(_) => sleep(RETRY_PAUSE).await,
+                    }
+                }
+            }
+        };
+        Self::asking(cluster, length, ask).await
+    }
+
+    async fn asking<Asked: Future<Output = Result<Duration>> + Send>(
+        cluster: &Arc<Cluster>,
+        length: Duration,
+        ask: impl Fn(Arc<Cluster>) -> Asked + Send + 'static,
+    ) -> Result<Self> {
+        let asked = cluster.unless_stopped(ask(cluster.clone())).await?;
         let lease = Arc::new(Lease::until(asked + length)?);
         let (cluster, held) = (cluster.clone(), lease.clone());
         let renewing = tokio::spawn(async move {
             loop {
                 sleep(length / RENEWALS_A_LEASE).await;
-                let asked = ask(&cluster, &id).await;
+                let asked = ask(cluster.clone()).await;
                 if asked.and_then(|asked| Ok(held.extend(asked + length)?)).is_err() {
                     return;
                 }
             }
         });
-        Ok(Some(Self { lease, _renewing: AbortOnDropHandle::new(renewing) }))
+        Ok(Self { lease, _renewing: AbortOnDropHandle::new(renewing) })
     }
+}
+
+fn revoked() -> Error {
+    Error::conflict("its lease has been revoked")
 }
 
 /// Returns when the read that granted a renewal began.
@@ -68,7 +105,7 @@ async fn ask(cluster: &Cluster, id: &str) -> Result<Duration> {
         };
         match verdict {
             Some(true) => return Ok(asked),
-            Some(false) => return Err(Error::conflict("its lease has been revoked")),
+            Some(false) => return Err(revoked()),
             None => sleep(RETRY_PAUSE).await,
         }
     }

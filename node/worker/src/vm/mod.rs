@@ -6,9 +6,10 @@ mod console;
 pub mod disks;
 pub mod helper;
 mod instance;
-mod lease;
+pub mod lease;
 mod output;
 mod quiesce;
+mod setup;
 pub mod snapshot;
 pub mod watchdog;
 

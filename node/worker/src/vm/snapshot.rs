@@ -125,8 +125,8 @@ impl Machine for Held {
         self.machine.exit()
     }
 
-    fn connect_channel(&self) -> Result<UnixStream, vmm::Error> {
-        self.machine.connect_channel()
+    fn connect_port(&self, number: usize) -> Result<UnixStream, vmm::Error> {
+        self.machine.connect_port(number)
     }
 
     fn memory_mib(&self) -> u64 {

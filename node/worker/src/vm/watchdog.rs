@@ -43,13 +43,15 @@ impl Watchdog {
     }
 
     /// The agent does not answer while it waits for a disk, so a write is a sign of life too, and
-    /// nothing is counted while the host's own disk is stalled.
+    /// nothing is counted while the host's own disk is stalled, or a mount's server may be away.
     async fn hung(&mut self, instance: &Instance) -> Ending {
         let Some(agent) = &instance.agent else { return std::future::pending().await };
         while self.unanswered < MAX_UNANSWERED {
             self.ticks.tick().await;
             let answers = agent.ping();
-            if answers != std::mem::replace(&mut self.answers, answers) {
+            if answers != std::mem::replace(&mut self.answers, answers)
+                || instance.ports.may_be_waiting()
+            {
                 self.unanswered = 0;
                 continue;
             }

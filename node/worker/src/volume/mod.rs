@@ -20,11 +20,12 @@ use ignite_proto::store::Volume;
 use ignite_swarm::volume::resolve_size;
 use ignite_swarm::{State, VmView};
 use ignite_vmm::scratch;
-use tokio::sync::{Semaphore, SemaphorePermit, oneshot};
+use tokio::sync::{Semaphore, SemaphorePermit, mpsc, oneshot};
 use tokio::task::block_in_place;
 use tokio_util::sync::CancellationToken;
 
-use crate::directory::Directory;
+use crate::directory::{CaptureRequest, Directory};
+use crate::files::Files;
 use crate::vm::Builder;
 use crate::vm::capture::Capture;
 use crate::vm::helper::Volume::{Read as ReadFrom, Write as WriteTo};
@@ -40,6 +41,7 @@ static TURNS: Semaphore = Semaphore::const_new(MAX_TASKS);
 pub struct Task {
     builder: Arc<Builder>,
     directory: Arc<Directory>,
+    files: Arc<Files>,
     volume: Volume,
     workspace: Workspace,
     _turn: SemaphorePermit<'static>,
@@ -64,6 +66,7 @@ impl Task {
     pub async fn new(
         builder: Arc<Builder>,
         directory: Arc<Directory>,
+        files: Arc<Files>,
         request: &VolumeRequest,
     ) -> Result<Self> {
         let volume =
@@ -73,7 +76,7 @@ impl Task {
             Error::new(tonic::Code::ResourceExhausted, message)
         })?;
         let workspace = builder.volumes.workspace().await?;
-        Ok(Self { builder, directory, volume, workspace, _turn })
+        Ok(Self { builder, directory, files, volume, workspace, _turn })
     }
 
     pub async fn capture(self, sink: Sink<Extent>) -> Result<()> {
@@ -122,7 +125,17 @@ impl Task {
             synced = blocking(move || file.sync_all()) => synced?,
         }
         self.check_idle(&*self.builder.cluster.read().await?)?;
-        block_in_place(|| claim.replace_with(new))?;
+        let replaced = block_in_place(|| claim.replace_with(new));
+        if claim.is_shared {
+            // A claim keeps no other node from taking the volume, and its old file, meanwhile.
+            let state = self.builder.cluster.read().await?;
+            if state.find_same_volume(&volume.name, &volume.id)?.generation != volume.generation {
+                return Err(Error::aborted(
+                    "a VM took the volume meanwhile, perhaps as it was before",
+                ));
+            }
+        }
+        replaced?;
         let recorded = self.builder.volumes.record_size(volume).await;
         recorded.context("the volume has its new disk, but the swarm does not know that yet")
     }
@@ -161,6 +174,11 @@ impl Task {
         let state = self.builder.cluster.state();
         self.find_here(&state)?;
         match state.volume_holder(&self.volume.name) {
+            None if state.volume_clients(&self.volume.name).next().is_some() => {
+                let helper = unless_busy(self.files.helpers.of(&self.volume)).await?;
+                let gone = || Error::aborted("its VMs were stopped meanwhile; try again");
+                self.capture_by(&helper.captures, gone).await.map(Still::Copy)
+            }
             None => Ok(Still::Own(self.claim_idle().await?.0)),
             // Its saved memory must meet the very same disk again, which a mount would change.
             Some(holder) if holder.is_hibernated() => {
@@ -177,22 +195,30 @@ impl Task {
 
     async fn capture_from(&self, holder: &VmView) -> Result<PathBuf> {
         let (local, _) = self.directory.running(holder.id()).await?;
+        self.capture_by(&local.captures, || changed(holder)).await
+    }
+
+    async fn capture_by(
+        &self,
+        guest: &mpsc::Sender<CaptureRequest>,
+        gone: impl Fn() -> Error,
+    ) -> Result<PathBuf> {
         let (called_off, (result, outcome)) = (CancellationToken::new(), oneshot::channel());
         let _cancel = called_off.clone().drop_guard();
-        let from = self.builder.volumes.path_of(&self.volume);
+        let from = self.builder.volumes.path_of(self.find_here(&self.builder.cluster.state())?)?;
         let capture = Capture { from, to: self.new_path(), called_off };
-        local.captures.send((capture, result)).await.map_err(|_| changed(holder))?;
-        outcome.await.map_err(|_| changed(holder))?.map(|()| self.new_path())
+        guest.send((capture, result)).await.map_err(|_| gone())?;
+        outcome.await.map_err(|_| gone())?.map(|()| self.new_path())
     }
 
     /// With the volume's record as of then.
     async fn claim(&self) -> Result<(Claim, Volume)> {
-        let claim = unless_busy(self.builder.volumes.claim(&self.volume)).await?;
+        let mut claim = unless_busy(self.builder.volumes.claim(&self.volume)).await?;
         let volume = self.find_here(&*self.builder.cluster.read().await?)?.clone();
         if volume.made {
-            claim.check_has_file(&volume.name)?;
+            self.builder.volumes.make_current(&mut claim, &volume).await?;
         }
-        Ok((claim, volume))
+        Ok((claim, self.find_here(&self.builder.cluster.state())?.clone()))
     }
 
     async fn claim_idle(&self) -> Result<(Claim, Volume)> {

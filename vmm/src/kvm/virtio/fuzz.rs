@@ -91,10 +91,13 @@ fn console(input: &[u8]) -> bool {
     let channel = Channel::default();
     let connect = || channel.connect().inspect(|it| it.set_nonblocking(true).unwrap()).unwrap();
     let mut socket = connect();
-    play(&Driver::new(Console::new(channel.clone())), input, |mut act| match act.u16() {
-        0 => drop(socket.read(&mut [0; 1 << 16])),
-        1 => socket = connect(),
-        len => drop(socket.write(&vec![1; len.into()])),
+    // A second port brings the control queues.
+    play(&Driver::new(Console::new([channel.clone(), Channel::default()])), input, |mut act| {
+        match act.u16() {
+            0 => drop(socket.read(&mut [0; 1 << 16])),
+            1 => socket = connect(),
+            len => drop(socket.write(&vec![1; len.into()])),
+        }
     })
 }
 
@@ -117,7 +120,7 @@ fn rng(input: &[u8]) -> bool {
 /// One device of each kind, with a request waiting. Whatever they talk to lasts only for `act`.
 fn with_devices<T>(act: impl FnOnce([&Driver; 4], Serial) -> T) -> T {
     let (channel, (block, _file)) = (Channel::default(), Driver::with_disk(false));
-    let (console, rng) = (Driver::new(Console::new(channel.clone())), Driver::new(Rng));
+    let (console, rng) = (Driver::new(Console::new([channel.clone()])), Driver::new(Rng));
     let (mut socket, (net, wire)) = (channel.connect().unwrap(), connect(0));
     block.offer_request(VIRTIO_BLK_T_IN, 0, 512);
     for driver in [&console, &net, &rng] {

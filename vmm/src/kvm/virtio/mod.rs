@@ -6,6 +6,7 @@
 
 mod balloon;
 mod block;
+mod chain;
 mod console;
 #[cfg(any(test, feature = "fuzz"))]
 mod driver;
@@ -66,8 +67,8 @@ pub trait Device: Send {
     fn step(&mut self, queues: &mut Queues<'_>) -> Result<bool, Fault>;
 
     /// Asked after a step that found nothing to do.
-    fn interest(&self) -> Option<Interest> {
-        None
+    fn interests(&self) -> Vec<Interest> {
+        Vec::new()
     }
 
     /// The driver has reset the device.

@@ -151,7 +151,7 @@ fn a_device_that_fails_ends_its_own_machine_and_says_why() {
 fn a_flood_that_the_host_does_not_read_waits_in_the_guest() {
     let channel = Channel::default();
     let (console, mut socket) =
-        (Driver::new(Console::new(channel.clone())), channel.connect().unwrap());
+        (Driver::new(Console::new([channel.clone()])), channel.connect().unwrap());
     let (net, wire) = connect(0);
     let hosts: [&mut dyn FnMut() -> bool; 2] = [
         &mut || socket.set_nonblocking(true).and_then(|()| socket.read(&mut [0; 1 << 16])).is_ok(),
@@ -176,14 +176,14 @@ fn a_flood_that_the_host_does_not_read_waits_in_the_guest() {
 fn a_half_sent_write_carries_on_after_a_restore() {
     let data: Vec<u8> = (0..800_000u32).map(|index| (index % 251) as u8).collect();
     let channel = Channel::default();
-    let mut driver = Driver::new(Console::new(channel.clone()));
+    let mut driver = Driver::new(Console::new([channel.clone()]));
     let mut socket = channel.connect().unwrap();
     driver.ram.write(DATA, &data).unwrap();
     driver.offer(1, &[Descriptor::new(DATA, data.len() as u32, 0, 0)]);
     driver.transport.step().unwrap();
     assert_eq!(driver.index(1, USED), 0);
 
-    let (saved, console) = (driver.transport.save(), Box::new(Console::new(channel)));
+    let (saved, console) = (driver.transport.save(), Box::new(Console::new([channel])));
     let ram = driver.ram.clone();
     driver.transport = Transport::new(console, ram, Arc::new(|| Ok(()))).unwrap();
     driver.transport.restore(&saved).unwrap();
@@ -251,7 +251,7 @@ proptest! {
         let channel = Channel::default();
         let mut socket = channel.connect().unwrap();
         socket.write_all(&[1; 3000]).unwrap();
-        play(&Driver::new(Console::new(channel)), &moves);
+        play(&Driver::new(Console::new([channel])), &moves);
 
         let (driver, file) = Driver::with_disk(false);
         play(&driver, &moves);

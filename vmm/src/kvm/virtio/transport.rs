@@ -62,7 +62,7 @@ impl Registers {
 
 pub(super) enum Step {
     Busy,
-    Idle(Option<Interest>),
+    Idle(Vec<Interest>),
 }
 
 impl Transport {
@@ -230,7 +230,7 @@ impl Transport {
     pub(super) fn step(&self) -> Result<Step, Fault> {
         let State { registers, queues, device } = &mut *lock(&self.state);
         if registers.status & VIRTIO_CONFIG_S_DRIVER_OK == 0 {
-            return Ok(Step::Idle(None));
+            return Ok(Step::Idle(Vec::new()));
         }
         let (features, memory) = (registers.driver_features, self.ram.granted());
         let mut queues = Queues { queues, memory: &memory, features, interrupt: false };
@@ -239,7 +239,7 @@ impl Transport {
             self.interrupt_status.fetch_or(VIRTIO_MMIO_INT_VRING, Ordering::SeqCst);
             (self.irq)()?;
         }
-        Ok(if busy { Step::Busy } else { Step::Idle(device.interest()) })
+        Ok(if busy { Step::Busy } else { Step::Idle(device.interests()) })
     }
 }
 

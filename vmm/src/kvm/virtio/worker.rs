@@ -21,8 +21,8 @@ impl Worker {
     pub fn run(&self, gate: &Gate) -> Result<(), Exit> {
         let step = || -> Result<(), Fault> {
             match self.0.step()? {
-                Step::Idle(interest) if gate.is_open() && gate.check_may_act().is_ok() => {
-                    Ok(self.wait(interest)?)
+                Step::Idle(interests) if gate.is_open() && gate.check_may_act().is_ok() => {
+                    Ok(self.wait(&interests)?)
                 }
                 _ => Ok(()),
             }
@@ -34,11 +34,13 @@ impl Worker {
         Ok(())
     }
 
-    fn wait(&self, interest: Option<Interest>) -> io::Result<()> {
+    fn wait(&self, interests: &[Interest]) -> io::Result<()> {
         // SAFETY: `self.0` owns the descriptor, and outlives this call.
         let wakeup = unsafe { BorrowedFd::borrow_raw(self.0.wakeup.as_raw_fd()) };
         let mut fds = vec![PollFd::from_borrowed_fd(wakeup, PollFlags::IN)];
-        fds.extend(interest.iter().map(|(fd, flags)| PollFd::from_borrowed_fd(fd.as_fd(), *flags)));
+        fds.extend(
+            interests.iter().map(|(fd, flags)| PollFd::from_borrowed_fd(fd.as_fd(), *flags)),
+        );
         match poll(&mut fds, None) {
             Ok(_) if fds[0].revents().contains(PollFlags::IN) => self.0.wakeup.read().map(drop),
             Ok(_) | Err(Errno::INTR) => Ok(()),

@@ -73,6 +73,10 @@ impl DiskFile {
         Ok(())
     }
 
+    pub fn drop_cache(&self) -> io::Result<()> {
+        self.image.drop_cache()
+    }
+
     pub fn start_tracking(&self, reader: Reader, since: Since) {
         lock(&self.dirty_log).open(reader, since);
     }

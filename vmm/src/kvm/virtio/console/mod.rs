@@ -1,140 +1,113 @@
-//! A virtio console with one port (virtio 1.2, section 5.3), joined to a socket on the host.
+//! A virtio console (virtio 1.2, section 5.3). Its first port is the agent's channel.
 //!
-//! The device buffers nothing. It reads the socket only into a buffer of the guest's, and completes
-//! a guest's write only once the socket has taken it all, so each side waits for a slow other.
-//! With nothing connected the guest's output is dropped, since Linux spins until a write completes.
+//! With no other port it is the simple kind, which has no control queues.
 
 pub(super) mod persist;
+mod port;
 
-use std::io::{self, Read, Write};
-use std::net::Shutdown;
-use std::os::unix::net::UnixStream;
-use std::sync::{Arc, Mutex};
+use std::collections::VecDeque;
+use std::io::Write;
 
-use rustix::event::PollFlags;
-use rustix::io::{Errno, retry_on_intr};
-use rustix::net::{RecvFlags, SendFlags, recv, send};
 use virtio_bindings::virtio_ids::VIRTIO_ID_CONSOLE;
 
+pub use self::port::Channel;
+use self::port::Port;
 use super::{Device, DeviceState, Fault, Identity, Interest, Queues};
-use crate::{Error, lock};
+use crate::Error;
 
-const RECEIVE: usize = 0;
-const TRANSMIT: usize = 1;
-const MAX_STEP: usize = 32 << 10;
-
-/// The device's end of the current connection.
-#[derive(Clone, Default)]
-pub struct Channel(Arc<Mutex<Option<Arc<UnixStream>>>>);
-
-impl Channel {
-    /// Ends any earlier connection. The caller then wakes the device.
-    pub fn connect(&self) -> io::Result<UnixStream> {
-        let (ours, theirs) = UnixStream::pair()?;
-        self.replace(Some(Arc::new(ours)));
-        Ok(theirs)
-    }
-
-    fn replace(&self, socket: Option<Arc<UnixStream>>) {
-        if let Some(old) = std::mem::replace(&mut *lock(&self.0), socket) {
-            // The worker may still be polling it. Failure means that it has ended already.
-            let _ = old.shutdown(Shutdown::Both);
-        }
-    }
-}
+const MULTIPORT: u64 = 1 << 1;
+const CONTROL_RECEIVE: usize = 2;
+const CONTROL_TRANSMIT: usize = 3;
+// The events of control messages.
+const DEVICE_READY: u64 = 0;
+const DEVICE_ADD: u64 = 1;
+const PORT_READY: u64 = 3;
+const CONSOLE_PORT: u64 = 4;
+const PORT_OPEN: u64 = 6;
 
 pub struct Console {
-    channel: Channel,
-    /// How much of the oldest buffer in the transmit queue the socket has taken.
-    sent: u32,
-    /// What the last step could not do without blocking.
-    blocked: PollFlags,
-    buffer: Vec<u8>,
+    ports: Vec<Port>,
+    /// For the guest, with none twice. Each is a port's number, an event and a value, in 64 bits.
+    control: VecDeque<u64>,
 }
 
 impl Console {
-    pub fn new(channel: Channel) -> Self {
-        Self { channel, sent: 0, blocked: PollFlags::empty(), buffer: vec![0; MAX_STEP] }
+    pub fn new(channels: impl IntoIterator<Item = Channel>) -> Self {
+        let queues = [0].into_iter().chain((CONTROL_TRANSMIT + 1..).step_by(2));
+        let ports =
+            channels.into_iter().zip(queues).map(|(channel, queue)| Port::new(channel, queue));
+        Self { ports: ports.collect(), control: VecDeque::new() }
     }
 
-    fn receive(&mut self, queues: &mut Queues<'_>, socket: &UnixStream) -> Result<bool, Fault> {
-        let Some(mut request) = queues.pop(RECEIVE)? else { return Ok(false) };
-        let buffer = &mut self.buffer[..request.writer.available_bytes().min(MAX_STEP)];
-        if buffer.is_empty() {
-            return Err(Fault::Driver("offered an empty buffer for input"));
+    fn is_multiport(&self) -> bool {
+        self.ports.len() > 1
+    }
+
+    fn tell(&mut self, port: u64, event: u64) {
+        let message = port | event << 32 | 1 << 48;
+        if !self.control.contains(&message) {
+            self.control.push_back(message);
         }
-        match retry_on_intr(|| recv(socket, &mut *buffer, RecvFlags::DONTWAIT)) {
-            Ok((len @ 1.., _)) => {
-                request.writer.write_all(&buffer[..len])?;
-                queues.complete(RECEIVE, request.head, len)?;
-                return Ok(true);
+    }
+
+    /// To the guest every port is always open.
+    fn converse(&mut self, queues: &mut Queues<'_>) -> Result<bool, Fault> {
+        if let Some(message) = self.control.front().copied()
+            && let Some(mut request) = queues.pop(CONTROL_RECEIVE)?
+        {
+            let written = request.writer.write(&message.to_le_bytes())?;
+            self.control.pop_front();
+            return queues.complete(CONTROL_RECEIVE, request.head, written).map(|()| true);
+        }
+        let Some(mut request) = queues.pop(CONTROL_TRANSMIT)? else { return Ok(false) };
+        let message = request.reader.read_obj().map(u64::from_le);
+        let message =
+            message.map_err(|_| Fault::Driver("sent a control message that is cut short"))?;
+        let (port, count) = (message & 0xffff_ffff, self.ports.len() as u64);
+        match message >> 32 & 0xffff {
+            DEVICE_READY => (0..count).for_each(|port| self.tell(port, DEVICE_ADD)),
+            PORT_READY if port < count => {
+                if port == 0 {
+                    self.tell(port, CONSOLE_PORT);
+                }
+                self.tell(port, PORT_OPEN);
             }
-            Err(Errno::AGAIN) => self.blocked |= PollFlags::IN,
-            // The other end has finished. Only a new connection brings more.
             _ => {}
         }
-        queues.put_back(RECEIVE);
-        Ok(false)
-    }
-
-    fn transmit(
-        &mut self,
-        queues: &mut Queues<'_>,
-        socket: Option<&UnixStream>,
-    ) -> Result<bool, Fault> {
-        let Some(mut request) = queues.pop(TRANSMIT)? else { return Ok(false) };
-        let mut rest = request.reader.split_at(self.sent as usize)?;
-        let left = rest.available_bytes();
-        let buffer = &mut self.buffer[..left.min(MAX_STEP)];
-        rest.read_exact(buffer)?;
-        let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
-        match socket.map(|socket| retry_on_intr(|| send(socket, buffer, flags))) {
-            Some(Err(Errno::AGAIN)) => {
-                self.blocked |= PollFlags::OUT;
-                queues.put_back(TRANSMIT);
-                return Ok(false);
-            }
-            Some(Ok(len)) if len < left => {
-                // A chain holds less than 4 GiB.
-                self.sent += len as u32;
-                queues.put_back(TRANSMIT);
-            }
-            // Delivered, or nobody is listening.
-            _ => {
-                self.sent = 0;
-                queues.complete(TRANSMIT, request.head, 0)?;
-            }
-        }
-        Ok(true)
+        queues.complete(CONTROL_TRANSMIT, request.head, 0).map(|()| true)
     }
 }
 
 impl Device for Console {
     fn identity(&self) -> Identity {
-        Identity { name: "channel", id: VIRTIO_ID_CONSOLE, features: 0, queues: 2, config: vec![] }
+        let count = self.ports.len();
+        let (features, queues, config) = match self.is_multiport() {
+            // The count comes after a terminal's size.
+            true => (MULTIPORT, 2 * count + 2, [0, count as u32].map(u32::to_le_bytes).concat()),
+            false => (0, 2, Vec::new()),
+        };
+        Identity { name: "channel", id: VIRTIO_ID_CONSOLE, features, queues, config }
     }
 
     fn step(&mut self, queues: &mut Queues<'_>) -> Result<bool, Fault> {
-        let socket = lock(&self.channel.0).clone();
-        self.blocked = PollFlags::empty();
-        let received = match &socket {
-            Some(socket) => self.receive(queues, socket)?,
-            None => false,
-        };
-        Ok(self.transmit(queues, socket.as_deref())? || received)
+        let mut is_busy = self.is_multiport() && self.converse(queues)?;
+        for port in &mut self.ports {
+            is_busy |= port.step(queues)?;
+        }
+        Ok(is_busy)
     }
 
-    fn interest(&self) -> Option<Interest> {
-        let socket = lock(&self.channel.0).clone().filter(|_| !self.blocked.is_empty())?;
-        Some((socket, self.blocked))
+    fn interests(&self) -> Vec<Interest> {
+        self.ports.iter().filter_map(Port::interest).collect()
     }
 
     fn reset(&mut self) {
-        self.sent = 0;
+        self.ports.iter_mut().for_each(|port| port.sent = 0);
+        self.control.clear();
     }
 
     fn stop(&mut self) {
-        self.channel.replace(None);
+        self.ports.iter().for_each(|port| port.channel.replace(None));
     }
 
     fn save(&self) -> DeviceState {

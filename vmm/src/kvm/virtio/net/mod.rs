@@ -4,7 +4,6 @@
 //! paused or has no room, frames wait in the TAP. Checksums and segmentation are left to whichever
 //! kernel finally needs them.
 
-mod chain;
 pub(super) mod persist;
 mod receive;
 mod tap;
@@ -18,10 +17,10 @@ use virtio_bindings::virtio_ids::VIRTIO_ID_NET;
 use virtio_bindings::virtio_net::*;
 use virtio_queue::QueueT;
 
-use self::chain::Piece;
 use self::receive::Room;
 pub use self::tap::Link;
-use self::tap::{Tap, Vectors};
+use self::tap::Tap;
+use super::chain::{self, Piece, Vectors};
 use super::{Device, DeviceState, Fault, Identity, Interest, Queues};
 use crate::{Error, Nic};
 
@@ -127,8 +126,10 @@ impl Device for Net {
         Ok(sent == Progress::Moved || received == Progress::Moved)
     }
 
-    fn interest(&self) -> Option<Interest> {
-        (!self.blocked.is_empty()).then(|| (Arc::clone(&self.link) as _, self.blocked))
+    fn interests(&self) -> Vec<Interest> {
+        Vec::from_iter(
+            (!self.blocked.is_empty()).then(|| (Arc::clone(&self.link) as _, self.blocked)),
+        )
     }
 
     fn reset(&mut self) {

@@ -14,10 +14,9 @@ use virtio_queue::{Queue, QueueT};
 use vm_memory::bitmap::Bitmap;
 use vm_memory::{Bytes, GuestAddress};
 
-use super::chain::{self, Chain, MAX_PIECES, Piece};
-use super::tap::Vectors;
 use super::{HEADER_LEN, MAX_FRAME, Progress, RECEIVE, has};
 use crate::kvm::ram::Memory;
+use crate::kvm::virtio::chain::{self, Chain, MAX_PIECES, Piece, Vectors};
 use crate::kvm::virtio::{Fault, Queues};
 
 /// One more chain, the header and the overflow byte still fit in a `readv`.
@@ -113,15 +112,7 @@ impl Room {
 
     /// Where the bytes from `start` to `end` of a frame go.
     fn range(&self, start: usize, end: usize) -> impl Iterator<Item = Piece> {
-        let mut next = 0;
-        let clipped = self.pieces.iter().map_while(move |piece| {
-            let offset = next;
-            next += piece.len;
-            let skipped = start.saturating_sub(offset).min(piece.len);
-            let len = end.checked_sub(offset)?.min(piece.len).saturating_sub(skipped);
-            Some(Piece { address: GuestAddress(piece.address.0 + skipped as u64), len })
-        });
-        clipped.filter(|piece| piece.len > 0)
+        chain::clip(&self.pieces, start, end)
     }
 
     /// Hands over the chains that a frame has filled, and returns whether to interrupt.

@@ -1,15 +1,13 @@
-//! The host's end of the network device, and frames moved between it and guest RAM with no copy
-//! of ours.
+//! The host's end of the network device.
 
 use std::io;
-use std::marker::PhantomData;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
-use libc::{c_int, c_ulong, iovec};
+use libc::{c_int, c_ulong};
 use rustix::io::ioctl_fionbio;
 
 use super::HEADER_LEN;
-use super::chain::Slice;
+use crate::kvm::virtio::chain::check;
 
 /// Carries one frame, behind its virtio header, in each read and write. It never blocks.
 pub trait Link: AsFd + Send + Sync {
@@ -44,43 +42,4 @@ impl Link for Tap {
         // SAFETY: this request takes its argument by value.
         check(unsafe { libc::ioctl(fd, libc::TUNSETOFFLOAD, offloads) } as isize).map(drop)
     }
-}
-
-/// Where one frame lies. The guest may change its RAM at any time, so only the kernel is given
-/// these addresses, and no Rust reference is made from them.
-pub struct Vectors<'a> {
-    vectors: Vec<iovec>,
-    memory: PhantomData<&'a mut [u8]>,
-}
-
-impl<'a> Vectors<'a> {
-    pub fn with_capacity(capacity: usize) -> Self {
-        Self { vectors: Vec::with_capacity(capacity), memory: PhantomData }
-    }
-
-    pub fn push_guest(&mut self, slice: Slice<'a>) {
-        let iov_base = slice.ptr_guard_mut().as_ptr().cast();
-        self.vectors.push(iovec { iov_base, iov_len: slice.len() });
-    }
-
-    pub fn push_host(&mut self, bytes: &'a mut [u8]) {
-        self.vectors.push(iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: bytes.len() });
-    }
-
-    /// The caller marks what was written as dirty.
-    pub fn read_from(self, link: BorrowedFd<'_>) -> io::Result<usize> {
-        let count = self.vectors.len() as c_int;
-        // SAFETY: each vector is writable memory that stays mapped for `'a`.
-        check(unsafe { libc::readv(link.as_raw_fd(), self.vectors.as_ptr(), count) })
-    }
-
-    pub fn write_to(self, link: BorrowedFd<'_>) -> io::Result<usize> {
-        let count = self.vectors.len() as c_int;
-        // SAFETY: each vector is memory that stays mapped for `'a`.
-        check(unsafe { libc::writev(link.as_raw_fd(), self.vectors.as_ptr(), count) })
-    }
-}
-
-fn check(result: isize) -> io::Result<usize> {
-    usize::try_from(result).map_err(|_| io::Error::last_os_error())
 }

@@ -17,7 +17,7 @@ impl Driver {
     fn awaited(&self) -> Option<PollFlags> {
         assert!(self.serve().unwrap());
         let Ok(Step::Idle(interest)) = self.transport.step() else { panic!("it woke again") };
-        interest.map(|(_, flags)| flags)
+        interest.first().map(|(_, flags)| *flags)
     }
 }
 
