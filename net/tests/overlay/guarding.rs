@@ -169,7 +169,7 @@ fn the_rules_keep_guests_from_blocked_addresses() {
     }
     let accepts: Vec<_> = chain("from_guest")
         .lines()
-        .filter(|l| l.contains("accept"))
+        .filter(|l| l.contains("accept") && !l.contains("ip daddr != @blocked"))
         .map(|l| l.trim().to_owned())
         .collect();
     assert_eq!(accepts, [r#"oifname "ignite0" accept"#]);

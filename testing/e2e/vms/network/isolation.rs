@@ -129,7 +129,8 @@ fn check_node(swarm: &Swarm) {
     // Blocked addresses are judged by the rules alone. Nothing is sent there.
     let rules = swarm.inside("node1", "nft").args("list chain inet ignite from_guest").ok();
     let (before, _) = rules.split_once("ip daddr @blocked goto refuse").expect(&rules);
-    let accepts: Vec<_> = before.lines().filter(|rule| rule.contains("accept")).collect();
+    let may_match = before.lines().filter(|rule| !rule.contains("ip daddr != @blocked"));
+    let accepts: Vec<_> = may_match.filter(|rule| rule.contains("accept")).collect();
     assert_eq!(accepts, ["\t\toifname \"ignite0\" accept"]);
 }
 
