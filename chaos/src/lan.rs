@@ -2,7 +2,7 @@
 //!
 //! A namespace lives only while we hold its descriptor, so none can outlast the run.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::net::Ipv4Addr;
 use std::os::fd::{AsFd, AsRawFd};
 use std::path::{Path, PathBuf};
@@ -100,27 +100,40 @@ impl Lan {
     }
 
     /// Delays a host's packets by this much each way, for as long as `meanwhile` takes.
-    pub async fn delay(
+    pub async fn delay<T>(
         &self,
         host: usize,
         by: Duration,
-        meanwhile: impl Future<Output = ()>,
-    ) -> Result<()> {
+        meanwhile: impl Future<Output = T>,
+    ) -> Result<T> {
         let switch = path_of(&self.switch);
         let [near, far, joint] = ["near", "far", "joint"].map(|name| format!("{name}{host}"));
         within(&switch, || delay::lay([&near, &far], by))?;
+        for end in [&near, &far] {
+            ip(&switch, &format!("link set {end} mtu {} txqueuelen 16384", delay::MTU)).await?;
+        }
         ip(&switch, &format!("link add {joint} up type bridge")).await?;
         for (device, bridge) in
             [(&*near, &*joint), (&far, "switch"), (&format!("port{host}"), &joint)]
         {
             ip(&switch, &format!("link set {device} up master {bridge}")).await?;
         }
-        meanwhile.await;
+        let outcome = meanwhile.await;
         self.plug(host, true).await?;
         for device in [far, near, joint] {
             ip(&switch, &format!("link delete {device}")).await?;
         }
-        Ok(())
+        Ok(outcome)
+    }
+
+    /// Lets TCP's windows grow to fill a long link. The settings belong to the hosts' namespaces.
+    pub fn widen_tcp(&self) -> Result<()> {
+        let widen = |name| fs::write(format!("/proc/sys/net/ipv4/{name}"), "4096 131072 134217728");
+        (0..self.hosts.len()).try_for_each(|host| {
+            within(&self.netns(host), || {
+                Ok(["tcp_rmem", "tcp_wmem"].into_iter().try_for_each(widen)?)
+            })
+        })
     }
 
     /// Cuts one host off from all others, both ways. `None` heals every cut.

@@ -21,6 +21,13 @@ pub fn seconds(text: &str) -> Result<u64, String> {
         .ok_or_else(|| "expected whole seconds from 1s to 1h, such as 10s".to_owned())
 }
 
+/// Whole milliseconds, from `100ms`.
+pub fn round_trip_ms(text: &str) -> Result<u64, String> {
+    let duration = duration::flag(text).ok().filter(|it| it.subsec_nanos() % 1_000_000 == 0);
+    let ms = duration.filter(|it| it.as_millis() <= 400).map(|it| it.as_millis() as u64);
+    ms.ok_or_else(|| "expected whole milliseconds up to 400ms, such as 100ms".to_owned())
+}
+
 /// A share of packets to lose, from `1` or `0.5%`.
 pub fn loss_percent(text: &str) -> Result<f64, String> {
     let percent = text.strip_suffix('%').unwrap_or(text).parse().ok();
@@ -38,6 +45,8 @@ mod tests {
         assert_eq!(["512M", "5g", "1GiB"].map(guest_memory), [Ok(512), Ok(5120), Ok(1024)]);
         assert_eq!(["10", "10s", "2m"].map(seconds), [Ok(10), Ok(10), Ok(120)]);
         assert_eq!(["0", "1", "0.5%"].map(loss_percent), [Ok(0.0), Ok(1.0), Ok(0.5)]);
+        assert_eq!(["0", "100ms"].map(round_trip_ms), [Ok(0), Ok(100)]);
+        assert!(["", "100", "401ms"].iter().all(|text| round_trip_ms(text).is_err()));
         for text in ["", "512", "1M", "65G", "-1G", "5é", "18446744073709551615G"] {
             assert!(guest_memory(text).is_err(), "{text}");
         }

@@ -18,7 +18,7 @@ fn bench_teleport_moves_the_probe_on_every_side() {
     let dir = tempfile::tempdir().unwrap();
     let words = "bench teleport --moves 2 --memory 32M --plot plot.svg";
     let result = result_of(chaos(words, dir.path()));
-    for side in ["ignite", "qemu_default", "qemu_tuned"].map(|name| &result[name]) {
+    for side in ["ignite", "qemu_default", "qemu_tuned", "qemu_tls"].map(|name| &result[name]) {
         assert!(is_positive(&side["total_ms"]) && is_positive(&side["blackout_ms"]), "{side:#}");
         let samples = &side["samples"];
         assert_eq!(length(samples), 2);
@@ -27,8 +27,19 @@ fn bench_teleport_moves_the_probe_on_every_side() {
     }
     assert_eq!(result["parameters"]["random_mib"], 24);
     assert!(result["ignite"]["target_extra_mib"].is_number());
-    assert!((0..2).all(|index| is_positive(&result["comparisons"][index]["ratio"])));
+    assert!((0..4).all(|index| is_positive(&result["comparisons"][index]["ratio"])));
     assert!(fs::read_to_string(dir.path().join("plot.svg")).unwrap().contains("QEMU, tuned"));
+}
+
+#[test]
+fn bench_teleport_crosses_a_long_link_with_only_the_sides_asked_for() {
+    let words =
+        "bench teleport --moves 1 --memory 32M --idle --round-trip 40ms --sides ignite,qemu_tls";
+    let result = result_of(chaos(words, Path::new("/")));
+    assert!(result["qemu_tuned"].is_null() && length(&result["comparisons"]) == 1, "{result:#}");
+    assert!(is_positive(&result["qemu_tls"]["mib_per_second"]), "{result:#}");
+    // No handover is quicker than the link.
+    assert!(result["ignite"]["blackout_ms"].as_f64().unwrap() >= 40.0, "{result:#}");
 }
 
 #[test]

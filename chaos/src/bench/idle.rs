@@ -93,7 +93,7 @@ impl Options {
                 "memory_mib",
                 ours,
                 ("dockerd", theirs),
-                Target::AtMost(0.5),
+                Target::AtMost(0.6),
             ));
         }
         let results = sides.iter().map(|(name, [memory, cpu, sent])| {

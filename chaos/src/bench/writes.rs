@@ -69,7 +69,7 @@ impl Options {
                 "writes_per_second",
                 rate(0),
                 ("etcd", rate(1)),
-                Target::AtLeast(1.0),
+                Target::AtLeast(1.2),
             )],
         })
     }

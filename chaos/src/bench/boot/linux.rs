@@ -75,7 +75,7 @@ pub async fn start(bench: &mut Bench<'_>) -> Result<()> {
             bench.record(MEASURE, side, took);
         }
     }
-    bench.compare(MEASURE, Target::AtMost(0.5));
+    bench.compare(MEASURE, Target::AtMost(0.3));
     Ok(())
 }
 
@@ -117,7 +117,7 @@ pub async fn devices(bench: &mut Bench<'_>) -> Result<()> {
             let (ms, ()) = timed(async { exchange.await? }).await?;
             bench.record(&measure, side, mib as f64 / ms * 1e3);
         }
-        bench.compare(&measure, Target::AtLeast(1.0));
+        bench.compare(&measure, Target::AtLeast(if name == "network_in" { 1.2 } else { 1.0 }));
     }
     vm.remove().await
 }

@@ -81,7 +81,7 @@ impl Guest {
         ensure!(!info.kernel.is_empty(), "there is no guest kernel; run `ignite kernel build`");
         (guest.shape, guest.kernel) = (Shape::of_linux(options.memory), info.kernel.into());
         let initramfs = swarm.file("initramfs");
-        if !options.no_peers {
+        if options.has_peers() {
             let script = format!("{PRELUDE}{}", guest.script());
             pack_initramfs(&initramfs, &script).await?;
         }

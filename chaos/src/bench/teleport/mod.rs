@@ -7,18 +7,20 @@ mod guest;
 mod ignite;
 mod plot;
 mod qemu;
+mod tls;
 
 use std::fs;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
 use serde::Serialize;
 use serde_json::{Value, json};
 
 use self::guest::Guest;
 use self::ignite::Ignite;
-use self::qemu::{Qemu, Tuning};
+use self::qemu::Qemu;
 use super::memory;
 use super::microvm::QEMU;
 use crate::image::BUSYBOX;
@@ -27,7 +29,7 @@ use crate::process::require;
 use crate::report::{Comparison, Report, Target, figure, median, note, table};
 use crate::site::Site;
 use crate::swarm::{Engine, Node, Swarm};
-use crate::{passes, units};
+use crate::{delay, passes, units};
 
 const MOVES_A_TURN: usize = 3;
 
@@ -44,11 +46,14 @@ pub struct Options {
     #[arg(long)]
     idle: bool,
     /// The link's MTU
-    #[arg(long, default_value_t = 65_000, value_parser = clap::value_parser!(u16).range(1500..))]
+    #[arg(long, default_value_t = 1500, value_parser = clap::value_parser!(u16).range(1500..))]
     mtu: u16,
     /// The share of packets that the link loses, each way
     #[arg(long, default_value = "0", value_name = "PERCENT", value_parser = units::loss_percent)]
     loss: f64,
+    /// How long a packet takes between the two ends and back
+    #[arg(long, default_value = "0", value_name = "TIME", value_parser = units::round_trip_ms)]
+    round_trip: u64,
     /// Move a Linux guest from this BusyBox image archive, in place of the probe
     #[arg(long, value_name = "IMAGE_ARCHIVE")]
     linux: Option<PathBuf>,
@@ -58,8 +63,12 @@ pub struct Options {
     /// Move to and from the leader, in place of between two followers
     #[arg(long)]
     with_leader: bool,
+    /// Who moves the guest
+    #[arg(long, value_enum, value_delimiter = ',')]
+    #[arg(default_value = "ignite,qemu_default,qemu_tuned,qemu_tls")]
+    sides: Vec<Contender>,
     /// Leave QEMU out
-    #[arg(long)]
+    #[arg(long, conflicts_with = "sides")]
     no_peers: bool,
     /// The longest that one move may take
     #[arg(long, default_value = "5m", value_name = "TIME", value_parser = units::seconds)]
@@ -67,6 +76,28 @@ pub struct Options {
     /// Also draw the result
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+#[value(rename_all = "snake_case")]
+enum Contender {
+    Ignite,
+    /// QEMU with its defaults, in plaintext
+    QemuDefault,
+    /// The same with no cap on its bandwidth, and a short downtime
+    QemuTuned,
+    /// Tuned, and with TLS
+    QemuTls,
+}
+
+impl Contender {
+    fn name(self) -> &'static str {
+        ["ignite", "qemu_default", "qemu_tuned", "qemu_tls"][self as usize]
+    }
+
+    fn label(self) -> &'static str {
+        ["Ignite", "QEMU, defaults", "QEMU, tuned", "QEMU, tuned, TLS"][self as usize]
+    }
 }
 
 /// One move.
@@ -82,6 +113,16 @@ struct Sample {
     daemons: Option<ignite::Daemons>,
 }
 
+impl Sample {
+    fn mib(&self) -> f64 {
+        self.bytes as f64 / f64::from(1 << 20)
+    }
+
+    fn mib_per_second(&self) -> f64 {
+        self.mib() / self.total_ms * 1e3
+    }
+}
+
 /// Something that runs the guest, and can move it.
 trait Mover {
     /// `None` if the move did not end in time.
@@ -93,17 +134,14 @@ trait Mover {
 
 /// One contender's moves.
 struct Side {
-    name: &'static str,
-    label: &'static str,
-    /// `None` is Ignite.
-    tuning: Option<Tuning>,
+    who: Contender,
     samples: Vec<Sample>,
     unfinished: usize,
 }
 
 impl Side {
-    fn new(name: &'static str, label: &'static str, tuning: Option<Tuning>) -> Self {
-        Self { name, label, tuning, samples: Vec::new(), unfinished: 0 }
+    fn new(who: Contender) -> Self {
+        Self { who, samples: Vec::new(), unfinished: 0 }
     }
 
     fn median(&self, measure: fn(&Sample) -> f64) -> Option<f64> {
@@ -118,10 +156,11 @@ impl Side {
         [mut from, mut to]: [&Node; 2],
         moves: usize,
     ) -> Result<()> {
+        let label = self.who.label();
         passes::watch(0, async || mover.output().await).await?;
         for left in (0..moves).rev() {
             let Some(sample) = mover.move_guest(from, to).await? else {
-                note(&format!("{}: a move did not finish", self.label));
+                note(&format!("{label}: a move did not finish"));
                 self.unfinished += 1;
                 break;
             };
@@ -129,7 +168,7 @@ impl Side {
             let whole = if left == 0 { guest.passes_a_sweep() } else { 1 };
             passes::watch(whole, async || mover.output().await).await?;
             let [total, blackout] = [sample.total_ms, sample.blackout_ms].map(Some).map(figure);
-            note(&format!("{}: to {} in {total} ms, blackout {blackout} ms", self.label, to.name));
+            note(&format!("{label}: to {} in {total} ms, blackout {blackout} ms", to.name));
             self.samples.push(sample);
             (from, to) = (to, from);
         }
@@ -140,6 +179,7 @@ impl Side {
         json!({
             "total_ms": self.median(|sample| sample.total_ms),
             "blackout_ms": self.median(|sample| sample.blackout_ms),
+            "mib_per_second": self.median(Sample::mib_per_second),
             "unfinished": self.unfinished,
             "samples": self.samples,
         })
@@ -147,26 +187,38 @@ impl Side {
 
     fn row(&self) -> Vec<String> {
         vec![
-            self.label.to_owned(),
+            self.who.label().to_owned(),
             self.samples.len().to_string(),
             self.unfinished.to_string(),
             figure(self.median(|sample| sample.total_ms)),
             figure(self.median(|sample| sample.blackout_ms)),
-            figure(self.median(|sample| sample.bytes as f64 / f64::from(1 << 20))),
+            figure(self.median(Sample::mib)),
+            figure(self.median(Sample::mib_per_second)),
         ]
     }
 }
 
 impl Options {
+    fn has_peers(&self) -> bool {
+        self.contenders().any(|who| who != Contender::Ignite)
+    }
+
+    fn contenders(&self) -> impl Iterator<Item = Contender> {
+        let wanted = if self.no_peers { &[Contender::Ignite][..] } else { &self.sides };
+        Contender::value_variants().iter().copied().filter(|who| wanted.contains(who))
+    }
+
     pub async fn run(self, site: &Site) -> Result<Report> {
         let mut tools = vec![IP, NFT];
-        tools.extend((!self.no_peers || self.engine == Engine::Qemu).then_some(QEMU));
-        tools.extend((!self.no_peers && self.linux.is_some()).then_some(BUSYBOX));
+        tools.extend((self.has_peers() || self.engine == Engine::Qemu).then_some(QEMU));
+        tools.extend((self.has_peers() && self.linux.is_some()).then_some(BUSYBOX));
         require(&tools)?;
         if let Some(archive) = &self.linux {
             ensure!(archive.is_file(), "there is no image archive {}", archive.display());
             ensure!(self.memory >= 96, "a Linux guest needs a --memory of at least 96M");
         }
+        let fits = self.round_trip == 0 || self.mtu <= delay::MTU;
+        ensure!(fits, "a --round-trip needs an --mtu of at most {}", delay::MTU);
         if let Some(plot) = &self.plot {
             let is_placed = std::path::absolute(plot)?.parent().is_some_and(|dir| dir.is_dir());
             ensure!(is_placed && !plot.is_dir(), "cannot write a file at {}", plot.display());
@@ -181,36 +233,19 @@ impl Options {
         let leader = swarm.leader().await?;
         let mut nodes: Vec<_> = swarm.nodes.iter().collect();
         nodes.sort_by_key(|node| (node.name == leader) != self.with_leader);
-        let mut ends = [nodes[0], nodes[1]];
-        let idle_kib = memory::idle_kib(&swarm.nodes)?;
-        let limit = Duration::from_secs(self.timeout);
-
-        let mut sides = vec![Side::new("ignite", "Ignite", None)];
         let mut build = swarm.describe_build().await?;
-        if !self.no_peers {
-            sides.push(Side::new("qemu_default", "QEMU, defaults", Some(Tuning::Default)));
-            sides.push(Side::new("qemu_tuned", "QEMU, tuned", Some(Tuning::Tuned)));
+        if self.has_peers() {
+            tls::issue(&swarm.file(tls::FOLDER))?;
             build["qemu"] = QEMU.version("--version").await?.into();
         }
-        let all_moves = usize::from(self.moves);
-        for round in 0..all_moves.div_ceil(MOVES_A_TURN) {
-            let moves = (all_moves - round * MOVES_A_TURN).min(MOVES_A_TURN);
-            for index in super::order(round, sides.len()) {
-                let side = &mut sides[index];
-                let label = side.label;
-                let turn = async {
-                    if let Some(tuning) = side.tuning {
-                        let mut qemu = Qemu::boot(swarm, &guest, ends[0], tuning, limit).await?;
-                        return side.take_turn(&mut qemu, &guest, ends, moves).await;
-                    }
-                    let mut ignite = Ignite::boot(swarm, &guest, ends[0], &idle_kib, limit).await?;
-                    side.take_turn(&mut ignite, &guest, ends, moves).await?;
-                    ignite.remove().await
-                };
-                turn.await.context(label)?;
-            }
-            ends.reverse();
-        }
+        let turns = self.take_turns(swarm, &guest, [nodes[0], nodes[1]]);
+        let sides = if self.round_trip == 0 {
+            turns.await?
+        } else {
+            swarm.lan.widen_tcp()?;
+            let each_way = Duration::from_millis(self.round_trip) / 2;
+            swarm.lan.delay(nodes[1].index, each_way, turns).await??
+        };
 
         if let Some(path) = &self.plot {
             // The figures took minutes, and are worth having without their picture.
@@ -219,6 +254,57 @@ impl Options {
             }
         }
         Ok(self.report(build, &guest, &sides))
+    }
+
+    async fn take_turns(
+        &self,
+        swarm: &Swarm,
+        guest: &Guest,
+        mut ends: [&Node; 2],
+    ) -> Result<Vec<Side>> {
+        let idle_kib = memory::idle_kib(&swarm.nodes)?;
+        let limit = Duration::from_secs(self.timeout);
+        let mut sides = Vec::from_iter(self.contenders().map(Side::new));
+        let all_moves = usize::from(self.moves);
+        for round in 0..all_moves.div_ceil(MOVES_A_TURN) {
+            let moves = (all_moves - round * MOVES_A_TURN).min(MOVES_A_TURN);
+            for index in super::order(round, sides.len()) {
+                let side = &mut sides[index];
+                let who = side.who;
+                let turn = async {
+                    if who != Contender::Ignite {
+                        let mut qemu = Qemu::boot(swarm, guest, ends[0], who, limit).await?;
+                        return side.take_turn(&mut qemu, guest, ends, moves).await;
+                    }
+                    let mut ignite = Ignite::boot(swarm, guest, ends[0], &idle_kib, limit).await?;
+                    side.take_turn(&mut ignite, guest, ends, moves).await?;
+                    ignite.remove().await
+                };
+                turn.await.context(who.label())?;
+            }
+            ends.reverse();
+        }
+        Ok(sides)
+    }
+
+    /// One for each peer that has run beside Ignite.
+    fn comparisons(&self, sides: &[Side]) -> Vec<Comparison> {
+        type Measure = (&'static str, fn(&Sample) -> f64);
+        let total: Measure = ("total_ms", |sample| sample.total_ms);
+        let blackout: Measure = ("blackout_ms", |sample| sample.blackout_ms);
+        let targets = [
+            (total, Contender::QemuTuned, if self.mtu >= 65_000 { 1.0 } else { 1.3 }),
+            (blackout, Contender::QemuDefault, 0.33),
+            (total, Contender::QemuTls, if self.linux.is_some() { 1.0 } else { 0.8 }),
+            (blackout, Contender::QemuTuned, 1.5),
+        ];
+        let side = |who| sides.iter().find(|side| side.who == who);
+        let compare = |((name, measure), peer, bound): (Measure, Contender, f64)| {
+            let (ours, theirs) =
+                (side(Contender::Ignite)?.median(measure), side(peer)?.median(measure));
+            Some(Comparison::new(name, ours, (peer.name(), theirs), Target::AtMost(bound)))
+        };
+        targets.into_iter().filter_map(compare).collect()
     }
 
     fn caption(&self, guest: &Guest) -> String {
@@ -234,7 +320,7 @@ impl Options {
     }
 
     fn report(&self, build: Value, guest: &Guest, sides: &[Side]) -> Report {
-        let mut results: Value = sides.iter().map(|side| (side.name, side.json())).collect();
+        let mut results: Value = sides.iter().map(|side| (side.who.name(), side.json())).collect();
         let peak = |end: fn(&ignite::Daemons) -> f64| {
             let daemons = sides[0].samples.iter().filter_map(|sample| sample.daemons.as_ref());
             daemons.map(end).reduce(f64::max)
@@ -242,7 +328,8 @@ impl Options {
         let (source, target) = (peak(|at| at.source_extra_mib), peak(|at| at.target_extra_mib));
         results["ignite"]["source_extra_mib"] = json!(source);
         results["ignite"]["target_extra_mib"] = json!(target);
-        let headings = ["SIDE", "MOVES", "UNFINISHED", "TOTAL MS", "BLACKOUT MS", "SENT MIB"];
+        let headings =
+            ["SIDE", "MOVES", "UNFINISHED", "TOTAL MS", "BLACKOUT MS", "SENT MIB", "MIB/S"];
         let text = format!(
             "{}\n\nThe daemons' extra peak memory: source {} MiB, target {} MiB",
             table(&headings, sides.iter().map(Side::row)),
@@ -250,17 +337,7 @@ impl Options {
             figure(target)
         );
 
-        let compare = |name, measure: fn(&Sample) -> f64, peer: &Side, bound| {
-            let theirs = (peer.name, peer.median(measure));
-            Comparison::new(name, sides[0].median(measure), theirs, Target::AtMost(bound))
-        };
-        let comparisons = match sides {
-            [_, default, tuned] => vec![
-                compare("total_ms", |sample| sample.total_ms, tuned, 1.5),
-                compare("blackout_ms", |sample| sample.blackout_ms, default, 0.33),
-            ],
-            _ => Vec::new(),
-        };
+        let comparisons = self.comparisons(sides);
         let parameters = json!({
             "guest": guest.kind(),
             "memory_mib": self.memory,
@@ -270,6 +347,7 @@ impl Options {
             "moves": self.moves,
             "mtu": self.mtu,
             "loss_percent": self.loss,
+        "round_trip_ms": self.round_trip,
             "with_leader": self.with_leader,
         });
         Report { name: "bench teleport", build, parameters, results, text, comparisons }

@@ -1,6 +1,6 @@
 //! The chart: a bar for each side's median and a dot for each move, on axes that start at zero.
 
-use super::{Sample, Side};
+use super::{Contender, Sample, Side};
 use crate::report::figure;
 
 const WIDTH: usize = 720;
@@ -44,8 +44,8 @@ fn panel(title: &str, top: usize, sides: &[Side], measure: fn(&Sample) -> f64) -
     for (index, side) in sides.iter().enumerate() {
         let middle = first_row + ROW * index + ROW / 2;
         let (median, baseline) = (side.median(measure), middle + 5);
-        let colour = if side.tuning.is_none() { "#f08a3c" } else { "#a9b7c6" };
-        lines.push(format!(r#"<text x="16" y="{baseline}">{}</text>"#, side.label));
+        let colour = if side.who == Contender::Ignite { "#f08a3c" } else { "#a9b7c6" };
+        lines.push(format!(r#"<text x="16" y="{baseline}">{}</text>"#, side.who.label()));
         lines.push(format!(
             r#"<text x="{}" y="{baseline}" text-anchor="end" font-weight="bold">{}</text>"#,
             LEFT - 10.0,
@@ -88,9 +88,9 @@ mod tests {
 
     #[test]
     fn bars_are_to_scale_and_a_side_may_have_no_moves() {
-        let mut ours = Side::new("ignite", "Ignite", None);
+        let mut ours = Side::new(Contender::Ignite);
         ours.samples.push(Sample { total_ms: 250.0, blackout_ms: 4.0, ..Default::default() });
-        let svg = draw("", &[ours, Side::new("peer", "Peer", None)]);
+        let svg = draw("", &[ours, Side::new(Contender::QemuTls)]);
         assert!(svg.contains(r#"width="495.0""#) && svg.contains(r#"width="0.0""#), "{svg}");
         assert_eq!(svg.matches("<circle").count(), 2);
     }

@@ -1,4 +1,4 @@
-//! QEMU's side: the same guest, migrated over plain TCP between the same namespaces.
+//! QEMU's side: the same guest, migrated over TCP between the same namespaces.
 
 use std::fs;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -8,7 +8,7 @@ use serde_json::json;
 use tokio::time::timeout;
 
 use super::guest::Guest;
-use super::{Mover, Sample};
+use super::{Contender, Mover, Sample, tls};
 use crate::bench::microvm::{self, Instance, SERIAL};
 use crate::process::last_lines;
 use crate::swarm::{Node, Swarm};
@@ -17,15 +17,10 @@ const PORT: u16 = 4444;
 const TUNED_DOWNTIME_MS: u64 = 5;
 const TUNED_BYTES_PER_SECOND: u64 = 1 << 40;
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Tuning {
-    Default,
-    Tuned,
-}
-
 async fn start(swarm: &Swarm, guest: &Guest, node: &Node, extra: &str) -> Result<Instance> {
     let command = microvm::command(swarm, node, guest.memory_mib, guest.is_emulated)?;
-    let mut instance = Instance::start(swarm, node, guest.for_qemu(command).words(extra)).await?;
+    let command = guest.for_qemu(command).words(&tls::objects()).words(extra);
+    let mut instance = Instance::start(swarm, node, command).await?;
     instance.announce_migrations().await?;
     Ok(instance)
 }
@@ -33,7 +28,7 @@ async fn start(swarm: &Swarm, guest: &Guest, node: &Node, extra: &str) -> Result
 pub struct Qemu<'a> {
     swarm: &'a Swarm,
     guest: &'a Guest,
-    tuning: Tuning,
+    who: Contender,
     limit: Duration,
     running: Instance,
 }
@@ -43,22 +38,27 @@ impl<'a> Qemu<'a> {
         swarm: &'a Swarm,
         guest: &'a Guest,
         node: &Node,
-        tuning: Tuning,
+        who: Contender,
         limit: Duration,
     ) -> Result<Self> {
         fs::write(swarm.file(SERIAL), "")?;
         let running = start(swarm, guest, node, "").await?;
-        Ok(Self { swarm, guest, tuning, limit, running })
+        Ok(Self { swarm, guest, who, limit, running })
     }
 }
 
 impl Mover for Qemu<'_> {
     async fn move_guest(&mut self, from: &Node, to: &Node) -> Result<Option<Sample>> {
         let mut target = start(self.swarm, self.guest, to, "-incoming defer").await?;
+        if self.who == Contender::QemuTls {
+            let client = json!({ "tls-creds": "client", "tls-hostname": tls::HOSTNAME });
+            self.running.monitor.call("migrate-set-parameters", client).await?;
+            target.monitor.call("migrate-set-parameters", json!({ "tls-creds": "server" })).await?;
+        }
         let uri = json!({ "uri": format!("tcp:{}:{PORT}", to.address) });
         target.monitor.call("migrate-incoming", uri.clone()).await?;
         let source = &mut self.running.monitor;
-        if self.tuning == Tuning::Tuned {
+        if self.who != Contender::QemuDefault {
             let tuned = json!({
                 "max-bandwidth": TUNED_BYTES_PER_SECOND,
                 "downtime-limit": TUNED_DOWNTIME_MS,
