@@ -6,6 +6,11 @@ CARGO ?= cargo
 PROFILE ?= release
 # Of `make test-full`: one of the parts in testing/suites, or full for all but `quick`.
 PART ?= full
+# Of `make bench`: where to save the runs, an earlier such folder to compare with, and only some of the
+# cases in scripts/bench.
+OUT ?= bench-out
+COMPARE ?=
+CASES ?=
 
 cache := $(or $(IGNITE_CACHE_DIR),$(or $(XDG_CACHE_HOME),$(HOME)/.cache)/ignite)
 # Outside the clone, so that a fresh clone starts warm.
@@ -18,7 +23,6 @@ cargo := scripts/mirror $(CARGO)
 build := CARGO="$(CARGO)" scripts/mirror scripts/build
 ignite := $(CARGO_TARGET_DIR)/debug/ignite
 installed := $(CARGO_TARGET_DIR)/$(if $(filter dev,$(PROFILE)),debug,$(PROFILE))/ignite
-chaos := $(if $(filter 0,$(shell id -u)),,sudo) env IGNITE_CACHE_DIR="$(cache)" "$(installed)-chaos"
 python := $(cache)/python/bin
 root := $(DESTDIR)$(patsubst ~/%,$(HOME)/%,$(PREFIX))
 
@@ -61,15 +65,7 @@ bench:
 	@scripts/setup bench
 	$(build) $(PROFILE)
 	"$(installed)" kernel build
-	$(chaos) bench teleport --engine $(if $(wildcard /dev/kvm),kvm,qemu)
-	$(chaos) bench boot --engine $(if $(wildcard /dev/kvm),kvm,qemu)
-	$(chaos) bench net
-	$(chaos) bench failover
-	$(chaos) bench writes
-	$(chaos) bench schedule
-	$(chaos) bench idle
-	$(chaos) bench build
-	$(chaos) bench files --engine $(if $(wildcard /dev/kvm),kvm,qemu)
+	IGNITE_CACHE_DIR="$(cache)" IGNITE_BENCH_COMPARE="$(COMPARE)" scripts/bench "$(installed)-chaos" "$(OUT)" $(CASES)
 
 install:
 	@scripts/setup run

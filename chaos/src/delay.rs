@@ -40,7 +40,8 @@ pub fn lay(names: [&str; 2], delay: Duration) -> Result<()> {
     Ok(())
 }
 
-fn open_tap(name: &str) -> io::Result<File> {
+/// The device lasts as long as the file is open.
+pub fn open_tap(name: &str) -> io::Result<File> {
     let file = File::options().read(true).write(true).open("/dev/net/tun")?;
     // SAFETY: an `ifreq` is plain data, and valid when zeroed.
     let mut request: libc::ifreq = unsafe { std::mem::zeroed() };

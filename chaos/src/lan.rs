@@ -33,6 +33,9 @@ pub struct PacketFilter {
 }
 
 impl Lan {
+    /// No host has it.
+    pub const SPARE_ADDRESS: Ipv4Addr = Ipv4Addr::new(172, 30, 0, 254);
+
     pub async fn new(hosts: usize) -> Result<Self> {
         ensure!(
             rustix::process::geteuid().is_root(),
@@ -60,6 +63,13 @@ impl Lan {
 
     pub fn netns(&self, host: usize) -> PathBuf {
         path_of(&self.hosts[host])
+    }
+
+    /// A port of the switch for a guest, which lasts as long as the file is open.
+    pub async fn add_tap(&self) -> Result<File> {
+        let (switch, name) = (path_of(&self.switch), format!("tap{:08x}", fastrand::u32(..)));
+        let tap = within(&switch, || delay::open_tap(&name).context("cannot make a TAP device"))?;
+        ip(&switch, &format!("link set {name} up master switch")).await.map(|()| tap)
     }
 
     /// Sets the MTU of every link, and makes each lose this share of the packets that it delivers.

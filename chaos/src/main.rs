@@ -4,6 +4,7 @@
 //! is owned by a value that ends it when dropped, so a failure or a signal leaves nothing behind.
 
 mod bench;
+mod comparison;
 mod compat;
 mod delay;
 mod disk;
@@ -19,6 +20,7 @@ mod report;
 mod run;
 mod site;
 mod soak;
+mod stats;
 mod swarm;
 mod units;
 mod vm;
@@ -56,8 +58,7 @@ enum Command {
     /// Build Dockerfiles, and compare their images with Docker's
     Dockerfiles(dockerfiles::Options),
     /// Measure Ignite beside its peers
-    #[command(subcommand)]
-    Bench(Bench),
+    Bench(bench::Options),
     /// Repeat one operation under load, and check that nothing is harmed
     #[command(subcommand)]
     Soak(Soak),
@@ -67,28 +68,6 @@ enum Command {
     /// One sample, as a child of `bench schedule`
     #[command(hide = true)]
     Place(bench::schedule::Place),
-}
-
-#[derive(Subcommand)]
-enum Bench {
-    /// Teleports, beside QEMU's live migration
-    Teleport(bench::teleport::Options),
-    /// Boots, snapshots, branches and devices, beside QEMU's microvm
-    Boot(bench::boot::Options),
-    /// The overlay beside wireguard-go, and ingress beside HAProxy
-    Net(bench::net::Options),
-    /// The loss of the leader, beside etcd and Docker Swarm
-    Failover(bench::failover::Options),
-    /// Synced writes, beside etcd
-    Writes(bench::writes::Options),
-    /// The scheduler and the log, with simulated nodes
-    Schedule(bench::schedule::Options),
-    /// What an idle node uses, beside dockerd
-    Idle(bench::idle::Options),
-    /// Builds, beside buildah
-    Build(bench::build::Options),
-    /// A host folder in a VM, beside QEMU with virtiofsd
-    Files(bench::files::Options),
 }
 
 #[derive(Subcommand)]
@@ -108,20 +87,17 @@ enum Soak {
 impl Cli {
     async fn run(self) -> Result<()> {
         let machine = host::describe();
+        let (mut saved, mut is_bench) = (None, false);
         let report = match self.command {
-            Command::Bench(Bench::Teleport(options)) => options.run(&self.site).await?,
-            Command::Bench(Bench::Boot(options)) => options.run(&self.site).await?,
-            Command::Bench(Bench::Net(options)) => options.run(&self.site).await?,
+            Command::Bench(options) => {
+                (saved, is_bench) = (options.saved()?, true);
+                let Some(report) = options.run(&self.site).await? else { return Ok(()) };
+                report
+            }
             Command::Soak(Soak::Teleport(options)) => options.run(&self.site).await?,
             Command::Soak(Soak::Handover(options)) => options.run(&self.site).await?,
             Command::Soak(Soak::Churn(options)) => options.run(&self.site).await?,
             Command::Soak(Soak::Calm(options)) => options.run(&self.site).await?,
-            Command::Bench(Bench::Failover(options)) => options.run(&self.site).await?,
-            Command::Bench(Bench::Writes(options)) => options.run(&self.site).await?,
-            Command::Bench(Bench::Schedule(options)) => options.run(&self.site).await?,
-            Command::Bench(Bench::Idle(options)) => options.run(&self.site).await?,
-            Command::Bench(Bench::Build(options)) => options.run(&self.site).await?,
-            Command::Bench(Bench::Files(options)) => options.run(&self.site).await?,
             Command::Soak(Soak::Storage(options)) => options.run(&self.site).await?,
             Command::Dockerfiles(options) => options.run(&self.site).await?,
             Command::Compat(options) => options.run(&self.site).await?,
@@ -130,9 +106,12 @@ impl Cli {
             Command::Proxy(proxy) => return proxy.serve().await,
         };
         let violations = report.results["violations"].as_array().map_or(0, Vec::len);
-        writeln!(io::stdout(), "{}", report.render(machine, self.format))?;
+        writeln!(io::stdout(), "{}", report.render(&machine, self.format))?;
+        if is_bench && self.format == Format::Json {
+            note(&report.render(&machine, Format::Table));
+        }
         ensure!(violations == 0, "the checkers found {violations} violations");
-        Ok(())
+        saved.map_or(Ok(()), |saved| saved.judge(&machine, &report))
     }
 
     async fn run_until_signalled(self) -> Result<ExitCode> {

@@ -8,9 +8,15 @@ use std::path::Path;
 use std::process::Output;
 
 use common::{folder_with_image, is_positive, length, result_of};
+use serde_json::{Value, json};
 
 fn chaos(words: &str, dir: &Path) -> Output {
     common::chaos(&format!("{words} --engine qemu"), dir, "")
+}
+
+fn assert_ratios(result: &Value, count: usize) {
+    assert_eq!(length(&result["comparisons"]), count, "{result:#}");
+    assert!((0..count).all(|at| is_positive(&result["comparisons"][at]["ratio"])), "{result:#}");
 }
 
 #[test]
@@ -27,7 +33,7 @@ fn bench_teleport_moves_the_probe_on_every_side() {
     }
     assert_eq!(result["parameters"]["random_mib"], 24);
     assert!(result["ignite"]["target_extra_mib"].is_number());
-    assert!((0..4).all(|index| is_positive(&result["comparisons"][index]["ratio"])));
+    assert_ratios(&result, 4);
     assert!(fs::read_to_string(dir.path().join("plot.svg")).unwrap().contains("QEMU, tuned"));
 }
 
@@ -43,10 +49,20 @@ fn bench_teleport_crosses_a_long_link_with_only_the_sides_asked_for() {
 }
 
 #[test]
+fn bench_teleport_finds_the_gap_in_a_linux_guests_packets() {
+    let words = "bench teleport --moves 1 --memory 96M --linux busybox.tar --idle --gap --sides ignite,qemu_tuned";
+    let result = result_of(chaos(words, &folder_with_image("busybox")));
+    assert_ratios(&result, 3);
+    // Some of Ignite's blackout passes while the guest already runs, but none of its transfer.
+    let sample = &result["ignite"]["samples"][0];
+    assert!(sample["gap_ms"].as_f64() >= sample["transfer_ms"].as_f64(), "{sample:#}");
+}
+
+#[test]
 fn bench_boot_gives_every_figure() {
     let words = "bench boot --rounds 1 --small 32M --large 48M --probes 2 --transfer 32M";
     let result = result_of(chaos(words, Path::new("/")));
-    assert_eq!(length(&result["comparisons"]), 15);
+    assert_eq!(length(&result["comparisons"]), 16);
     for comparison in result["comparisons"].as_array().unwrap() {
         assert!(comparison["ratio"].is_number(), "{result:#}");
     }
@@ -81,7 +97,54 @@ fn bench_build_gives_every_figure() {
 #[test]
 fn bench_files_gives_every_figure() {
     let result = result_of(chaos("bench files --rounds 1 --size 32M --files 200", Path::new("/")));
-    assert!((0..3).all(|at| is_positive(&result["comparisons"][at]["ratio"])), "{result:#}");
+    assert_ratios(&result, 3);
+}
+
+#[test]
+fn bench_disk_runs_fio_on_every_side() {
+    let words = "bench disk --image fio.tar --rounds 1 --duration 1s --size 32M";
+    assert_ratios(&result_of(chaos(words, &folder_with_image("fio"))), 4);
+}
+
+#[test]
+fn bench_load_fills_one_node_and_three() {
+    let result = result_of(chaos("bench load --rounds 1 --size 32M", Path::new("/")));
+    assert_ratios(&result, 2);
+}
+
+#[test]
+fn bench_nodes_joins_idles_and_elects_at_both_sizes() {
+    let result = result_of(chaos("bench nodes --nodes 5 --rounds 1 --duration 1s", Path::new("/")));
+    assert_ratios(&result, 3);
+    let followers =
+        ["tenth", "ignite"].map(|size| length(&result["follower_memory_mib"][size]["samples"]));
+    assert_eq!(followers, [2, 4]);
+}
+
+#[test]
+fn bench_api_times_every_call() {
+    let result = result_of(chaos("bench api --services 100 --calls 3", Path::new("/")));
+    assert_ratios(&result, 6);
+    assert_eq!(length(&result["get_ms"]["ignite"]["samples"]), 3);
+}
+
+#[test]
+fn a_saved_run_is_drawn_and_a_later_one_fails_only_if_it_has_slipped() {
+    let dir = tempfile::tempdir().unwrap();
+    let words = "bench writes --rounds 2 --duration 1s --clients 4";
+    let mut saved = result_of(chaos(words, dir.path()));
+    assert!(is_positive(&saved["comparisons"][0]["spread"][0]), "{saved:#}");
+    for (ratio, code) in [(1e-6, 0), (1e6, 1)] {
+        saved["comparisons"][0]["spread"] = json!([ratio, ratio]);
+        fs::write(dir.path().join("saved.json"), saved.to_string()).unwrap();
+        let output = chaos(&format!("{words} --compare saved.json"), dir.path());
+        let has_slipped = String::from_utf8_lossy(&output.stderr).contains("slipped");
+        assert_eq!((output.status.code(), has_slipped), (Some(code), code == 1), "{output:?}");
+        assert_ratios(&serde_json::from_slice(&output.stdout).unwrap(), 1);
+    }
+    let output = common::chaos("bench plot --out plot.svg saved.json", dir.path(), "");
+    assert!(output.status.success(), "{output:?}");
+    assert!(fs::read_to_string(dir.path().join("plot.svg")).unwrap().contains("Synced writes"));
 }
 
 #[test]
@@ -125,9 +188,9 @@ fn the_control_planes_benchmarks_give_every_figure() {
     let root = Path::new("/");
     let failover = result_of(chaos("bench failover --rounds 1 --no-docker", root));
     assert!(is_positive(&failover["killed_to_replicas_ms"]["ignite"]["median"]), "{failover:#}");
-    let writes = result_of(chaos("bench writes --rounds 1 --duration 1s --clients 4", root));
+    assert!(is_positive(&failover["cut_to_write_equal_ms"]["etcd"]["median"]), "{failover:#}");
     let schedule = result_of(common::chaos("bench schedule --rounds 1 --replicas 400", root, ""));
-    for (result, count) in [(failover, 2), (writes, 1), (schedule, 3)] {
+    for (result, count) in [(failover, 2), (schedule, 3)] {
         assert!(
             (0..count).all(|at| is_positive(&result["comparisons"][at]["ratio"])),
             "{result:#}"

@@ -2,23 +2,25 @@
 
 use std::fs;
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
+use super::images::{LIMIT, forget, seconds};
 use super::order;
+use crate::comparison::{Comparison, Target};
 use crate::host::field_kib;
 use crate::image::BUSYBOX_IMAGE;
 use crate::lan::IP;
 use crate::process::{Job, Tool, require};
-use crate::report::{Comparison, Report, Target, figure, median, note, table};
+use crate::report::{Report, note, table};
 use crate::site::Site;
+use crate::stats::{figure, median};
 use crate::swarm::{Engine, Swarm};
 use crate::units;
 
 const BUILDAH: Tool = Tool::new("buildah", "buildah");
-const LIMIT: Duration = Duration::from_secs(3600);
 const FILES_IN_FOLDER: u64 = 100;
 const COPY: &str = "FROM scratch\nWORKDIR /app\nCOPY . .\nENV MODE=bench\nCMD [\"/app/start\"]\n";
 
@@ -38,12 +40,6 @@ pub struct Options {
     scale: u8,
     #[arg(long, value_enum, default_value_t = Engine::Auto)]
     engine: Engine,
-}
-
-async fn seconds(job: Job) -> Result<f64> {
-    let began = Instant::now();
-    job.spawn()?.wait(LIMIT).await?;
-    Ok(began.elapsed().as_secs_f64())
 }
 
 fn peak_mib(pid: u32) -> Option<f64> {
@@ -98,6 +94,11 @@ impl Options {
             forget(swarm).await?;
             seconds(buildah("rmi --all --force")?).await?;
         }
+        let compare = |name, [ours, theirs]: &[Vec<f64>; 2], most| {
+            Comparison::new(name, ours, ("buildah", theirs), Target::AtMost(most))
+        };
+        let comparisons =
+            vec![compare("copy_seconds", &first, 1.0), compare("rebuild_seconds", &again, 0.5)];
         let [first, again] = [first, again].map(|sides| sides.map(median));
 
         note("RUN");
@@ -122,9 +123,6 @@ impl Options {
         ];
         let rows =
             rows.map(|(name, of, [a, b])| vec![name.into(), of.into(), figure(a), figure(b)]);
-        let compare = |name, [ours, theirs]: [Option<f64>; 2], most| {
-            Comparison::new(name, ours, ("buildah", theirs), Target::AtMost(most))
-        };
         let mut build = swarm.describe_build().await?;
         build["buildah"] = Value::from(BUILDAH.version("--version").await?);
         Ok(Report {
@@ -139,10 +137,7 @@ impl Options {
                 "peak_mib_at_scale": peak(memory[1]),
             }),
             text: table(&["MEASURE", "OF", "", ""], rows),
-            comparisons: vec![
-                compare("copy_seconds", first, 1.0),
-                compare("rebuild_seconds", again, 0.5),
-            ],
+            comparisons,
         })
     }
 
@@ -169,17 +164,6 @@ impl Options {
         }
         Ok(median(costs))
     }
-}
-
-/// Empties the cache, and waits until the node has removed the files.
-async fn forget(swarm: &Swarm) -> Result<()> {
-    swarm.ignite("system prune -a -f").output().await?;
-    let blobs = swarm.nodes[0].file("data/swarm/images/blobs/sha256");
-    let count = || Ok(fs::read_dir(&blobs)?.count());
-    let is_empty = async || {
-        count().map(|left| if left == 0 { Ok(()) } else { Err(anyhow::anyhow!("{left} are left")) })
-    };
-    crate::process::eventually("the node to remove its blobs", is_empty).await
 }
 
 /// The most memory that a node, just started, and the client have had by the end of a build.

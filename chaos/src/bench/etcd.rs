@@ -1,4 +1,4 @@
-//! etcd with its default settings, on the same hosts as the swarm. Its peers talk in plaintext.
+//! etcd, on the same hosts as the swarm. Its peers talk in plaintext.
 
 use std::cell::RefCell;
 use std::fs;
@@ -41,18 +41,23 @@ struct Header {
 
 pub struct Etcd<'a> {
     hosts: &'a [Node],
+    election_timeout_ms: Option<u64>,
     members: Vec<(Channel, RefCell<Option<Process>>)>,
 }
 
 impl<'a> Etcd<'a> {
-    /// No member runs yet.
-    pub fn new(hosts: &'a [Node]) -> Result<Self> {
+    /// No member runs yet. With no timeout given, it has its default settings.
+    pub fn new(hosts: &'a [Node], election_timeout_ms: Option<u64>) -> Result<Self> {
         let member = |host: &Node| {
             fs::create_dir_all(host.file("etcd"))?;
             let socket = format!("unix://{}", host.file("etcd").join(SOCKET).display());
             Ok((Endpoint::from_shared(socket)?.connect_lazy(), RefCell::default()))
         };
-        Ok(Self { hosts, members: hosts.iter().map(member).collect::<Result<_>>()? })
+        Ok(Self {
+            hosts,
+            election_timeout_ms,
+            members: hosts.iter().map(member).collect::<Result<_>>()?,
+        })
     }
 
     async fn call<A: Message + Default + 'static>(
@@ -83,7 +88,10 @@ impl Store for Etcd<'_> {
             peer = url(node)
         );
         let _ = fs::remove_file(node.file("etcd").join(SOCKET));
-        let job = ETCD.job(&words)?.dir(&node.file("etcd")).inside(&node.netns);
+        // Ignite's heartbeat is a fifth of its timeout too.
+        let timings = |ms| format!("--election-timeout {ms} --heartbeat-interval {}", ms / 5);
+        let timings = self.election_timeout_ms.map(timings).unwrap_or_default();
+        let job = ETCD.job(&words)?.words(&timings).dir(&node.file("etcd")).inside(&node.netns);
         self.members[host].1.replace(Some(job.spawn()?));
         Ok(())
     }

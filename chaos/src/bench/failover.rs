@@ -1,39 +1,41 @@
-//! `bench failover`: how long the loss of the leader is felt, with default settings on every side.
+//! `bench failover`: how long the loss of the leader is felt, with default settings on every side,
+//! and again with our election timeout for etcd.
 
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
 use ignite_client::api::DeleteServiceRequest;
-use serde_json::{Value, json};
-use tokio::time::{interval, sleep, timeout};
+use serde_json::json;
+use tokio::time::{sleep, timeout};
 
 use super::etcd::{ETCD, Etcd};
-use super::store::{HOSTS, Store};
+use super::figures::{Figures, IGNITE, millis_since};
+use super::store::{HOSTS, Store, await_write};
+use crate::comparison::Target;
 use crate::docker::{DOCKER, DOCKERD, Docker, UNSHARE};
 use crate::host::patience;
 use crate::image::BUSYBOX;
 use crate::lan::IP;
 use crate::process::{eventually, require};
-use crate::report::{Comparison, Report, Target, figure, median, note, table};
+use crate::report::Report;
 use crate::site::Site;
 use crate::swarm::{Engine, Guests, Swarm};
 use crate::witness::PLAIN_TAG;
 
-/// A write that went to the lost leader may hang for seconds, so new ones do not wait for it.
-const WRITE_EVERY: Duration = Duration::from_millis(10);
-
 /// Each measure, its peer, and its target.
-const MEASURES: [(&str, &str, f64); 3] = [
+const MEASURES: [(&str, &str, f64); 5] = [
     ("killed_to_write_ms", "etcd", 0.4),
     ("cut_to_write_ms", "etcd", 0.6),
-    ("killed_to_replicas_ms", "swarm", 0.15),
+    (REPLICAS, "swarm", 0.15),
+    ("killed_to_write_equal_ms", "etcd", 1.0),
+    ("cut_to_write_equal_ms", "etcd", 1.0),
 ];
+const REPLICAS: &str = "killed_to_replicas_ms";
+const REPLICA_ROUNDS: u16 = 5;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// How often each side loses its leader in each way; a third as often for replicas
+    /// How often each side loses its leader in each way; for replicas, five times or a third as often
     #[arg(long, default_value_t = 9, value_name = "N")]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=100))]
     rounds: u16,
@@ -54,58 +56,44 @@ impl Options {
     }
 
     async fn measure(&self, swarm: &Swarm) -> Result<Report> {
-        let (mut build, etcd) = (swarm.describe_build().await?, Etcd::new(&swarm.nodes)?);
+        let mut build = swarm.describe_build().await?;
         build["etcd"] = ETCD.version("--version").await?.into();
         swarm.load_busybox().await?;
-        // For each measure, ours and the peer's.
-        let mut samples: [[Vec<f64>; 2]; 3] = Default::default();
-        let mut keep = |measure: usize, side: usize, ms: f64| {
-            let (name, peer, _) = MEASURES[measure];
-            note(&format!("{name}, {}: {ms:.0}", ["ignite", peer][side]));
-            samples[measure][side].push(ms);
-        };
-        etcd.start_all().await?;
-        for round in 0..self.rounds.into() {
-            for (measure, is_cut) in [(0, false), (1, true)] {
-                for side in super::order(round, 2) {
-                    let ms = match side {
-                        0 => to_next_write(swarm, swarm, is_cut).await?,
-                        _ => to_next_write(swarm, &etcd, is_cut).await?,
-                    };
-                    keep(measure, side, ms);
+        let settings = swarm.nodes[0].info().await?.swarm.and_then(|swarm| swarm.settings);
+        let timeout_ms = settings.and_then(|settings| settings.election_timeout_ms);
+        let timeout_ms = timeout_ms.context("the swarm does not tell its election timeout")?;
+
+        let mut figures = Figures::default();
+        for (suffix, etcd_timeout_ms) in [("ms", None), ("equal_ms", Some(timeout_ms))] {
+            let etcd = Etcd::new(&swarm.nodes, etcd_timeout_ms)?;
+            etcd.start_all().await?;
+            for round in 0..self.rounds.into() {
+                for (how, is_cut) in [("killed", false), ("cut", true)] {
+                    for side in super::order(round, 2) {
+                        let (side, ms) = match side {
+                            0 => (IGNITE, to_next_write(swarm, swarm, is_cut).await?),
+                            _ => ("etcd", to_next_write(swarm, &etcd, is_cut).await?),
+                        };
+                        figures.record(&format!("{how}_to_write_{suffix}"), side, ms);
+                    }
                 }
             }
+            etcd.kill_all();
         }
-        etcd.kill_all();
-        for _ in 0..self.rounds.div_ceil(3) {
-            keep(2, 0, to_replicas(swarm).await?);
+        figures.extend(REPLICAS, "swarm", []);
+        for _ in 0..self.rounds.div_ceil(3).max(self.rounds.min(REPLICA_ROUNDS)) {
+            figures.record(REPLICAS, IGNITE, to_replicas(swarm).await?);
             if !self.no_docker {
                 build["docker"] = DOCKERD.version("--version").await?.into();
-                keep(2, 1, to_docker_replicas(swarm).await?);
+                figures.record(REPLICAS, "swarm", to_docker_replicas(swarm).await?);
             }
         }
-
-        let (mut results, mut rows, mut comparisons) = (json!({}), Vec::new(), Vec::new());
-        for ((name, peer, bound), sides) in MEASURES.into_iter().zip(&samples) {
-            let [ours, theirs] = sides.clone().map(median);
-            let side = |median, samples| json!({ "median": median, "samples": samples });
-            results[name] = Value::from_iter([
-                ("ignite", side(ours, &sides[0])),
-                (peer, side(theirs, &sides[1])),
-            ]);
-            rows.push(vec![name.into(), figure(ours), peer.into(), figure(theirs)]);
-            comparisons.push(Comparison::new(name, ours, (peer, theirs), Target::AtMost(bound)));
+        for (measure, peer, bound) in MEASURES {
+            figures.compare(measure, peer, Target::AtMost(bound));
         }
-        let (text, parameters) = (
-            table(&["MEASURE", "IGNITE", "PEER", "PEER'S"], rows),
-            json!({ "rounds": self.rounds }),
-        );
-        Ok(Report { name: "bench failover", build, parameters, results, text, comparisons })
+        let parameters = json!({ "rounds": self.rounds, "election_timeout_ms": timeout_ms });
+        Ok(figures.report("bench failover", build, parameters))
     }
-}
-
-fn millis_since(start: Instant) -> f64 {
-    start.elapsed().as_secs_f64() * 1e3
 }
 
 async fn to_next_write(swarm: &Swarm, store: &impl Store, is_cut: bool) -> Result<f64> {
@@ -121,18 +109,8 @@ async fn to_next_write(swarm: &Swarm, store: &impl Store, is_cut: bool) -> Resul
     if !is_cut {
         store.kill(leader);
     }
-    let (mut writes, mut ticks) = (FuturesUnordered::new(), interval(WRITE_EVERY));
-    let acknowledged = async {
-        loop {
-            tokio::select! {
-                _ = ticks.tick() => writes.push(store.write((leader + 1) % HOSTS, "after".into())),
-                Some(written) = writes.next() => if written.is_ok() { return },
-            }
-        }
-    };
-    timeout(patience(), acknowledged).await.context("no write was acknowledged")?;
+    await_write(store, (leader + 1) % HOSTS).await?;
     let ms = millis_since(start);
-    drop(writes);
     if is_cut {
         swarm.lan.plug(leader, true).await?
     } else {

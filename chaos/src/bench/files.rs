@@ -5,18 +5,20 @@ use std::net::Ipv4Addr;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use ignite_client::api::{Bind, CreateVmRequest, Mount, VmSpec};
+use ignite_client::api::{Bind, Mount};
 use serde_json::json;
 use tokio::time::timeout;
 
-use super::microvm::{self, Instance, PEER_GUEST, PRELUDE, QEMU, measure_tsc_khz, pack_initramfs};
+use super::figures::Figures;
+use super::microvm::{self, Instance, LINUX_MIB, PEER_GUESTS, PRELUDE, QEMU, pack_initramfs};
 use super::{order, shell};
+use crate::comparison::Target;
 use crate::docker::UNSHARE;
 use crate::host::patience;
 use crate::image::{BUSYBOX, BUSYBOX_IMAGE};
 use crate::lan::{IP, NFT};
 use crate::process::{Process, Tool, require};
-use crate::report::{Comparison, Report, Target, figure, median, note, table};
+use crate::report::Report;
 use crate::site::Site;
 use crate::swarm::{Engine, Swarm};
 use crate::units;
@@ -29,7 +31,6 @@ const MEASURES: [(&str, Target); 3] = [
     ("read_mib_per_second", Target::AtLeast(0.8)),
     ("walk_ms", Target::AtMost(1.25)),
 ];
-const MEMORY_MIB: u64 = 256;
 const FILES_IN_FOLDER: u32 = 100;
 /// Among the swarm's files.
 const FOLDER: &str = "folder";
@@ -65,40 +66,26 @@ impl Options {
         build["qemu"] = QEMU.version("--version").await?.into();
         build["virtiofsd"] = VIRTIOFSD.version("--version").await?.into();
         self.fill(swarm)?;
-        let guests = [start_ours(swarm).await?, PEER_GUEST];
+        let guests = [start_ours(swarm).await?, PEER_GUESTS[0]];
         let _peer = start_peer(swarm, build["engine"] == "qemu").await?;
         // A guest's first sample also pays for touching its memory, and an emulator for translating.
         for (side, guest) in SIDES.into_iter().zip(guests) {
             self.sample(swarm, guest).await.context(side)?;
         }
 
-        let mut samples: [[Vec<f64>; 2]; 3] = Default::default();
+        let mut figures = Figures::default();
         for side in (0..self.rounds.into()).flat_map(|round| order(round, 2)) {
-            let figures = self.sample(swarm, guests[side]).await.context(SIDES[side])?;
-            for (at, value) in figures.into_iter().enumerate() {
-                note(&format!("{}, {}: {}", MEASURES[at].0, SIDES[side], figure(Some(value))));
-                samples[at][side].push(value);
+            let values = self.sample(swarm, guests[side]).await.context(SIDES[side])?;
+            for ((name, _), value) in MEASURES.into_iter().zip(values) {
+                figures.record(name, SIDES[side], value);
             }
         }
-
-        let (mut results, mut rows, mut comparisons) = (json!({}), Vec::new(), Vec::new());
-        for ((name, target), sides) in MEASURES.into_iter().zip(samples) {
-            let [ours, theirs] = sides.clone().map(median);
-            for (side, samples) in SIDES.into_iter().zip(sides) {
-                results[name][side] =
-                    json!({ "median": median(samples.clone()), "samples": samples });
-            }
-            rows.push(vec![name.into(), figure(ours), figure(theirs)]);
-            comparisons.push(Comparison::new(name, ours, (SIDES[1], theirs), target));
+        for (name, target) in MEASURES {
+            figures.compare(name, SIDES[1], target);
         }
-        Ok(Report {
-            name: "bench files",
-            build,
-            parameters: json!({ "rounds": self.rounds, "size_mib": self.size, "files": self.files }),
-            results,
-            text: table(&["MEASURE", "IGNITE", "QEMU"], rows),
-            comparisons,
-        })
+        let parameters =
+            json!({ "rounds": self.rounds, "size_mib": self.size, "files": self.files });
+        Ok(figures.report("bench files", build, parameters))
     }
 
     fn fill(&self, swarm: &Swarm) -> Result<()> {
@@ -141,16 +128,8 @@ async fn start_ours(swarm: &Swarm) -> Result<Ipv4Addr> {
     swarm.load_busybox().await?;
     let path = swarm.file(FOLDER).to_string_lossy().into_owned();
     let bind = Some(Bind { path, on_client_node: true, ..Bind::default() });
-    let spec = VmSpec {
-        image: BUSYBOX_IMAGE.into(),
-        command: ["/bin/sh", "-c", shell::SERVE].map(String::from).into(),
-        memory_mb: MEMORY_MIB,
-        mounts: vec![Mount { bind, target: "/work".into(), ..Mount::default() }],
-        ..VmSpec::default()
-    };
-    let request = CreateVmRequest { spec: Some(spec), no_pull: true, ..Default::default() };
-    let vm = swarm.nodes[0].client.create_vm(request).await?;
-    vm.ip.parse().with_context(|| format!("the VM has no address. {}", vm.reason))
+    let mounts = vec![Mount { bind, target: "/work".into(), ..Mount::default() }];
+    Ok(shell::start(&swarm.nodes[0], BUSYBOX_IMAGE, mounts).await?.ip.parse()?)
 }
 
 async fn start_peer(swarm: &Swarm, is_emulated: bool) -> Result<(Instance, Process)> {
@@ -167,16 +146,13 @@ async fn start_peer(swarm: &Swarm, is_emulated: bool) -> Result<(Instance, Proce
     let script =
         format!("{PRELUDE}mkdir /work; mount -t virtiofs work /work\n{network}\n{}", shell::SERVE);
     pack_initramfs(&swarm.file("files"), &script).await?;
-    let memory_kib = microvm::memory_kib(MEMORY_MIB, is_emulated);
+    let memory_kib = microvm::memory_kib(LINUX_MIB, is_emulated);
     let devices = format!(
         "{} -object memory-backend-memfd,id=ram,size={memory_kib}K,share=on -M memory-backend=ram \
          -chardev socket,id=files,path=virtiofs \
          -device vhost-user-fs-device,chardev=files,tag=work,queue-size=1024,bus=virtio-mmio-bus.0",
-        microvm::NETWORK
+        microvm::nic("ifname=peer0", 0)
     );
-    let cmdline = format!("{} {}", microvm::linux_cmdline(measure_tsc_khz().await), microvm::SLOTS);
-    let command = microvm::command(swarm, node, MEMORY_MIB, is_emulated)?.words(&devices);
-    let command = command.arg("-kernel").arg(microvm::kernel(node).await?);
-    let command = command.words("-initrd files -append").arg(cmdline);
+    let command = microvm::linux(swarm, node, "files", microvm::SLOTS).await?.words(&devices);
     Ok((Instance::start(swarm, node, command).await?, server))
 }

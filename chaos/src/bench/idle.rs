@@ -4,21 +4,24 @@ use std::fs;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::time::sleep;
 
 use super::store::HOSTS;
+use crate::comparison::{Comparison, Target};
 use crate::docker::{DOCKER, DOCKERD, Docker, UNSHARE};
 use crate::host::field_kib;
 use crate::lan::IP;
 use crate::process::require;
-use crate::report::{Comparison, Report, Target, figure, median, table};
+use crate::report::{Report, table};
 use crate::site::Site;
+use crate::stats::{figure, median};
 use crate::swarm::{Engine, Node, Swarm};
 use crate::units;
 
 /// What `/proc` counts processor time in.
 const TICKS_A_SECOND: f64 = 100.0;
+pub const MEASURES: [&str; 3] = ["memory_mib", "cpu_percent", "sent_kib_per_second"];
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -50,6 +53,19 @@ fn read(node: &Node) -> Result<[f64; 3]> {
     Ok([kib, ticks, sent].map(|count| count as f64))
 }
 
+/// Each node's [`MEASURES`] over this time, after a quarter as long to settle.
+pub async fn watch(nodes: &[Node], length: Duration) -> Result<Vec<[f64; 3]>> {
+    sleep(length / 4).await;
+    let before = nodes.iter().map(read).collect::<Result<Vec<_>>>()?;
+    sleep(length).await;
+    let used = |(node, before): (&Node, [f64; 3])| {
+        let after = read(node)?;
+        let rate = |at: usize| (after[at] - before[at]) / length.as_secs_f64();
+        Ok([after[0] / 1024.0, rate(1) * 100.0 / TICKS_A_SECOND, rate(2) / 1024.0])
+    };
+    nodes.iter().zip(before).map(used).collect()
+}
+
 impl Options {
     pub async fn run(self, site: &Site) -> Result<Report> {
         require(if self.no_docker { &[IP] } else { &[IP, DOCKER, DOCKERD, UNSHARE] })?;
@@ -58,25 +74,12 @@ impl Options {
     }
 
     async fn measure(&self, swarm: &Swarm) -> Result<Report> {
-        let (length, seconds) = (Duration::from_secs(self.duration), self.duration as f64);
-        let read_all = || swarm.nodes.iter().map(read).collect::<Result<Vec<_>>>();
+        let length = Duration::from_secs(self.duration);
         let (build, leader) = (swarm.describe_build().await?, swarm.leader().await?);
-        sleep(length / 4).await;
-        let before = read_all()?;
-        sleep(length).await;
-        let after = read_all()?;
+        let uses = watch(&swarm.nodes, length).await?;
         let figures = |leads: bool| {
             let nodes = swarm.nodes.iter().filter(|node| (node.name == leader) == leads);
-            let hosts: Vec<_> = nodes.map(|node| node.index).collect();
-            let rate = |at: usize, scale: f64| {
-                median(
-                    hosts
-                        .iter()
-                        .map(|&host| (after[host][at] - before[host][at]) / seconds * scale),
-                )
-            };
-            let memory = median(hosts.iter().map(|&host| after[host][0] / 1024.0));
-            [memory, rate(1, 100.0 / TICKS_A_SECOND), rate(2, 1.0 / 1024.0)]
+            [0, 1, 2].map(|at| median(nodes.clone().map(|node| uses[node.index][at])))
         };
         let mut sides = vec![("leader", figures(true)), ("follower", figures(false))];
         let mut comparisons = Vec::new();
@@ -86,22 +89,19 @@ impl Options {
             sleep(length).await;
             let kib =
                 hosts.iter().map(|host| docker.resident_kib(host)).collect::<Result<Vec<_>>>()?;
-            let theirs = median(kib.into_iter().map(|kib| kib as f64 / 1024.0));
-            let ours = median(after.iter().map(|node| node[0] / 1024.0));
-            sides.push(("dockerd", [theirs, None, None]));
+            let theirs = Vec::from_iter(kib.into_iter().map(|kib| kib as f64 / 1024.0));
+            let ours = Vec::from_iter(uses.iter().map(|used| used[0]));
+            sides.push(("dockerd", [median(theirs.clone()), None, None]));
             comparisons.push(Comparison::new(
-                "memory_mib",
-                ours,
-                ("dockerd", theirs),
+                MEASURES[0],
+                &ours,
+                ("dockerd", &theirs),
                 Target::AtMost(0.6),
             ));
         }
-        let results = sides.iter().map(|(name, [memory, cpu, sent])| {
-            (
-                *name,
-                json!({ "memory_mib": memory, "cpu_percent": cpu, "sent_kib_per_second": sent }),
-            )
-        });
+        let results = sides
+            .iter()
+            .map(|(name, figures)| (*name, Value::from_iter(MEASURES.into_iter().zip(*figures))));
         let rows = sides
             .iter()
             .map(|(name, figures)| [vec![name.to_string()], figures.map(figure).into()].concat());

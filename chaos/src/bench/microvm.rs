@@ -18,6 +18,7 @@ use crate::process::{Job, Process, Tool, last_lines};
 use crate::swarm::{Node, Swarm};
 
 pub const QEMU: Tool = Tool::new("qemu-system-x86_64", "qemu-system-x86");
+pub const MKE2FS: Tool = Tool::new("mke2fs", "e2fsprogs");
 
 /// Among the swarm's files. Each process that runs a guest appends to it.
 pub const SERIAL: &str = "serial";
@@ -28,15 +29,14 @@ pub const PRELUDE: &str =
 mount -t devtmpfs dev /dev; mount -t proc proc /proc
 ";
 
-/// For the kernel's command line: the first two virtio slots.
-pub const SLOTS: &str = "virtio_mmio.device=512@0xfeb00000:5 virtio_mmio.device=512@0xfeb00200:6";
-/// For QEMU's: a device in the second, for [`lay_network`].
-pub const NETWORK: &str = "-global virtio-mmio.force-legacy=false \
-    -netdev tap,id=net,ifname=peer,script=no,downscript=no \
-    -device virtio-net-device,netdev=net,bus=virtio-mmio-bus.1";
+/// For the kernel's command line: the first three virtio slots.
+pub const SLOTS: &str = "virtio_mmio.device=512@0xfeb00000:5 virtio_mmio.device=512@0xfeb00200:6 \
+    virtio_mmio.device=512@0xfeb00400:7";
 /// From the range set aside for benchmarks by RFC 2544.
 const PEER_HOST: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
-pub const PEER_GUEST: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 2);
+pub const PEER_GUESTS: [Ipv4Addr; 2] = [Ipv4Addr::new(198, 18, 0, 2), Ipv4Addr::new(198, 18, 0, 3)];
+/// Of a Linux guest that is not teleported, on either side.
+pub const LINUX_MIB: u64 = 256;
 
 pub struct Instance {
     pub monitor: Monitor,
@@ -49,10 +49,8 @@ pub fn command(swarm: &Swarm, node: &Node, memory_mib: u64, is_emulated: bool) -
     let words = format!(
         "-nodefaults -no-user-config -no-reboot -display none -accel {processor} -m {}K \
          -M microvm,acpi=off,ioapic2=off,pic=on,pit=on,rtc=on,auto-kernel-cmdline=off \
-         -chardev file,id=serial,path={SERIAL},append=on -serial chardev:serial \
-         -qmp unix:{}.qmp,server=on,wait=off",
+         -chardev file,id=serial,path={SERIAL},append=on -serial chardev:serial",
         memory_kib(memory_mib, is_emulated),
-        node.name
     );
     Ok(QEMU.job(&words)?.dir(&swarm.file("")).inside(&node.netns))
 }
@@ -62,25 +60,83 @@ pub fn memory_kib(memory_mib: u64, is_emulated: bool) -> u64 {
     memory_mib * 1024 + if is_emulated { 8 } else { 0 }
 }
 
-/// The one that the node's own guests boot.
-pub async fn kernel(node: &Node) -> Result<String> {
-    let kernel = node.info().await?.kernel;
-    ensure!(!kernel.is_empty(), "there is no guest kernel; run `ignite kernel build`");
-    Ok(kernel)
+/// A [`command`] on this host for the kernel that the first node's guests boot, emulated if they are.
+pub async fn linux(swarm: &Swarm, host: &Node, initramfs: &str, cmdline: &str) -> Result<Job> {
+    let info = swarm.nodes[0].info().await?;
+    ensure!(!info.kernel.is_empty(), "there is no guest kernel; run `ignite kernel build`");
+    fs::write(swarm.file(SERIAL), "")?;
+    let cmdline = format!("{} {cmdline}", linux_cmdline(measure_tsc_khz().await));
+    let qemu = command(swarm, host, LINUX_MIB, info.engine == "qemu")?;
+    Ok(qemu
+        .arg("-kernel")
+        .arg(info.kernel)
+        .arg("-initrd")
+        .arg(initramfs)
+        .arg("-append")
+        .arg(cmdline))
 }
 
-/// Makes the host's end of a link to the guest, and returns the guest's script for the other.
-pub async fn lay_network(node: &Node) -> Result<String> {
-    let address = format!("address add {PEER_HOST}/24 dev peer");
-    for words in ["tuntap add peer mode tap vnet_hdr", &address, "link set peer up"] {
-        IP.job(words)?.inside(&node.netns).output().await?;
+/// For QEMU's command line: a device in the second slot, on this TAP. The number makes its MAC.
+pub fn nic(tap: &str, number: u8) -> String {
+    let scripts = if tap.starts_with("fd=") { "" } else { ",script=no,downscript=no" };
+    format!(
+        "-global virtio-mmio.force-legacy=false -netdev tap,id=net,{tap}{scripts} \
+         -device virtio-net-device,netdev=net,mac=02:00:00:00:00:{number:02x},bus=virtio-mmio-bus.1"
+    )
+}
+
+/// For a guest's script.
+pub fn take_address(address: Ipv4Addr) -> String {
+    format!("ip address add {address}/24 dev eth0; ip link set eth0 up")
+}
+
+async fn configure(host: &Node, commands: &[&str]) -> Result<()> {
+    for words in commands {
+        IP.job(words)?.inside(&host.netns).output().await?;
     }
-    Ok(format!("ip address add {PEER_GUEST}/24 dev eth0; ip link set eth0 up"))
+    Ok(())
+}
+
+/// Makes `peer0`, the host's end of a link to one guest, and returns the guest's script for the other.
+pub async fn lay_network(host: &Node) -> Result<String> {
+    let address = format!("address add {PEER_HOST}/24 dev peer0");
+    configure(host, &["tuntap add peer0 mode tap vnet_hdr", &address, "link set peer0 up"]).await?;
+    Ok(take_address(PEER_GUESTS[0]))
+}
+
+/// Makes `peer0` and `peer1` on a bridge, for two guests.
+pub async fn lay_bridge(host: &Node) -> Result<()> {
+    let address = format!("address add {PEER_HOST}/24 dev peers");
+    configure(host, &["link add peers up type bridge", &address]).await?;
+    for tap in ["peer0", "peer1"] {
+        let add = format!("tuntap add {tap} mode tap vnet_hdr");
+        configure(host, &[&add, &format!("link set {tap} up master peers")]).await?;
+    }
+    Ok(())
+}
+
+/// Makes an ext4 disk with these files and room for as many MiB, and returns QEMU's words for it.
+pub async fn lay_disk(
+    swarm: &Swarm,
+    slot: u8,
+    mib: u64,
+    files: Option<&Path>,
+    aio: &str,
+) -> Result<String> {
+    let name = format!("disk{slot}");
+    let format = MKE2FS.job("-q -t ext4 -E lazy_itable_init=0,lazy_journal_init=0")?;
+    let format = files.into_iter().fold(format, |format, files| format.arg("-d").arg(files));
+    format.arg(swarm.file(&name)).arg(format!("{}M", mib * 2 + 1024)).output().await?;
+    Ok(format!(
+        "-drive id={name},file={name},format=raw,if=none,aio={aio} \
+         -device virtio-blk-device,drive={name},bus=virtio-mmio-bus.{slot}"
+    ))
 }
 
 impl Instance {
     /// Starts a completed [`command`].
     pub async fn start(swarm: &Swarm, node: &Node, command: Job) -> Result<Self> {
+        let command = command.words(&format!("-qmp unix:{}.qmp,server=on,wait=off", node.name));
         let (mut process, socket) = (command.spawn()?, swarm.file(&format!("{}.qmp", node.name)));
         let connect = async |_: &_| Monitor::open(UnixStream::connect(&socket)?).await;
         let monitor = process.until(connect).await?;

@@ -26,10 +26,12 @@ use serde_json::json;
 use tokio::sync::watch;
 use tonic::transport::Channel;
 
+use crate::comparison::{Comparison, Target};
 use crate::host::field_kib;
 use crate::process::Job;
-use crate::report::{Comparison, Report, Target, figure, median, note, table};
+use crate::report::{Report, note, table};
 use crate::site::Site;
+use crate::stats::{figure, median};
 
 const REPLICAS_A_NODE: u32 = 20;
 const NOW: i64 = 1;
@@ -74,6 +76,12 @@ impl Options {
             ]
             .concat()
         };
+        let rates = Vec::from_iter(samples[0].iter().map(|it| f64::from(sizes[0]) / it.seconds));
+        let growth = |name, measure: fn(&Sample) -> f64| {
+            let [whole, tenth] =
+                samples.each_ref().map(|all| Vec::from_iter(all.iter().map(measure)));
+            Comparison::new(name, &whole, ("a tenth", &tenth), Target::AtMost(12.0))
+        };
         Ok(Report {
             name: "bench schedule",
             build: json!({ "chaos_profile": if cfg!(debug_assertions) { "debug" } else { "release" } }),
@@ -83,22 +91,12 @@ impl Options {
             comparisons: vec![
                 Comparison::new(
                     "per_second",
-                    rate(0),
-                    ("20,000", Some(20_000.0)),
+                    &rates,
+                    ("20,000", &[20_000.0]),
                     Target::AtLeast(1.0),
                 ),
-                Comparison::new(
-                    "seconds",
-                    seconds(0),
-                    ("a tenth", seconds(1)),
-                    Target::AtMost(12.0),
-                ),
-                Comparison::new(
-                    "memory_mib",
-                    memory(0),
-                    ("a tenth", memory(1)),
-                    Target::AtMost(12.0),
-                ),
+                growth("seconds", |sample| sample.seconds),
+                growth("memory_mib", |sample| sample.memory_mib),
             ],
         })
     }

@@ -2,17 +2,46 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
+use ignite_client::api::{CreateVmRequest, Mount, VmInfo, VmSpec};
 use tokio::io::{self, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
+use tokio::time::timeout;
 
+use super::microvm::LINUX_MIB;
+use crate::host::patience;
 use crate::process::{eventually, last_lines};
 use crate::swarm::Node;
 
 pub const BLOCK_BYTES: usize = 256 << 10;
 /// Ends a guest's script.
-pub const SERVE: &str = "cd /work; exec nc -ll -p 5000 -e /bin/sh";
+pub const SERVE: &str = "mkdir -p /work; cd /work; exec nc -ll -p 5000 -e /bin/sh";
 const PORT: u16 = 5000;
+
+/// Has the node run a VM that offers a shell.
+pub async fn start(node: &Node, image: &str, mounts: Vec<Mount>) -> Result<VmInfo> {
+    let vm = run(node, image, SERVE, mounts).await?;
+    ensure!(!vm.ip.is_empty(), "the VM has no address. {}", vm.reason);
+    Ok(vm)
+}
+
+/// Has the node run a script in a VM.
+pub async fn run(node: &Node, image: &str, script: &str, mounts: Vec<Mount>) -> Result<VmInfo> {
+    let command = ["/bin/sh", "-c", script].map(String::from).into();
+    let spec =
+        VmSpec { image: image.into(), command, memory_mb: LINUX_MIB, mounts, ..VmSpec::default() };
+    let request = CreateVmRequest { spec: Some(spec), no_pull: true, ..Default::default() };
+    Ok(node.client.create_vm(request).await?)
+}
+
+/// Runs a command to a successful end, and returns what it printed.
+pub async fn output(node: &Node, guest: Ipv4Addr, command: &str) -> Result<String> {
+    let (mut shell, mut text) = (open(node, guest).await?, String::new());
+    shell.write_all(format!("{{ {command}; }} 2>&1; echo \":$?\"; exit\n").as_bytes()).await?;
+    timeout(patience(), shell.read_to_string(&mut text)).await.context("the guest hangs")??;
+    let printed = text.strip_suffix(":0\n").map(String::from);
+    printed.with_context(|| format!("the guest's `{command}` ended with:{}", last_lines(&text)))
+}
 
 pub async fn open(node: &Node, guest: Ipv4Addr) -> Result<TcpStream> {
     let attempt = async || {

@@ -2,13 +2,17 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, bail};
-use tokio::time::timeout;
+use anyhow::{Context, Result, bail};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::time::{interval, timeout};
 
+use crate::host::patience;
 use crate::process::eventually;
 use crate::swarm::Swarm;
 
 pub const HOSTS: usize = 3;
+const WRITE_EVERY: Duration = Duration::from_millis(10);
 
 pub trait Store {
     fn start(&self, host: usize) -> Result<()>;
@@ -44,6 +48,21 @@ pub trait Store {
     fn kill_all(&self) {
         (0..HOSTS).for_each(|host| self.kill(host));
     }
+}
+
+/// Returns as soon as a write succeeds. One that went to a lost leader may hang for seconds, so new
+/// ones do not wait for it.
+pub async fn await_write(store: &impl Store, through: usize) -> Result<()> {
+    let (mut writes, mut ticks) = (FuturesUnordered::new(), interval(WRITE_EVERY));
+    let acknowledged = async {
+        loop {
+            tokio::select! {
+                _ = ticks.tick() => writes.push(store.write(through, "after".into())),
+                Some(written) = writes.next() => if written.is_ok() { return },
+            }
+        }
+    };
+    timeout(patience(), acknowledged).await.context("no write was acknowledged")
 }
 
 impl Store for Swarm {

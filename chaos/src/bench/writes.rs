@@ -8,10 +8,12 @@ use serde_json::json;
 
 use super::etcd::{ETCD, Etcd};
 use super::store::{HOSTS, Store};
+use crate::comparison::{Comparison, Target};
 use crate::lan::IP;
 use crate::process::require;
-use crate::report::{Comparison, Report, Target, figure, median, note, table};
+use crate::report::{Report, note, table};
 use crate::site::Site;
+use crate::stats::{figure, median};
 use crate::swarm::{Engine, Swarm};
 use crate::units;
 
@@ -41,7 +43,7 @@ impl Options {
     }
 
     async fn measure(&self, swarm: &Swarm) -> Result<Report> {
-        let (mut build, etcd) = (swarm.describe_build().await?, Etcd::new(&swarm.nodes)?);
+        let (mut build, etcd) = (swarm.describe_build().await?, Etcd::new(&swarm.nodes, None)?);
         build["etcd"] = ETCD.version("--version").await?.into();
         swarm.kill_all();
         let (names, mut samples) = (["ignite", "etcd"], [Vec::new(), Vec::new()]);
@@ -51,11 +53,11 @@ impl Options {
             note(&format!("{}: {:.0} writes a second", names[side], sample.0));
             samples[side].push(sample);
         }
-        let rate = |side: usize| median(samples[side].iter().map(|sample| sample.0));
+        let rates = samples.each_ref().map(|side| Vec::from_iter(side.iter().map(|it| it.0)));
+        let rate = |side: usize| median(rates[side].clone());
         let latency = |side: usize| median(samples[side].iter().filter_map(|sample| sample.1));
         let results = (0..2).map(|side| {
-            let rates: Vec<_> = samples[side].iter().map(|sample| sample.0).collect();
-            (names[side], json!({ "writes_per_second": rate(side), "latency_ms": latency(side), "samples": rates }))
+            (names[side], json!({ "writes_per_second": rate(side), "latency_ms": latency(side), "samples": rates[side] }))
         });
         let rows =
             (0..2).map(|side| vec![names[side].into(), figure(rate(side)), figure(latency(side))]);
@@ -67,8 +69,8 @@ impl Options {
             text: table(&["SIDE", "WRITES/S", "LATENCY MS"], rows),
             comparisons: vec![Comparison::new(
                 "writes_per_second",
-                rate(0),
-                ("etcd", rate(1)),
+                &rates[0],
+                ("etcd", &rates[1]),
                 Target::AtLeast(1.2),
             )],
         })

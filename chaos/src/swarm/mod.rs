@@ -27,6 +27,8 @@ use crate::site::{Scratch, Site};
 
 /// Among a node's files. If it exists, it is that node's `--shared-dir`.
 pub const SHARED_DIR: &str = "shared";
+/// Of a larger swarm, only the first nodes explain a failure.
+const MAX_LOGS: usize = 9;
 
 #[derive(Clone, Copy, PartialEq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -184,7 +186,7 @@ impl Swarm {
     /// Adds the ends of the nodes' logs to a failure, since they are about to be removed.
     pub fn explain<T>(&self, result: Result<T>) -> Result<T> {
         result.map_err(|error| {
-            let logs = self.nodes.iter().map(|node| {
+            let logs = self.nodes.iter().take(MAX_LOGS).map(|node| {
                 let log = fs::read(node.file("log")).unwrap_or_default();
                 format!("\n{}'s log ends:{}", node.name, last_lines(&String::from_utf8_lossy(&log)))
             });

@@ -1,51 +1,34 @@
-//! A Linux guest on either side, with the same kernel and BusyBox: its start, and its devices.
+//! A Linux guest on either side, with the same kernel and BusyBox: its start, its devices,
+//! and its traffic with a neighbour.
 
-use std::fs;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, ensure};
-use ignite_client::api::{CreateVmRequest, LogOptions, StreamLogsRequest, VmSpec};
+use ignite_client::api::{LogOptions, StreamLogsRequest, VmInfo};
 use tokio::time::{sleep, timeout};
 
 use super::{Bench, IGNITE, PEER, timed};
-use crate::bench::microvm::{
-    self, Instance, PEER_GUEST, PRELUDE, SERIAL, linux_cmdline, pack_initramfs,
-};
+use crate::bench::microvm::{self, Instance, PEER_GUESTS, PRELUDE, pack_initramfs};
 use crate::bench::shell::{self, BLOCK_BYTES, SERVE};
+use crate::comparison::Target;
 use crate::host::{in_lab, patience};
 use crate::image::BUSYBOX_IMAGE;
-use crate::process::{Job, Tool};
-use crate::report::Target;
+use crate::process::Process;
 use crate::vm::Vm;
 
-pub const MKE2FS: Tool = Tool::new("mke2fs", "e2fsprogs");
+const SOURCE_PORT: u16 = 5001;
 
-const MEMORY_MIB: u64 = 256;
-const NAME: &str = "linux";
-
-async fn run(bench: &Bench<'_>, script: &str) -> Result<()> {
-    let spec = VmSpec {
-        image: BUSYBOX_IMAGE.into(),
-        command: ["/bin/sh", "-c", script].map(String::from).into(),
-        memory_mb: MEMORY_MIB,
-        ..VmSpec::default()
-    };
-    let request = CreateVmRequest {
-        name: NAME.into(),
-        spec: Some(spec),
-        no_pull: true,
-        ..Default::default()
-    };
-    bench.node.client.create_vm(request).await?;
-    Ok(())
+async fn remove(bench: &Bench<'_>, vm: &VmInfo) -> Result<()> {
+    Vm::find(&bench.swarm.nodes, &vm.id).await?.remove().await
 }
 
-async fn peer_command(bench: &Bench<'_>, initramfs: &str, cmdline: &str) -> Result<Job> {
-    let kernel = microvm::kernel(bench.node).await?;
-    fs::write(bench.swarm.file(SERIAL), "")?;
-    let qemu = microvm::command(bench.swarm, bench.node, MEMORY_MIB, bench.is_emulated)?;
-    let qemu = qemu.arg("-kernel").arg(kernel).arg("-initrd").arg(initramfs);
-    Ok(qemu.arg("-append").arg(format!("{} {cmdline}", linux_cmdline(bench.tsc_khz))))
+/// The arguments with which `dd` moves a sample's bytes.
+fn blocks(bench: &Bench<'_>) -> String {
+    format!("bs={BLOCK_BYTES} count={}", block_count(bench))
+}
+
+fn block_count(bench: &Bench<'_>) -> u64 {
+    (bench.options.transfer << 20) / BLOCK_BYTES as u64
 }
 
 /// QEMU's guest has no device at all, and its init only prints.
@@ -60,27 +43,27 @@ pub async fn start(bench: &mut Bench<'_>) -> Result<()> {
             start_peer(bench).await?
         } else {
             let began = SystemTime::now().duration_since(UNIX_EPOCH)?.as_secs_f64() * 1e3;
-            run(bench, SCRIPT).await?;
+            let vm = shell::run(bench.node, BUSYBOX_IMAGE, SCRIPT, Vec::new()).await?;
             let options = Some(LogOptions { follow: true, ..Default::default() });
             let mut log = bench
                 .node
                 .client
-                .stream_logs(StreamLogsRequest { vm: NAME.into(), options })
+                .stream_logs(StreamLogsRequest { vm: vm.id.clone(), options })
                 .await?;
             let first = timeout(patience(), log.message()).await??;
-            Vm::find(&bench.swarm.nodes, NAME).await?.remove().await?;
+            remove(bench, &vm).await?;
             first.context("the guest printed nothing")?.time as f64 - began
         };
         if turn >= 2 {
-            bench.record(MEASURE, side, took);
+            bench.figures.record(MEASURE, side, took);
         }
     }
-    bench.compare(MEASURE, Target::AtMost(0.3));
+    bench.figures.compare(MEASURE, PEER, Target::AtMost(0.3));
     Ok(())
 }
 
 async fn start_peer(bench: &Bench<'_>) -> Result<f64> {
-    let command = peer_command(bench, "start", "").await?;
+    let command = microvm::linux(bench.swarm, bench.node, "start", "").await?;
     let poll = Duration::from_millis(if in_lab() { 50 } else { 1 });
     let began = Instant::now();
     let mut qemu = Instance::start(bench.swarm, bench.node, command).await?;
@@ -94,12 +77,11 @@ async fn start_peer(bench: &Bench<'_>) -> Result<f64> {
 /// Both guests offer a shell on a port, and work in a folder on ext4.
 pub async fn devices(bench: &mut Bench<'_>) -> Result<()> {
     bench.swarm.load_busybox().await?;
-    run(bench, &format!("mkdir /work; {SERVE}")).await?;
-    let vm = Vm::find(&bench.swarm.nodes, NAME).await?;
+    let vm = shell::start(bench.node, BUSYBOX_IMAGE, Vec::new()).await?;
     let _qemu = serve_peer(bench).await?;
 
-    let (mib, ours) = (bench.options.transfer, vm.info.ip.parse()?);
-    let blocks = format!("bs={BLOCK_BYTES} count={}", (mib << 20) / BLOCK_BYTES as u64);
+    let (mib, ours) = (bench.options.transfer, vm.ip.parse()?);
+    let blocks = blocks(bench);
     let bytes = mib << 20;
     let cases = [
         ("disk_write", format!("dd if=/dev/zero of=file {blocks} oflag=direct conv=fsync"), 0, 0),
@@ -112,27 +94,67 @@ pub async fn devices(bench: &mut Bench<'_>) -> Result<()> {
         let command = format!("{command} status=none");
         for side in bench.turns() {
             let shell =
-                shell::open(bench.node, if side == PEER { PEER_GUEST } else { ours }).await?;
+                shell::open(bench.node, if side == PEER { PEER_GUESTS[0] } else { ours }).await?;
             let exchange = timeout(patience(), shell::exchange(shell, &command, sent, received));
             let (ms, ()) = timed(async { exchange.await? }).await?;
-            bench.record(&measure, side, mib as f64 / ms * 1e3);
+            bench.figures.record(&measure, side, mib as f64 / ms * 1e3);
         }
-        bench.compare(&measure, Target::AtLeast(if name == "network_in" { 1.2 } else { 1.0 }));
+        bench.figures.compare(
+            &measure,
+            PEER,
+            Target::AtLeast(if name == "network_in" { 1.2 } else { 1.0 }),
+        );
     }
-    vm.remove().await
+    remove(bench, &vm).await
 }
 
-async fn serve_peer(bench: &Bench<'_>) -> Result<Instance> {
+async fn serve_peer(bench: &Bench<'_>) -> Result<Process> {
     let network = microvm::lay_network(bench.node).await?;
     let script = format!("{PRELUDE}mkdir /work; mount -t ext4 /dev/vda /work\n{network}\n{SERVE}");
     pack_initramfs(&bench.swarm.file("devices"), &script).await?;
-    let format = MKE2FS.job("-q -t ext4 -E lazy_itable_init=0,lazy_journal_init=0")?;
-    let size = format!("{}M", bench.options.transfer * 2 + 1024);
-    format.arg(bench.swarm.file("disk")).arg(size).output().await?;
-    let command =
-        peer_command(bench, "devices", microvm::SLOTS).await?.words(microvm::NETWORK).words(
-            "-drive id=disk,file=disk,format=raw,if=none \
-         -device virtio-blk-device,drive=disk,bus=virtio-mmio-bus.0",
+    let disk = microvm::lay_disk(bench.swarm, 0, bench.options.transfer, None, "threads").await?;
+    let command = microvm::linux(bench.swarm, bench.node, "devices", microvm::SLOTS).await?;
+    command.words(&microvm::nic("ifname=peer0", 0)).words(&disk).spawn()
+}
+
+/// One guest reads a TCP stream from another. QEMU's two share a bridge.
+pub async fn neighbours(bench: &mut Bench<'_>) -> Result<()> {
+    const MEASURE: &str = "network_between_mib_per_second";
+    let (swarm, hosts) = (bench.swarm, &bench.swarm.nodes);
+    let script = format!(
+        "nc -ll -p {SOURCE_PORT} -e /bin/sh -c 'exec dd if=/dev/zero bs={BLOCK_BYTES} status=none' &\n{SERVE}"
+    );
+    swarm.load_busybox().await?;
+    microvm::lay_bridge(&hosts[1]).await?;
+    let (mut vms, mut qemus) = (Vec::new(), Vec::new());
+    for (number, address) in (0..).zip(PEER_GUESTS) {
+        vms.push(shell::run(bench.node, BUSYBOX_IMAGE, &script, Vec::new()).await?);
+        let (name, network) = (format!("neighbour{number}"), microvm::take_address(address));
+        pack_initramfs(&swarm.file(&name), &format!("{PRELUDE}{network}\n{script}")).await?;
+        let command = microvm::linux(swarm, &hosts[1], &name, microvm::SLOTS).await?;
+        qemus.push(command.words(&microvm::nic(&format!("ifname=peer{number}"), number)).spawn()?);
+    }
+    let ours = [vms[0].ip.parse()?, vms[1].ip.parse()?];
+    let (blocks, count) = (blocks(bench), block_count(bench));
+    // The first of each warms the caches.
+    for (turn, side) in [vec![IGNITE, PEER], bench.turns()].concat().into_iter().enumerate() {
+        let (host, [reader, source]) =
+            if side == PEER { (&hosts[1], PEER_GUESTS) } else { (&hosts[0], ours) };
+        shell::open(host, source).await?;
+        let command = format!(
+            "nc {source} {SOURCE_PORT} -e /bin/sh -c 'exec dd of=/dev/null {blocks} iflag=fullblock 2>/work/count'; \
+             grep -q '^{count}+0 records in' /work/count"
         );
-    Instance::start(bench.swarm, bench.node, command).await
+        let exchange =
+            timeout(patience(), shell::exchange(shell::open(host, reader).await?, &command, 0, 0));
+        let (ms, ()) = timed(async { exchange.await? }).await?;
+        if turn >= 2 {
+            bench.figures.record(MEASURE, side, bench.options.transfer as f64 / ms * 1e3);
+        }
+    }
+    bench.figures.compare(MEASURE, PEER, Target::AtLeast(1.0));
+    for vm in &vms {
+        remove(bench, vm).await?;
+    }
+    Ok(())
 }

@@ -5,17 +5,15 @@ mod linux;
 mod probe;
 mod saved;
 
-use std::collections::BTreeMap;
-use std::time::Instant;
-
 use anyhow::Result;
 use serde_json::json;
 
-use super::microvm::{QEMU, measure_tsc_khz};
+use super::figures::{Figures, IGNITE, timed};
+use super::microvm::{MKE2FS, QEMU, measure_tsc_khz};
 use crate::image::BUSYBOX;
 use crate::lan::{IP, NFT};
 use crate::process::require;
-use crate::report::{Comparison, Report, Target, figure, median, note, table};
+use crate::report::{Report, note};
 use crate::site::Site;
 use crate::swarm::{Engine, Node, Swarm};
 use crate::{host, units};
@@ -26,6 +24,8 @@ enum Part {
     Start,
     /// A Linux guest's disk and network
     Devices,
+    /// Traffic between two Linux guests of one node
+    Neighbours,
     /// Branches and resumes of a small and a large probe
     Restore,
     /// Snapshots of probes of two sizes that dirty two amounts
@@ -55,7 +55,7 @@ pub struct Options {
     #[arg(long, default_value_t = 100, value_name = "N")]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=1000))]
     probes: u16,
-    /// What each sample of `devices` moves
+    /// What each sample of `devices` and `neighbours` moves
     #[arg(long, default_value = "64M", value_name = "SIZE", value_parser = units::guest_memory)]
     transfer: u64,
     /// With qemu, both sides are emulated
@@ -63,44 +63,19 @@ pub struct Options {
     engine: Engine,
 }
 
-/// One run: where it is, and its samples so far, by measure and side.
+/// One run: where it is, and its samples so far.
 struct Bench<'a> {
     options: &'a Options,
     swarm: &'a Swarm,
     node: &'a Node,
     is_emulated: bool,
     tsc_khz: u64,
-    samples: BTreeMap<String, BTreeMap<&'static str, Vec<f64>>>,
-    comparisons: Vec<Comparison>,
+    figures: Figures,
 }
 
-const IGNITE: &str = "ignite";
 const PEER: &str = "qemu";
 
 impl Bench<'_> {
-    fn record(&mut self, measure: &str, side: &'static str, value: f64) {
-        note(&format!("{measure}, {side}: {}", figure(Some(value))));
-        self.samples.entry(measure.into()).or_default().entry(side).or_default().push(value);
-    }
-
-    fn median(&self, measure: &str, side: &str) -> Option<f64> {
-        median(self.samples.get(measure)?.get(side)?.clone())
-    }
-
-    /// Sets our figure beside the peer's of the same name.
-    fn compare(&mut self, measure: &str, target: Target) {
-        self.compare_with(measure, (PEER, self.median(measure, PEER)), target);
-    }
-
-    fn compare_with(&mut self, measure: &str, other: (&'static str, Option<f64>), target: Target) {
-        self.comparisons.push(Comparison::new(
-            measure,
-            self.median(measure, IGNITE),
-            other,
-            target,
-        ));
-    }
-
     /// The sides, in the order of each round.
     fn turns(&self) -> Vec<&'static str> {
         let rounds = 0..usize::from(self.options.rounds);
@@ -108,16 +83,12 @@ impl Bench<'_> {
     }
 }
 
-async fn timed<T>(work: impl Future<Output = Result<T>>) -> Result<(f64, T)> {
-    let start = Instant::now();
-    let outcome = work.await?;
-    Ok((start.elapsed().as_secs_f64() * 1e3, outcome))
-}
-
 impl Options {
     pub async fn run(self, site: &Site) -> Result<Report> {
-        require(&[IP, NFT, QEMU, BUSYBOX, linux::MKE2FS])?;
-        let swarm = Swarm::up(site, self.engine, 1).await?;
+        require(&[IP, NFT, QEMU, BUSYBOX, MKE2FS])?;
+        // The second host has no daemon, and so no firewall to slow QEMU's packets.
+        let swarm = Swarm::new(site, self.engine, 2).await?;
+        swarm.explain(swarm.form(1).await)?;
         swarm.explain(self.measure(&swarm).await)
     }
 
@@ -128,9 +99,11 @@ impl Options {
         // First, while the node has held no other VM.
         let mut parts = vec![Part::Density, Part::Restore, Part::Snapshot, Part::Hibernate];
         if is_emulated || host::kvm() != "software" {
-            parts.extend([Part::Start, Part::Devices]);
+            parts.extend([Part::Start, Part::Devices, Part::Neighbours]);
         } else {
-            note("This KVM cannot run Linux; run `--parts start,devices` under scripts/lab");
+            note(
+                "This KVM cannot run Linux; run `--parts start,devices,neighbours` under scripts/lab",
+            );
         }
         parts
     }
@@ -144,42 +117,26 @@ impl Options {
             node: &swarm.nodes[0],
             is_emulated: build["engine"] == "qemu",
             tsc_khz: measure_tsc_khz().await,
-            samples: BTreeMap::new(),
-            comparisons: Vec::new(),
+            figures: Figures::default(),
         };
         for part in self.parts(bench.is_emulated) {
             match part {
                 Part::Start => linux::start(&mut bench).await?,
                 Part::Devices => linux::devices(&mut bench).await?,
+                Part::Neighbours => linux::neighbours(&mut bench).await?,
                 Part::Restore => saved::restore(&mut bench).await?,
                 Part::Snapshot => saved::snapshot(&mut bench).await?,
                 Part::Hibernate => saved::hibernate(&mut bench).await?,
                 Part::Density => probe::density(&mut bench).await?,
             }
         }
-        let results = bench.samples.iter().map(|(measure, sides)| {
-            let sides = sides.iter().map(|(side, samples)| {
-                (*side, json!({ "median": median(samples.clone()), "samples": samples }))
-            });
-            (measure, sides.collect::<serde_json::Value>())
+        let parameters = json!({
+            "rounds": self.rounds,
+            "small_mib": self.small,
+            "large_mib": self.large,
+            "probes": self.probes,
+            "transfer_mib": self.transfer,
         });
-        let rows = bench.samples.keys().map(|measure| {
-            let [ours, theirs] = [IGNITE, PEER].map(|side| figure(bench.median(measure, side)));
-            vec![measure.clone(), ours, theirs]
-        });
-        Ok(Report {
-            name: "bench boot",
-            build,
-            parameters: json!({
-                "rounds": self.rounds,
-                "small_mib": self.small,
-                "large_mib": self.large,
-                "probes": self.probes,
-                "transfer_mib": self.transfer,
-            }),
-            results: results.collect(),
-            text: table(&["MEASURE", "IGNITE", "QEMU"], rows),
-            comparisons: bench.comparisons,
-        })
+        Ok(bench.figures.report("bench boot", build, parameters))
     }
 }

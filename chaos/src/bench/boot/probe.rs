@@ -9,9 +9,9 @@ use serde_json::json;
 use super::{Bench, IGNITE};
 use crate::bench::memory;
 use crate::bench::microvm::{self, Instance, SERIAL};
+use crate::comparison::Target;
 use crate::passes;
 use crate::process::Job;
-use crate::report::Target;
 use crate::vm::Vm;
 
 /// The probe maps no more.
@@ -98,8 +98,8 @@ pub async fn density(bench: &mut Bench<'_>) -> Result<()> {
         vms.push(vm);
     }
     let added_kib = memory::own_kib(bench.node)?.saturating_sub(before);
-    bench.record(MEASURE, IGNITE, added_kib as f64 / 1024.0 / vms.len() as f64);
-    bench.compare_with(MEASURE, ("1 MiB", Some(1.0)), Target::AtMost(3.0));
+    bench.figures.record(MEASURE, IGNITE, added_kib as f64 / 1024.0 / vms.len() as f64);
+    bench.figures.compare_with(MEASURE, ("1 MiB", &[1.0]), Target::AtMost(3.0));
     for vm in vms {
         vm.remove().await?;
     }

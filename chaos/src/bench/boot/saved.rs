@@ -7,8 +7,8 @@ use ignite_client::api::{
 
 use super::probe::{Probe, save};
 use super::{Bench, IGNITE, PEER, timed};
+use crate::comparison::Target;
 use crate::passes;
-use crate::report::Target;
 use crate::vm::Vm;
 
 const HOT_MIB: u64 = 2;
@@ -48,7 +48,7 @@ pub async fn restore(bench: &mut Bench<'_>) -> Result<()> {
         let mut vm = probe.run(bench, "original").await?;
         for _ in 0..bench.options.rounds {
             let (_, up) = sleep_and_wake(bench, &mut vm).await?;
-            bench.record(&resume, IGNITE, up);
+            bench.figures.record(&resume, IGNITE, up);
         }
         let snapshot = take(bench, &vm).await?.id;
         // So that it takes no processor from either side.
@@ -57,7 +57,9 @@ pub async fn restore(bench: &mut Bench<'_>) -> Result<()> {
         for side in bench.turns() {
             if side == PEER {
                 let took = restore_peer(bench, probe).await?;
-                [&branch, &resume].iter().for_each(|measure| bench.record(measure, PEER, took));
+                [&branch, &resume]
+                    .iter()
+                    .for_each(|measure| bench.figures.record(measure, PEER, took));
                 continue;
             }
             let request = RestoreSnapshotRequest {
@@ -70,14 +72,16 @@ pub async fn restore(bench: &mut Bench<'_>) -> Result<()> {
             let mut copy = Vm::find(&bench.swarm.nodes, "branch").await?;
             check(&mut copy).await?;
             copy.remove().await?;
-            bench.record(&branch, IGNITE, took);
+            bench.figures.record(&branch, IGNITE, took);
         }
         vm.remove().await?;
-        [&branch, &resume].iter().for_each(|measure| bench.compare(measure, Target::AtMost(0.25)));
+        [&branch, &resume]
+            .iter()
+            .for_each(|measure| bench.figures.compare(measure, PEER, Target::AtMost(0.25)));
     }
     for name in ["branch", "resume"] {
-        let small = bench.median(&format!("{name}_small_ms"), IGNITE);
-        bench.compare_with(&format!("{name}_large_ms"), ("small", small), FLAT);
+        let small = bench.figures.samples(&format!("{name}_small_ms"), IGNITE);
+        bench.figures.compare_with(&format!("{name}_large_ms"), ("small", &small), FLAT);
     }
     Ok(())
 }
@@ -93,15 +97,15 @@ pub async fn snapshot(bench: &mut Bench<'_>) -> Result<()> {
         for _ in 0..bench.options.rounds {
             check(&mut vm).await?;
             let taken = take(bench, &vm).await?;
-            bench.record(&format!("snapshot_{case}_pause_ms"), IGNITE, taken.pause_ms);
+            bench.figures.record(&format!("snapshot_{case}_pause_ms"), IGNITE, taken.pause_ms);
             let mib = taken.added_bytes as f64 / f64::from(1 << 20);
-            bench.record(&format!("snapshot_{case}_mib"), IGNITE, mib);
+            bench.figures.record(&format!("snapshot_{case}_mib"), IGNITE, mib);
         }
         vm.remove().await?;
     }
     for figure in ["pause_ms", "mib"] {
-        let small = bench.median(&format!("snapshot_small_{figure}"), IGNITE);
-        bench.compare_with(&format!("snapshot_large_{figure}"), ("small", small), FLAT);
+        let small = bench.figures.samples(&format!("snapshot_small_{figure}"), IGNITE);
+        bench.figures.compare_with(&format!("snapshot_large_{figure}"), ("small", &small), FLAT);
     }
     Ok(())
 }
@@ -116,16 +120,16 @@ pub async fn hibernate(bench: &mut Bench<'_>) -> Result<()> {
             let (down, ()) = timed(save(bench, &mut qemu)).await?;
             drop(qemu);
             let up = restore_peer(bench, probe).await?;
-            bench.record(MEASURE, PEER, down + up);
+            bench.figures.record(MEASURE, PEER, down + up);
             continue;
         }
         let mut vm = probe.run(bench, "original").await?;
         for measure in [MEASURE, "hibernate_and_resume_again_ms"] {
             let (down, up) = sleep_and_wake(bench, &mut vm).await?;
-            bench.record(measure, IGNITE, down + up);
+            bench.figures.record(measure, IGNITE, down + up);
         }
         vm.remove().await?;
     }
-    bench.compare(MEASURE, Target::AtMost(0.5));
+    bench.figures.compare(MEASURE, PEER, Target::AtMost(0.5));
     Ok(())
 }

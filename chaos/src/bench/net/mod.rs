@@ -14,10 +14,12 @@ use self::ingress::{HAPROXY, Mode, Proxies, WRK};
 use self::nginx::NGINX;
 use self::overlay::{IPERF, Tunnels, WG, WIREGUARD_GO};
 pub use self::proxy::Proxy;
+use crate::comparison::{Comparison, Target};
 use crate::lan::{IP, NFT};
 use crate::process::require;
-use crate::report::{Comparison, Report, Target, figure, median, note, table};
+use crate::report::{Report, note, table};
 use crate::site::Site;
+use crate::stats::{figure, median};
 use crate::swarm::{Engine, Swarm};
 use crate::units;
 
@@ -91,8 +93,12 @@ impl Measurement {
         Ok(self)
     }
 
+    fn samples(&self, side: usize) -> Vec<f64> {
+        self.rates[side].iter().map(|rate| rate.per_second).collect()
+    }
+
     fn median(&self, side: usize) -> Option<f64> {
-        median(self.rates[side].iter().map(|rate| rate.per_second))
+        median(self.samples(side))
     }
 
     fn errors(&self, side: usize) -> u64 {
@@ -102,8 +108,7 @@ impl Measurement {
     fn json(&self) -> Value {
         let mut object = json!({ "unit": self.unit });
         for (side, name) in self.sides().into_iter().enumerate() {
-            let samples: Vec<_> = self.rates[side].iter().map(|rate| rate.per_second).collect();
-            object[name] = json!({ "median": self.median(side), "errors": self.errors(side), "samples": samples });
+            object[name] = json!({ "median": self.median(side), "errors": self.errors(side), "samples": self.samples(side) });
         }
         object
     }
@@ -117,8 +122,8 @@ impl Measurement {
     }
 
     fn comparison(&self) -> Comparison {
-        let theirs = (self.peer, self.median(1));
-        Comparison::new(&self.name, self.median(0), theirs, Target::AtLeast(self.at_least))
+        let theirs = (self.peer, &self.samples(1)[..]);
+        Comparison::new(&self.name, &self.samples(0), theirs, Target::AtLeast(self.at_least))
     }
 }
 

@@ -2,11 +2,16 @@
 
 use std::fs;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
 use super::Options;
-use crate::bench::microvm::{PRELUDE, linux_cmdline, measure_tsc_khz, pack_initramfs};
+use crate::bench::microvm::{
+    PRELUDE, SLOTS, linux_cmdline, measure_tsc_khz, pack_initramfs, take_address,
+};
+use crate::host::in_lab;
+use crate::lan::Lan;
 use crate::process::Job;
 use crate::swarm::Swarm;
 
@@ -50,6 +55,8 @@ pub struct Guest {
     pub memory_mib: u64,
     pub shape: Shape,
     pub is_emulated: bool,
+    /// `None` unless the gap in its packets is measured.
+    pub ping_interval: Option<Duration>,
     is_idle: bool,
     tsc_khz: u64,
     kernel: PathBuf,
@@ -65,7 +72,10 @@ struct Linux {
 impl Guest {
     pub async fn prepare(swarm: &Swarm, options: &Options) -> Result<Self> {
         let info = swarm.nodes[0].info().await?;
+        // An emulated guest would do nothing but answer.
+        let ping_ms = if in_lab() || info.engine == "qemu" { 10 } else { 1 };
         let mut guest = Self {
+            ping_interval: options.gap.then_some(Duration::from_millis(ping_ms)),
             memory_mib: options.memory,
             shape: Shape::of_probe(options.memory),
             is_emulated: info.engine == "qemu",
@@ -82,7 +92,9 @@ impl Guest {
         (guest.shape, guest.kernel) = (Shape::of_linux(options.memory), info.kernel.into());
         let initramfs = swarm.file("initramfs");
         if options.has_peers() {
-            let script = format!("{PRELUDE}{}", guest.script());
+            let network =
+                if options.gap { take_address(Lan::SPARE_ADDRESS) } else { String::new() };
+            let script = format!("{PRELUDE}{network}\n{}", guest.script());
             pack_initramfs(&initramfs, &script).await?;
         }
         guest.linux = Some(Linux { image: swarm.load(archive).await?, initramfs });
@@ -120,7 +132,8 @@ impl Guest {
     fn cmdline(&self) -> String {
         let (Shape { hot_mib, cold_mib }, tsc_khz) = (&self.shape, self.tsc_khz);
         if self.linux.is_some() {
-            return linux_cmdline(tsc_khz);
+            let slots = if self.ping_interval.is_some() { SLOTS } else { "" };
+            return format!("{} {slots}", linux_cmdline(tsc_khz));
         }
         let cycles = tsc_khz * 1000 / (DIRTY_MIB_PER_SECOND * PAGES_A_MIB);
         // On a software KVM, QEMU does not carry the upper halves of the vector registers.

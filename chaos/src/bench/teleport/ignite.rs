@@ -1,7 +1,8 @@
 //! Ignite's side: the guest on a real daemon, moved through `MigrateVm`.
 
 use std::collections::HashMap;
-use std::time::Duration;
+use std::net::Ipv4Addr;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use ignite_client::api::MigrateVmRequest;
@@ -69,6 +70,7 @@ impl Mover for Ignite<'_> {
         memory::reset_peak(to)?;
         let how =
             MigrateVmRequest { timeout_ms: self.limit.as_millis() as u64, ..Default::default() };
+        let began = Some(Instant::now());
         let Moved { elapsed, result } = self.vm.teleport(to, how).await?;
         let daemons = Daemons {
             source_extra_mib: self.extra_mib(from, guest_at_source)?,
@@ -83,10 +85,16 @@ impl Mover for Ignite<'_> {
             to: result.to,
             total_ms: elapsed.as_secs_f64() * 1e3,
             blackout_ms: result.blackout_ms,
+            gap_ms: None,
+            began,
             rounds: result.rounds.into(),
             bytes: result.bytes,
             daemons: Some(daemons),
         }))
+    }
+
+    fn address(&self) -> Result<Ipv4Addr> {
+        Ok(self.vm.info.ip.parse()?)
     }
 
     async fn output(&mut self) -> Result<String> {

@@ -3,6 +3,7 @@
 //! The sides take turns. A turn boots a guest, moves it back and forth and ends it, so only one
 //! guest exists at a time.
 
+mod gap;
 mod guest;
 mod ignite;
 mod plot;
@@ -10,24 +11,28 @@ mod qemu;
 mod tls;
 
 use std::fs;
+use std::net::Ipv4Addr;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use serde::Serialize;
 use serde_json::{Value, json};
 
+use self::gap::Pinger;
 use self::guest::Guest;
 use self::ignite::Ignite;
 use self::qemu::Qemu;
 use super::memory;
 use super::microvm::QEMU;
+use crate::comparison::{Comparison, Target};
 use crate::image::BUSYBOX;
 use crate::lan::{IP, NFT};
 use crate::process::require;
-use crate::report::{Comparison, Report, Target, figure, median, note, table};
+use crate::report::{Report, note, table};
 use crate::site::Site;
+use crate::stats::{figure, median};
 use crate::swarm::{Engine, Node, Swarm};
 use crate::{delay, passes, units};
 
@@ -57,6 +62,9 @@ pub struct Options {
     /// Move a Linux guest from this BusyBox image archive, in place of the probe
     #[arg(long, value_name = "IMAGE_ARCHIVE")]
     linux: Option<PathBuf>,
+    /// Also measure the longest gap in the guest's answers to a third node's pings
+    #[arg(long, requires = "linux", conflicts_with_all = ["round_trip", "loss"])]
+    gap: bool,
     /// What runs the guest; with qemu, the peers are emulated too
     #[arg(long, value_enum, default_value_t = Engine::Kvm)]
     engine: Engine,
@@ -107,6 +115,10 @@ struct Sample {
     to: String,
     total_ms: f64,
     blackout_ms: f64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    gap_ms: Option<f64>,
+    #[serde(skip)]
+    began: Option<Instant>,
     rounds: u64,
     bytes: u64,
     #[serde(flatten)]
@@ -128,6 +140,9 @@ trait Mover {
     /// `None` if the move did not end in time.
     async fn move_guest(&mut self, from: &Node, to: &Node) -> Result<Option<Sample>>;
 
+    /// Where the guest answers, if it has a network.
+    fn address(&self) -> Result<Ipv4Addr>;
+
     /// The end of what the guest has printed. Fails if it no longer runs.
     async fn output(&mut self) -> Result<String>;
 }
@@ -148,22 +163,33 @@ impl Side {
         median(self.samples.iter().map(measure))
     }
 
-    /// Moves a guest that has just been booted on the first of `ends`, and checks it each time.
+    fn gap_ms(&self) -> Option<f64> {
+        median(self.samples.iter().filter_map(|sample| sample.gap_ms))
+    }
+
+    /// Moves a guest that has just been booted on the first node, and checks it each time.
     async fn take_turn(
         &mut self,
         mover: &mut impl Mover,
         guest: &Guest,
-        [mut from, mut to]: [&Node; 2],
+        [mut from, mut to, third]: [&Node; 3],
         moves: usize,
     ) -> Result<()> {
         let label = self.who.label();
         passes::watch(0, async || mover.output().await).await?;
         for left in (0..moves).rev() {
-            let Some(sample) = mover.move_guest(from, to).await? else {
+            let pinger = match guest.ping_interval {
+                Some(interval) => Some(Pinger::start(third, mover.address()?, interval).await?),
+                None => None,
+            };
+            let Some(mut sample) = mover.move_guest(from, to).await? else {
                 note(&format!("{label}: a move did not finish"));
                 self.unfinished += 1;
                 break;
             };
+            if let Some((pinger, began)) = pinger.zip(sample.began) {
+                sample.gap_ms = Some(pinger.longest_gap(began).await?);
+            }
             // Memory that is never rewritten keeps any damage, so one sweep speaks for every move.
             let whole = if left == 0 { guest.passes_a_sweep() } else { 1 };
             passes::watch(whole, async || mover.output().await).await?;
@@ -179,6 +205,7 @@ impl Side {
         json!({
             "total_ms": self.median(|sample| sample.total_ms),
             "blackout_ms": self.median(|sample| sample.blackout_ms),
+            "gap_ms": self.gap_ms(),
             "mib_per_second": self.median(Sample::mib_per_second),
             "unfinished": self.unfinished,
             "samples": self.samples,
@@ -192,6 +219,7 @@ impl Side {
             self.unfinished.to_string(),
             figure(self.median(|sample| sample.total_ms)),
             figure(self.median(|sample| sample.blackout_ms)),
+            figure(self.gap_ms()),
             figure(self.median(Sample::mib)),
             figure(self.median(Sample::mib_per_second)),
         ]
@@ -238,7 +266,7 @@ impl Options {
             tls::issue(&swarm.file(tls::FOLDER))?;
             build["qemu"] = QEMU.version("--version").await?.into();
         }
-        let turns = self.take_turns(swarm, &guest, [nodes[0], nodes[1]]);
+        let turns = self.take_turns(swarm, &guest, [nodes[0], nodes[1], nodes[2]]);
         let sides = if self.round_trip == 0 {
             turns.await?
         } else {
@@ -260,7 +288,7 @@ impl Options {
         &self,
         swarm: &Swarm,
         guest: &Guest,
-        mut ends: [&Node; 2],
+        mut ends: [&Node; 3],
     ) -> Result<Vec<Side>> {
         let idle_kib = memory::idle_kib(&swarm.nodes)?;
         let limit = Duration::from_secs(self.timeout);
@@ -282,27 +310,31 @@ impl Options {
                 };
                 turn.await.context(who.label())?;
             }
-            ends.reverse();
+            ends.swap(0, 1);
         }
         Ok(sides)
     }
 
     /// One for each peer that has run beside Ignite.
     fn comparisons(&self, sides: &[Side]) -> Vec<Comparison> {
-        type Measure = (&'static str, fn(&Sample) -> f64);
-        let total: Measure = ("total_ms", |sample| sample.total_ms);
-        let blackout: Measure = ("blackout_ms", |sample| sample.blackout_ms);
-        let targets = [
+        type Measure = (&'static str, fn(&Sample) -> Option<f64>);
+        let total: Measure = ("total_ms", |sample| Some(sample.total_ms));
+        let blackout: Measure = ("blackout_ms", |sample| Some(sample.blackout_ms));
+        let gap: Measure = ("gap_ms", |sample| sample.gap_ms);
+        let mut targets = vec![
             (total, Contender::QemuTuned, if self.mtu >= 65_000 { 1.0 } else { 1.3 }),
             (blackout, Contender::QemuDefault, 0.33),
             (total, Contender::QemuTls, if self.linux.is_some() { 1.0 } else { 0.8 }),
             (blackout, Contender::QemuTuned, 1.5),
         ];
-        let side = |who| sides.iter().find(|side| side.who == who);
+        targets.extend(self.gap.then_some((gap, Contender::QemuTuned, 1.5)));
         let compare = |((name, measure), peer, bound): (Measure, Contender, f64)| {
-            let (ours, theirs) =
-                (side(Contender::Ignite)?.median(measure), side(peer)?.median(measure));
-            Some(Comparison::new(name, ours, (peer.name(), theirs), Target::AtMost(bound)))
+            let samples = |who| {
+                let side = sides.iter().find(|side| side.who == who)?;
+                Some(Vec::from_iter(side.samples.iter().filter_map(measure)))
+            };
+            let (ours, theirs) = (samples(Contender::Ignite)?, samples(peer)?);
+            Some(Comparison::new(name, &ours, (peer.name(), &theirs), Target::AtMost(bound)))
         };
         targets.into_iter().filter_map(compare).collect()
     }
@@ -328,8 +360,16 @@ impl Options {
         let (source, target) = (peak(|at| at.source_extra_mib), peak(|at| at.target_extra_mib));
         results["ignite"]["source_extra_mib"] = json!(source);
         results["ignite"]["target_extra_mib"] = json!(target);
-        let headings =
-            ["SIDE", "MOVES", "UNFINISHED", "TOTAL MS", "BLACKOUT MS", "SENT MIB", "MIB/S"];
+        let headings = [
+            "SIDE",
+            "MOVES",
+            "UNFINISHED",
+            "TOTAL MS",
+            "BLACKOUT MS",
+            "GAP MS",
+            "SENT MIB",
+            "MIB/S",
+        ];
         let text = format!(
             "{}\n\nThe daemons' extra peak memory: source {} MiB, target {} MiB",
             table(&headings, sides.iter().map(Side::row)),
@@ -348,6 +388,8 @@ impl Options {
             "mtu": self.mtu,
             "loss_percent": self.loss,
         "round_trip_ms": self.round_trip,
+        "gap": self.gap,
+        "ping_interval_ms": guest.ping_interval.map(|interval| interval.as_millis()),
             "with_leader": self.with_leader,
         });
         Report { name: "bench teleport", build, parameters, results, text, comparisons }

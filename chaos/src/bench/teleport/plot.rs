@@ -1,7 +1,7 @@
 //! The chart: a bar for each side's median and a dot for each move, on axes that start at zero.
 
 use super::{Contender, Sample, Side};
-use crate::report::figure;
+use crate::stats::figure;
 
 const WIDTH: usize = 720;
 /// Where the bars start, and the length of a whole axis.

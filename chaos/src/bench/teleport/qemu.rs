@@ -1,7 +1,8 @@
 //! QEMU's side: the same guest, migrated over TCP between the same namespaces.
 
 use std::fs;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::net::Ipv4Addr;
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Result, anyhow};
 use serde_json::json;
@@ -10,6 +11,7 @@ use tokio::time::timeout;
 use super::guest::Guest;
 use super::{Contender, Mover, Sample, tls};
 use crate::bench::microvm::{self, Instance, SERIAL};
+use crate::lan::Lan;
 use crate::process::last_lines;
 use crate::swarm::{Node, Swarm};
 
@@ -19,7 +21,11 @@ const TUNED_BYTES_PER_SECOND: u64 = 1 << 40;
 
 async fn start(swarm: &Swarm, guest: &Guest, node: &Node, extra: &str) -> Result<Instance> {
     let command = microvm::command(swarm, node, guest.memory_mib, guest.is_emulated)?;
-    let command = guest.for_qemu(command).words(&tls::objects()).words(extra);
+    let mut command = guest.for_qemu(command).words(&tls::objects()).words(extra);
+    if guest.ping_interval.is_some() {
+        // The guest is bridged, and QEMU tells the switch where it has gone.
+        command = command.stdin(swarm.lan.add_tap().await?).words(&microvm::nic("fd=0", 0));
+    }
     let mut instance = Instance::start(swarm, node, command).await?;
     instance.announce_migrations().await?;
     Ok(instance)
@@ -66,6 +72,7 @@ impl Mover for Qemu<'_> {
             source.call("migrate-set-parameters", tuned).await?;
         }
 
+        let asked = Instant::now();
         // The clock that QEMU's events are stamped with.
         let began = SystemTime::now().duration_since(UNIX_EPOCH)?.as_micros() as i64;
         source.call("migrate", uri).await?;
@@ -84,10 +91,16 @@ impl Mover for Qemu<'_> {
             to: to.name.clone(),
             total_ms: (resumed - began) as f64 / 1e3,
             blackout_ms: (resumed - stopped) as f64 / 1e3,
+            gap_ms: None,
+            began: Some(asked),
             rounds: ram["dirty-sync-count"].as_u64().unwrap_or(0),
             bytes: ram["transferred"].as_u64().unwrap_or(0),
             daemons: None,
         }))
+    }
+
+    fn address(&self) -> Result<Ipv4Addr> {
+        Ok(Lan::SPARE_ADDRESS)
     }
 
     async fn output(&mut self) -> Result<String> {

@@ -26,8 +26,9 @@ use self::writes::Watch;
 use crate::image::BUSYBOX;
 use crate::lan::{IP, NFT};
 use crate::process::{eventually, require};
-use crate::report::{Report, figure, median, note, table};
+use crate::report::{Report, note, table};
 use crate::site::Site;
+use crate::stats::{figure, median};
 use crate::swarm::{Engine, Node, Swarm};
 use crate::{disk, units};
 
