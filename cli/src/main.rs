@@ -13,6 +13,7 @@ mod ports;
 mod session;
 mod signals;
 mod target;
+mod traces;
 mod units;
 mod upload;
 
@@ -34,7 +35,9 @@ fn main() -> ExitCode {
         return served
             .map_or_else(|error| failure::report(&error.into()).into(), |()| ExitCode::SUCCESS);
     }
-    let Err(error) = parse(std::env::args_os().collect()).and_then(Cli::run) else {
+    let Err(error) = parse(std::env::args_os().collect())
+        .and_then(|(cli, name)| traces::around(&name, || cli.run()))
+    else {
         return ExitCode::SUCCESS;
     };
     ExitCode::from(match error.downcast_ref::<clap::Error>() {
@@ -47,7 +50,8 @@ fn main() -> ExitCode {
     })
 }
 
-fn parse(mut words: Vec<OsString>) -> Result<Cli> {
+/// Also gives the words that name the command, such as `service create`.
+fn parse(mut words: Vec<OsString>) -> Result<(Cli, Vec<String>)> {
     if words.first().is_some_and(|program| Path::new(program).ends_with("ignited")) {
         words.insert(1, "daemon".into());
     }
@@ -68,7 +72,9 @@ fn parse(mut words: Vec<OsString>) -> Result<Cli> {
         words.extend(daemon::file::flags(given)?.into_iter().map(OsString::from));
         matches = Cli::command().try_get_matches_from(words)?;
     }
-    Ok(Cli::from_arg_matches_mut(&mut matches)?)
+    let name = std::iter::successors(matches.subcommand(), |(_, inner)| inner.subcommand());
+    let name = name.map(|(word, _)| word.to_owned()).collect();
+    Ok((Cli::from_arg_matches_mut(&mut matches)?, name))
 }
 
 /// In Docker's `service create`, `--host NAME:ADDRESS` is a line for /etc/hosts. A daemon's address

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use ignite_client::{Builder, Client, Credentials, Host, defaults};
 
-use crate::units;
+use crate::{traces, units};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Global options")]
@@ -48,7 +48,8 @@ impl Target {
     /// With no hosts yet. A command does not retry, so that a person soon learns what is wrong.
     pub fn builder(&self) -> Builder {
         let builder = Client::builder().credentials(self.credentials());
-        builder.connect_timeout(self.connect_timeout).retry_for(Duration::ZERO)
+        let builder = builder.connect_timeout(self.connect_timeout).retry_for(Duration::ZERO);
+        traces::parent_of_calls().iter().fold(builder, |it, parent| it.trace_parent(parent))
     }
 
     fn hosts(&self) -> Result<Vec<Host>> {

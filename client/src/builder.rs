@@ -26,6 +26,7 @@ impl Client {
             connect_timeout: Duration::from_secs(4),
             call_timeout: None,
             retry_for: Duration::from_secs(10),
+            trace_parent: None,
         })
     }
 }
@@ -81,6 +82,13 @@ impl Builder {
     /// connecting is tried again.
     pub fn retry_for(mut self, time: Duration) -> Self {
         self.0.retry_for = time;
+        self
+    }
+
+    /// Makes every call a child of the span that this W3C `traceparent` names. As that standard asks,
+    /// one that is not valid is ignored.
+    pub fn trace_parent(mut self, trace_parent: &str) -> Self {
+        self.0.set_trace_parent(trace_parent);
         self
     }
 

@@ -62,6 +62,13 @@ impl Client {
         Ok(Self { request_id: Some(id), ..self.clone() })
     }
 
+    /// A clone with another [`trace_parent`](crate::Builder::trace_parent), and the same connection.
+    pub fn with_trace_parent(&self, trace_parent: &str) -> Self {
+        let mut clone = self.clone();
+        Arc::make_mut(&mut clone.settings).set_trace_parent(trace_parent);
+        clone
+    }
+
     fn latest(&self) -> MutexGuard<'_, Option<(Connection, bool)>> {
         self.latest.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -153,7 +160,7 @@ impl Client {
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
-        let mut request = Request::new(message);
+        let mut request = self.settings.request(message);
         request.metadata_mut().insert(REQUEST_ID, id.clone());
         let id = id.to_str().unwrap_or_default();
         let limit = self.settings.call_timeout.unwrap_or(Duration::MAX);

@@ -134,12 +134,11 @@ fn none_usable(failures: &[Error]) -> Error {
 }
 
 async fn open(settings: &Settings, host: &Host) -> Result<Connection> {
-    let patience = settings.connect_timeout;
     let opening = async {
         match host {
             Host::Socket(path) => {
                 let stream = UnixStream::connect(path).await;
-                greet(stream.map_err(|error| explain(host, error))?, host, patience).await
+                greet(stream.map_err(|error| explain(host, error))?, host, settings).await
             }
             Host::Tcp(address) => {
                 let tls = settings.credentials.connector()?;
@@ -151,19 +150,20 @@ async fn open(settings: &Settings, host: &Host) -> Result<Connection> {
                     unreachable(format!("{host} is not a node of the certificate's swarm"))
                         .caused_by(error)
                 });
-                greet(stream?, host, patience).await
+                greet(stream?, host, settings).await
             }
         }
     };
-    timeout(patience, opening).await.unwrap_or_else(|_| Err(frozen(host)))
+    timeout(settings.connect_timeout, opening).await.unwrap_or_else(|_| Err(frozen(host)))
 }
 
 /// Takes a stream that is open already, because tonic would bury the cause of a failure.
 async fn greet(
     stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     host: &Host,
-    patience: Duration,
+    settings: &Settings,
 ) -> Result<Connection> {
+    let patience = settings.connect_timeout;
     let held = Arc::new(());
     let socket = Arc::downgrade(&held);
     let mut stream = Some(TokioIo::new(InspectReader::new(stream, move |_| {
@@ -187,7 +187,9 @@ async fn greet(
         .connect_with_connector(connector)
         .await
         .map_err(|error| stranger().caused_by(error))?;
-    let info = SwarmServiceClient::new(channel.clone()).get_info(GetInfoRequest {}).await;
+    let info = SwarmServiceClient::new(channel.clone())
+        .get_info(settings.request(GetInfoRequest {}))
+        .await;
     match info.map_err(Error::from_status) {
         Ok(info) => {
             let api_revision = info.get_ref().api_revision;

@@ -2,8 +2,13 @@
 
 use std::time::Duration;
 
+use tonic::Request;
+use tonic::metadata::AsciiMetadataValue;
+
 use crate::credentials::Credentials;
 use crate::host::Host;
+
+const MAX_TRACE_PARENT_BYTES: usize = 128;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -13,4 +18,19 @@ pub struct Settings {
     pub connect_timeout: Duration,
     pub call_timeout: Option<Duration>,
     pub retry_for: Duration,
+    pub trace_parent: Option<AsciiMetadataValue>,
+}
+
+impl Settings {
+    pub fn set_trace_parent(&mut self, text: &str) {
+        self.trace_parent = text.parse().ok().filter(|_| text.len() <= MAX_TRACE_PARENT_BYTES);
+    }
+
+    pub fn request<M>(&self, message: M) -> Request<M> {
+        let mut request = Request::new(message);
+        if let Some(parent) = &self.trace_parent {
+            request.metadata_mut().insert("traceparent", parent.clone());
+        }
+        request
+    }
 }

@@ -8,7 +8,7 @@ mod format;
 pub mod lines;
 mod sender;
 mod subject;
-mod tls;
+pub mod tls;
 
 pub use self::sender::Sender;
 pub use self::subject::Subject;

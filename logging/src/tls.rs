@@ -9,7 +9,10 @@ use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, Server
 use rustls::crypto::{self, WebPkiSupportedAlgorithms};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
-use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use rustls::{
+    ClientConfig, ConfigBuilder, DigitallySignedStruct, RootCertStore, SignatureScheme,
+    WantsVerifier,
+};
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
@@ -27,12 +30,16 @@ pub async fn connect(
 }
 
 #[allow(deprecated, reason = "the other provider needs a large C library")]
-fn configure(files: &Tls) -> io::Result<ClientConfig> {
-    let provider = Arc::new(crypto::ring::default_provider());
-    let builder = ClientConfig::builder_with_provider(provider.clone());
-    let builder = builder.with_safe_default_protocol_versions().map_err(Error::other)?;
+pub fn builder() -> io::Result<ConfigBuilder<ClientConfig, WantsVerifier>> {
+    let builder = ClientConfig::builder_with_provider(Arc::new(crypto::ring::default_provider()));
+    builder.with_safe_default_protocol_versions().map_err(Error::other)
+}
+
+/// Trusts the host's authorities, beside the one in `files`. Blocks.
+pub fn configure(files: &Tls) -> io::Result<ClientConfig> {
+    let builder = builder()?;
     let builder = if files.skip_verify {
-        let anyone = Anyone(provider.signature_verification_algorithms);
+        let anyone = Anyone(builder.crypto_provider().signature_verification_algorithms);
         builder.dangerous().with_custom_certificate_verifier(Arc::new(anyone))
     } else {
         let mut roots = RootCertStore::empty();

@@ -27,6 +27,8 @@ pub struct Config {
     /// The log is compacted each time it grows by this many entries, and as many are kept for
     /// nodes that lag.
     pub snapshot_every: u64,
+    /// Begins the span that lasts while this node, as the leader, commits a command.
+    pub commit_span: fn(&[u8]) -> ignite_trace::Span,
 }
 
 /// The times on a fast network with fast disks; slower ones [add to them](crate::Pace). All nodes of

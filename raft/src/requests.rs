@@ -338,6 +338,7 @@ impl Raft {
 
     /// Appends `command` if this node still leads in `term`, and waits until it is applied.
     pub(crate) async fn append_here(&self, term: u64, command: Bytes) -> Result<Applied, Setback> {
+        let _span = (self.config.commit_span)(&command);
         self.check_room_to_commit()?;
         let (responder, outcome) = ProgressResponder::complete_only();
         let leader = LeaderId { term, node_id: self.config.node_id };

@@ -18,6 +18,8 @@ use crate::layer::Layer;
 use crate::manifest::{Manifest, Region, is_id, is_lineage};
 use crate::record::{self, Magic, Reader, Writer};
 
+const SNAPSHOTS: &str = "snapshots";
+
 #[derive(Clone, Debug)]
 pub struct Folder {
     root: PathBuf,
@@ -38,12 +40,15 @@ impl Drop for Lock {
 }
 
 impl Folder {
+    pub fn count(root: &Path) -> usize {
+        ids_in(&root.join(SNAPSHOTS)).map_or(0, |ids| ids.len())
+    }
+
     pub fn open(root: &Path) -> Result<Self, Error> {
         let open = || {
             let root = std::path::absolute(root)?;
             let [snapshots, layers, staging, hibernated, head] =
-                ["snapshots", "layers", "staging", "hibernated", "head"]
-                    .map(|name| root.join(name));
+                [SNAPSHOTS, "layers", "staging", "hibernated", "head"].map(|name| root.join(name));
             if [&snapshots, &layers, &staging].iter().any(|folder| !folder.is_dir()) {
                 for folder in [&snapshots, &layers, &staging] {
                     // Snapshots hold the guest's secrets.

@@ -26,6 +26,11 @@ impl History {
         Ok(history)
     }
 
+    /// How many snapshots a folder has, if it is there. Unlike [`History::open`], it changes nothing.
+    pub fn count(folder: &Path) -> usize {
+        Folder::count(folder)
+    }
+
     /// Oldest first, without those whose manifests are damaged.
     pub fn list(&self) -> Result<Vec<Snapshot>, Error> {
         let ids: HashSet<_> = self.ids()?.into_iter().collect();

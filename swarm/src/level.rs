@@ -15,7 +15,7 @@ use crate::State;
 /// The highest level that this release supports.
 pub const LEVEL: u32 = 2;
 
-/// Only a swarm that is halfway through an upgrade needs it.
+/// Only a swarm that is traced, or halfway through an upgrade, needs it.
 static POOL: LazyLock<DescriptorPool> = LazyLock::new(|| {
     DescriptorPool::decode(ignite_proto::STORE_DESCRIPTORS).expect("the build wrote them")
 });
@@ -44,6 +44,14 @@ impl State {
         let request = DynamicMessage::decode(descriptor, &request.encode_to_vec()[..]);
         newest(&request.expect("it was just encoded")).filter(|it| it.level > self.level())
     }
+}
+
+/// As the `.proto` file has it, such as `create_vm`.
+pub fn name_of(command: &Command) -> Option<String> {
+    let mut encoded = Vec::new();
+    command.encode(&mut encoded);
+    let (number, _) = prost::encoding::decode_key(&mut &encoded[..]).ok()?;
+    Some(POOL.get_message_by_name("ignite.store.v1.Request")?.get_field(number)?.name().into())
 }
 
 /// The feature of the highest level among those that a message uses, at any depth.
@@ -87,7 +95,7 @@ mod tests {
 
     /// For each level, how many fields and enum values it has, and a checksum of their numbers and
     /// types. A release freezes its line.
-    const RELEASED: [(usize, u32); LEVEL as usize] = [(1725, 2766191517), (693, 1954539783)];
+    const RELEASED: [(usize, u32); LEVEL as usize] = [(1725, 2766191517), (694, 3353029108)];
 
     /// Adds all that can be reached from a message, each with its level and its place on the wire.
     fn walk(message: &MessageDescriptor, at: &str, level: u32, all: &mut BTreeSet<(u32, String)>) {

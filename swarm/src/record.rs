@@ -83,6 +83,11 @@ impl<'a> Key<'a> {
 }
 
 impl Change {
+    /// The id, if this changes what is wanted of a VM or a service.
+    pub fn vm_or_service(&self) -> Option<&[u8]> {
+        self.key.strip_prefix(b"vm/").or_else(|| self.key.strip_prefix(b"service/"))
+    }
+
     pub(crate) fn put(kind: &Kind) -> Self {
         let key = Key::of(kind).to_bytes();
         let mut value = Vec::new();

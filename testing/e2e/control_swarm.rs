@@ -25,6 +25,7 @@ pub mod control {
     pub mod sdk;
     mod services;
     mod stacks;
+    mod traces;
     mod watching;
 }
 

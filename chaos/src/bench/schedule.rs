@@ -143,6 +143,7 @@ impl Place {
             dir: self.dir.clone(),
             timing: Timing::default(),
             snapshot_every: 10_000,
+            commit_span: |_| Default::default(),
         };
         let raft = Raft::open(config, Box::new(machine), Arc::new(NoPeers)).await?;
         let sample = self.place(&raft, &states).await;

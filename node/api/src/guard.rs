@@ -1,5 +1,5 @@
-//! What every call goes through: it gets a request id, is allowed or refused, and is logged and
-//! counted.
+//! What every call goes through: it gets a request id, is allowed or refused, and is logged,
+//! counted and traced.
 
 use std::task::{Context, Poll};
 use std::time::Instant;
@@ -9,10 +9,12 @@ use http_body_util::BodyExt;
 use hyper::header::HeaderValue;
 use hyper::{Request, Response};
 use ignite_node_cluster::identity::Remote;
+use ignite_node_cluster::traces::caller_of;
 use ignite_node_common::error::{Error, Result};
 use ignite_node_common::metrics::METRICS;
 use ignite_node_common::system::random;
 use ignite_proto::api::ErrorReason;
+use ignite_trace::Traced;
 use tonic::body::Body;
 use tonic::{Code, Status};
 use tower::{Service, ServiceExt};
@@ -96,15 +98,27 @@ where
         let span = tracing::info_span!("call", request_id = id, method, client);
         let remote = request.extensions().get::<Remote>().cloned();
         let status = Status::cancelled("the caller has gone");
-        let mut account = Account { path, began, span: span.clone(), is_allowed: false, status };
+        let trace = ignite_trace::Span::default();
+        let mut account =
+            Account { path, began, span: span.clone(), trace, is_allowed: false, status };
         let call = async move {
             let allowed = match door {
                 Door::Socket => Ok(()),
                 Door::Tls => authorize(&api, remote, &account.path).await,
             };
             account.is_allowed = allowed.is_ok();
+            // Neither strangers nor health checks fill the collector.
+            if account.is_allowed && account.path.starts_with("/ignite.v1.") {
+                let trace = caller_of(&request).answer(&account.path, began);
+                account.trace = trace.with("ignite.request.id", &id);
+            }
             let mut response = match allowed {
-                Ok(()) => inner.oneshot(request.map(fail_if_cancelled)).await?,
+                Ok(()) => {
+                    inner
+                        .oneshot(request.map(fail_if_cancelled))
+                        .within(account.trace.clone())
+                        .await?
+                }
                 Err(refusal) => Status::from(refusal).into_http(),
             };
             // A status among the headers is a failure. A stream logs a later one itself.
@@ -165,6 +179,7 @@ struct Account {
     path: String,
     began: Instant,
     span: Span,
+    trace: ignite_trace::Span,
     is_allowed: bool,
     status: Status,
 }
@@ -172,6 +187,9 @@ struct Account {
 impl Drop for Account {
     fn drop(&mut self) {
         let (code, took) = (self.status.code(), self.began.elapsed());
+        if code != Code::Ok {
+            self.trace.fail(&code);
+        }
         // Only our own names become labels, and a stranger cannot fill the log.
         let is_ours = self.is_allowed && !matches!(code, Code::Unimplemented | Code::Cancelled);
         let method = if is_ours { method_of(&self.path) } else { "other" };

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futures_util::TryStreamExt;
 use futures_util::future::join_all;
-use ignite_node_cluster::Cluster;
+use ignite_node_cluster::{Cluster, PeerChannel};
 use ignite_node_common::error::{Context, Error, Result, blocking, to_the_end};
 use ignite_node_common::files::remove_tree;
 use ignite_node_common::stream::Sink;
@@ -28,7 +28,6 @@ use ignite_swarm::VmView;
 use ignite_swarm::secret::key_of;
 use ignite_swarm::spec::{check_name, describe};
 use ignite_swarm::volume::{is_disk, volume_mounts, volumes_by};
-use tonic::transport::Channel;
 use tonic::{Code, Streaming};
 
 use crate::caller::Caller;
@@ -37,7 +36,7 @@ use crate::page::{asked, page};
 use crate::{Member, spec};
 
 /// A VM, and the way to its node.
-async fn reach(cluster: &Cluster, name: &str) -> Result<(VmView, PeerClient<Channel>)> {
+async fn reach(cluster: &Cluster, name: &str) -> Result<(VmView, PeerClient<PeerChannel>)> {
     let (view, state) = (find(cluster, name).await?, cluster.state());
     let (name, node) = (&view.vm.name, view.vm.node_id);
     if view.node().is_none() {

@@ -9,6 +9,7 @@ use ignite_swarm::State;
 use ignite_swarm::ports::Owner;
 use ignite_swarm::spec::{resolve, resolve_machine, resolve_networks, with_image_defaults};
 use ignite_swarm::workload::{pin_files, resolve_aliases};
+use ignite_trace::Traced;
 
 use crate::Member;
 use crate::pull::pull_for;
@@ -22,7 +23,7 @@ pub async fn pin(
     let state = member.cluster.read().await?;
     state.plan_ports(&pin_surroundings(&state, asked, resolve_machine(asked)?)?.ports, owner)?;
     check_host(&state, asked).await?;
-    pull_for(member, pull, &[(None, asked)]).await?;
+    pull_for(member, pull, &[(None, asked)]).traced("pull").await?;
     pin_in(&member.cluster.state(), asked, None)
 }
 

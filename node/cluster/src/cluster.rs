@@ -14,8 +14,9 @@ use ignite_proto::store::{
     Batch, Client, ForceNewCluster, Identity, Member, Outcome, Request, request::Command,
 };
 use ignite_raft::{Applied, Raft, Timing};
-use ignite_swarm::level::Feature;
+use ignite_swarm::level::{Feature, name_of};
 use ignite_swarm::{NodeId, Reject, State};
+use ignite_trace::{Span, Traced};
 use prost::Message;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -28,6 +29,7 @@ use crate::level::{advice, ask_members};
 use crate::samples::Samples;
 use crate::state_machine::{Published, SwarmMachine};
 use crate::threads::RaftThreads;
+use crate::traces::{Causes, commit_span};
 
 /// How long a leaving node waits for the others to take its vote away.
 pub const LEAVE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -62,6 +64,7 @@ pub struct Cluster {
     pub states: watch::Receiver<Arc<State>>,
     pub samples: Arc<Samples>,
     pub events: Arc<Events>,
+    pub causes: Arc<Causes>,
     /// Cancelled when the node stops or leaves.
     pub stop: CancellationToken,
     pub(crate) raft_threads: RaftThreads,
@@ -72,13 +75,14 @@ impl Cluster {
     pub async fn open(identity: &Identity, tls: Tls, config: Config) -> Result<Arc<Self>> {
         let Config { dir, address, process_id, election_timeout, snapshot_every } = config;
         let (id, node_id, moves) = (identity.cluster_id.clone(), identity.node_id, identity.moves);
-        let (machine, Published { states, roster, samples, events }) = SwarmMachine::new();
+        let (machine, Published { states, roster, samples, events, causes }) = SwarmMachine::new();
         roster.adopt(identity.roster.clone().unwrap_or_default());
         let peers = Arc::new(Peers::new(roster, tls));
 
         let (raft_threads, cluster_id) = (RaftThreads::start()?, id.clone());
         let timing = Timing::from_election_timeout(election_timeout);
-        let config = ignite_raft::Config { node_id, cluster_id, dir, timing, snapshot_every };
+        let config =
+            ignite_raft::Config { node_id, cluster_id, dir, timing, snapshot_every, commit_span };
         let opening = Raft::open(config, Box::new(machine), peers.clone());
         let raft = raft_threads.handle.spawn(opening).await.map_err(Error::internal)??;
         let own = Member { id: node_id, address: address.to_string(), moves, ..Member::default() };
@@ -94,6 +98,7 @@ impl Cluster {
             states,
             samples,
             events,
+            causes,
             stop,
             raft_threads,
         }))
@@ -112,7 +117,7 @@ impl Cluster {
 
     /// The state with everything that was committed before this call.
     pub async fn read(&self) -> Result<Arc<State>> {
-        self.raft.barrier().await?;
+        self.raft.barrier().traced("read").await?;
         Ok(self.state())
     }
 
@@ -144,15 +149,15 @@ impl Cluster {
     pub async fn propose(&self, command: Command) -> Result<Arc<State>> {
         let _timer = METRICS.raft_write.start_timer();
         let id = Bytes::copy_from_slice(&random::<16>());
-        let request = self.encode(id, command).await?;
+        let (request, _span) = self.encode(id, command).await?;
         let applied = self.raft.propose(request.clone()).await?;
         self.finish(applied).await.map_err(|error| self.with_object(error, request))
     }
 
     /// Commits a command that is harmless to repeat, and only while this node leads.
     pub async fn propose_as_leader(&self, command: Command) -> Result<Arc<State>> {
-        self.finish(self.raft.propose_as_leader(self.encode(Bytes::new(), command).await?).await?)
-            .await
+        let (request, _span) = self.encode(Bytes::new(), command).await?;
+        self.finish(self.raft.propose_as_leader(request).await?).await
     }
 
     /// Commits a command that is harmless to repeat, however long that takes. It fails only if the
@@ -161,7 +166,7 @@ impl Cluster {
         let attempts = async {
             loop {
                 // Afresh, so that it has the time of the attempt that commits.
-                let request = self.encode(Bytes::new(), command.clone()).await?;
+                let (request, _span) = self.encode(Bytes::new(), command.clone()).await?;
                 let proposal = self.raft.propose(request).await;
                 match proposal {
                     Ok(applied) => {
@@ -194,7 +199,7 @@ impl Cluster {
     /// Removes every other node, with no quorum.
     pub async fn force_new_cluster(&self) -> Result<()> {
         let force = Command::ForceNewCluster(ForceNewCluster { survivor: self.node_id });
-        self.raft.force_new_cluster(self.encode(Bytes::new(), force).await?).await?;
+        self.raft.force_new_cluster(self.encode(Bytes::new(), force).await?.0).await?;
         match self.state().node(self.node_id) {
             Some(_) => Ok(()),
             None => {
@@ -215,13 +220,19 @@ impl Cluster {
         again.filter(|again| again.to_string() == error.to_string()).map_or(error, Error::from)
     }
 
-    /// Every proposal passes here, so none is above the swarm's level.
-    async fn encode(&self, id: Bytes, command: Command) -> Result<Bytes> {
+    /// Every proposal passes here, so none is above the swarm's level. Keep its span until it is applied.
+    async fn encode(&self, id: Bytes, command: Command) -> Result<(Bytes, Span)> {
         if let Some(feature) = self.state().feature_above_level(&command) {
             Box::pin(self.await_level(feature)).await?;
         }
+        let span = match Span::current() {
+            none if none.is_none() => none,
+            span => span.child(&format_args!("propose {}", name_of(&command).unwrap_or_default())),
+        };
         let version = self.state().level();
-        Ok(Request { version, id, time: now_ms(), command: Some(command) }.encode_to_vec().into())
+        let trace_parent = span.trace_parent().filter(|_| version >= 2).unwrap_or_default();
+        let request = Request { version, id, time: now_ms(), trace_parent, command: Some(command) };
+        Ok((request.encode_to_vec().into(), span))
     }
 
     /// For work that should not begin, if what it is to propose at its end would be refused.

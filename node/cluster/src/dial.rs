@@ -16,10 +16,12 @@ use ignite_swarm::{NodeId, format_node_id};
 use rustls::ClientConfig;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
+use tonic::service::interceptor::InterceptedService;
 use tonic::transport::{Channel, Endpoint};
 
 use crate::identity::{SERVER_NAME, Tls};
 use crate::roster::Roster;
+use crate::traces::PassOn;
 
 /// Raft's connections are told apart in the handshake, and served on Raft's own threads.
 pub const ALPN_RAFT: &[u8] = b"ignite-raft/1";
@@ -30,6 +32,8 @@ const PING_EVERY: Duration = Duration::from_secs(3);
 const RAFT_PING_TIMEOUT: Duration = Duration::from_secs(10);
 /// An answer may be queued behind megabytes of an image.
 const PEER_PING_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub type PeerChannel = InterceptedService<Channel, PassOn>;
 
 pub struct Peers {
     pub roster: Arc<Roster>,
@@ -53,8 +57,8 @@ impl Peers {
     }
 
     /// The node-to-node API of a member, which may be this node. It connects on first use.
-    pub fn client(&self, id: NodeId) -> Result<PeerClient<Channel>> {
-        self.channel(id).map(PeerClient::new)
+    pub fn client(&self, id: NodeId) -> Result<PeerClient<PeerChannel>> {
+        Ok(PeerClient::with_interceptor(self.channel(id)?, PassOn))
     }
 
     pub fn admission(&self, id: NodeId) -> Result<AdmissionClient<Channel>> {

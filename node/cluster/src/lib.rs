@@ -15,9 +15,10 @@ pub mod server;
 mod settings;
 mod state_machine;
 mod threads;
+pub mod traces;
 
 pub use cluster::{Cluster, Config, LEAVE_TIMEOUT, batch};
-pub use dial::{ALPN_PEER, CONNECT_TIMEOUT, Peers, connect};
+pub use dial::{ALPN_PEER, CONNECT_TIMEOUT, PeerChannel, Peers, connect};
 pub use ignite_raft::{Follower, Pace};
 pub use level::ask_members;
 pub use listener::{ConnectionSender, Connections};

@@ -10,6 +10,7 @@ use ignite_node_common::error::Result;
 use ignite_proto::peer::admission_server::AdmissionServer;
 use ignite_proto::peer::health_server::HealthServer;
 use ignite_proto::peer::peer_server::{Peer, PeerServer};
+use tonic::service::interceptor::InterceptedService;
 use tonic::service::{Interceptor, InterceptorLayer, Routes};
 use tonic::transport::Server;
 use tonic::{Request, Status};
@@ -20,6 +21,7 @@ use crate::health;
 use crate::identity::Caller;
 use crate::listener::{self, ConnectionSender};
 use crate::roster::Roster;
+use crate::traces::Follow;
 
 const MAX_ADMISSION_BYTES: usize = 256 << 10;
 
@@ -29,7 +31,7 @@ pub struct PeerRoutes(Routes);
 impl PeerRoutes {
     pub fn new(cluster: &Cluster, peer: impl Peer) -> Self {
         let members_only = MembersOnly(cluster.peers.roster.clone());
-        Self(Routes::new(PeerServer::with_interceptor(peer, members_only)))
+        Self(Routes::new(InterceptedService::new(Follow(PeerServer::new(peer)), members_only)))
     }
 }
 

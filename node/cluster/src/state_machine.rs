@@ -13,6 +13,7 @@ use tokio::sync::watch;
 use crate::events::Events;
 use crate::roster::Roster;
 use crate::samples::Samples;
+use crate::traces::{Causes, is_cause, proposer_of};
 
 pub struct SwarmMachine {
     state: State,
@@ -27,13 +28,14 @@ pub struct Published {
     pub(crate) roster: Arc<Roster>,
     pub(crate) samples: Arc<Samples>,
     pub(crate) events: Arc<Events>,
+    pub(crate) causes: Arc<Causes>,
 }
 
 impl SwarmMachine {
     pub fn new() -> (Self, Published) {
         let (sender, states) = watch::channel(Arc::default());
-        let (roster, samples, events) = Default::default();
-        let published = Published { states, roster, samples, events };
+        let (roster, samples, events, causes) = Default::default();
+        let published = Published { states, roster, samples, events, causes };
         (Self { state: State::default(), sender, published: published.clone() }, published)
     }
 }
@@ -49,8 +51,14 @@ impl StateMachine for SwarmMachine {
         if Bug::ApplyReadsClock.is_planted() {
             request.time = now_ms();
         }
+        let (proposer, is_cause) = (proposer_of(&request), is_cause(&request));
+        let span = proposer.child(&"apply");
+        span.count("ignite.raft.index", index);
         let (mut writes, mut events, time) = (Vec::new(), Vec::new(), request.time);
         let outcome = self.state.apply_telling(index, request, &mut writes, Some(&mut events))?;
+        if is_cause {
+            self.published.causes.note(&writes, &proposer);
+        }
         self.published.events.add(index, time, events);
         changes
             .extend(writes.into_iter().map(|write| Change { key: write.key, value: write.value }));

@@ -8,6 +8,7 @@ use ignite_agent_client::AgentError;
 use ignite_proto::api::{ErrorReason, ObjectKind};
 use ignite_proto::details::Details;
 use ignite_swarm::Reject;
+use ignite_trace::{Span, Traced};
 use tonic::{Code, Status};
 use tracing::Instrument;
 
@@ -118,6 +119,11 @@ where
     T: Send + 'static,
     E: Into<Error> + Send + 'static,
 {
+    let span = Span::current();
+    let work = move || {
+        let _entered = span.enter();
+        work()
+    };
     tokio::task::spawn_blocking(work).await.map_err(Error::internal)?.map_err(Into::into)
 }
 
@@ -125,7 +131,7 @@ where
 pub async fn to_the_end<T: Send + 'static>(
     work: impl Future<Output = Result<T>> + Send + 'static,
 ) -> Result<T> {
-    tokio::spawn(work.in_current_span()).await.map_err(Error::internal)?
+    tokio::spawn(work.in_current_span().within(Span::current())).await.map_err(Error::internal)?
 }
 
 /// The innermost cause, which is the only informative one in tonic's transport errors.

@@ -2,6 +2,7 @@
 
 use std::future::Future;
 
+use ignite_trace::{Span, Traced};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
@@ -57,7 +58,8 @@ fn gone() -> Error {
     Error::new(tonic::Code::Cancelled, "the client has gone")
 }
 
-/// Runs `produce` until it returns or the reader goes, when it is dropped at an await point.
+/// Runs `produce` until it returns or the reader goes, when it is dropped at an await point. The
+/// call's span lasts as long.
 pub fn answers<T, F>(produce: impl FnOnce(Sink<T>) -> F) -> Answers<T>
 where
     T: Send + 'static,
@@ -69,11 +71,12 @@ where
         tokio::select! {
             result = work => if let Err(error) = result {
                 tracing::info!(code = ?error.code, error = error.to_string(), "a stream failed");
+                Span::current().fail(&error.code);
                 let _ = sender.send(Err(error.into())).await;
             },
             () = sender.closed() => {}
         }
     };
-    tokio::spawn(task.in_current_span());
+    tokio::spawn(task.in_current_span().within(Span::current()));
     ReceiverStream::new(receiver)
 }

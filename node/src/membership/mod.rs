@@ -62,6 +62,13 @@ impl Membership {
         Ok(this)
     }
 
+    pub fn layers(&self) -> Option<Arc<Layers>> {
+        match &*self.status.borrow() {
+            Status::Member(layers) => Some(layers.clone()),
+            _ => None,
+        }
+    }
+
     async fn start(
         self: &Arc<Self>,
         identity: Identity,

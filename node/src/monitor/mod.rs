@@ -1,6 +1,7 @@
 //! `/metrics`, `/healthz` and `/readyz`, over plain HTTP.
 
 mod gauges;
+mod vms;
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
@@ -20,6 +21,8 @@ use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
+use crate::membership::Membership;
+
 const MAX_CONNECTIONS: usize = 32;
 const MAX_REQUEST_BYTES: usize = 16 << 10;
 /// Each connection carries one request.
@@ -31,7 +34,7 @@ pub async fn listen(address: Option<SocketAddr>) -> Result<Option<TcpListener>> 
     TcpListener::bind(address).await.map(Some).context(format!("cannot serve metrics on {address}"))
 }
 
-pub async fn serve(listener: Option<TcpListener>, daemon: Arc<dyn Daemon>) {
+pub async fn serve(listener: Option<TcpListener>, daemon: Arc<Membership>) {
     let Some(listener) = listener else { return };
     let mut connections = JoinSet::new();
     loop {
@@ -54,11 +57,11 @@ pub async fn serve(listener: Option<TcpListener>, daemon: Arc<dyn Daemon>) {
     }
 }
 
-async fn answer(path: String, daemon: Arc<dyn Daemon>) -> Result<Response<String>, Infallible> {
+async fn answer(path: String, daemon: Arc<Membership>) -> Result<Response<String>, Infallible> {
     let outcome = match path.as_str() {
-        "/metrics" => blocking(move || render(&*daemon).map_err(Error::internal)).await,
+        "/metrics" => scrape(daemon).await,
         "/healthz" => Ok("ok\n".into()),
-        "/readyz" => daemon.check_ready().await.map(|()| "ok\n".into()),
+        "/readyz" => <dyn Daemon>::check_ready(&*daemon).await.map(|()| "ok\n".into()),
         _ => Err(Error::new(tonic::Code::NotFound, "try /metrics, /healthz or /readyz")),
     };
     let (status, body) = match outcome {
@@ -74,7 +77,17 @@ async fn answer(path: String, daemon: Arc<dyn Daemon>) -> Result<Response<String
     Ok(response)
 }
 
-fn render(daemon: &dyn Daemon) -> prometheus::Result<String> {
-    let families = [gauges::read(daemon)?.gather(), METRICS.registry.gather()].concat();
-    TextEncoder::new().encode_to_string(&families)
+async fn scrape(daemon: Arc<Membership>) -> Result<String> {
+    let local = match daemon.layers() {
+        Some(layers) => Some((layers.worker.usage().await, layers.member.cluster.state())),
+        None => None,
+    };
+    let render = move || {
+        let mut families = [gauges::read(&*daemon)?.gather(), METRICS.registry.gather()].concat();
+        if let Some((vms, state)) = local {
+            families.extend(vms::read(&state, &vms)?.gather());
+        }
+        TextEncoder::new().encode_to_string(&families)
+    };
+    blocking(move || render().map_err(Error::internal)).await
 }

@@ -16,6 +16,8 @@ use ignite_snapshot::{History, Snapshot};
 use ignite_swarm::NodeId;
 use prost::Message;
 
+use crate::usage;
+
 pub const NOTE_VERSION: u32 = 1;
 const MIN_PREFIX: usize = 4;
 const MAX_LABEL_BYTES: usize = 256;
@@ -25,6 +27,14 @@ const MAX_LABEL_BYTES: usize = 256;
 pub struct Histories {
     /// Has a folder for each VM.
     pub vms: PathBuf,
+}
+
+/// What a VM's folder holds. A file that branches share counts for each.
+#[derive(Clone, Copy)]
+pub struct Footprint {
+    pub bytes: u64,
+    pub history_bytes: u64,
+    pub snapshots: u64,
 }
 
 impl Histories {
@@ -38,6 +48,13 @@ impl Histories {
             return Err(Error::invalid("that is not a VM's id"));
         }
         Ok(self.vm_dir(folder).join("history"))
+    }
+
+    /// It only reads, so the folder may be changing or going meanwhile.
+    pub fn footprint(&self, vm_id: &str) -> Footprint {
+        let (whole, history) = (self.vm_dir(vm_id), self.path(vm_id).unwrap_or_default());
+        let [bytes, history_bytes] = [&whole, &history].map(|it| usage::measure(it).values().sum());
+        Footprint { bytes, history_bytes, snapshots: History::count(&history) as u64 }
     }
 
     /// Makes it if need be.

@@ -12,6 +12,7 @@ use ignite_swarm::VmView;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::teleport::{Incoming, MoveRequest};
+use crate::usage::{GuestProbe, Subject};
 use crate::vm::capture::Capture;
 
 pub struct Directory {
@@ -31,6 +32,7 @@ pub struct LocalVm {
     pub operations: mpsc::Sender<Operation>,
     pub captures: mpsc::Sender<CaptureRequest>,
     visits: mpsc::Sender<oneshot::Sender<Result<Visit>>>,
+    probe: GuestProbe,
 }
 
 /// What can be done with a VM on this node just now.
@@ -88,6 +90,7 @@ impl Inbox {
             operations: operations.0,
             captures: captures.0,
             visits: visits.0,
+            probe: GuestProbe::default(),
         });
         let id = view.vm.id.clone();
         Self {
@@ -145,6 +148,19 @@ impl Directory {
                 }
             }
         }
+    }
+
+    /// The VMs that this node owns, but for replicas that have ended.
+    pub fn subjects(&self) -> Vec<Subject> {
+        let is_kept = |view: &VmView| view.vm.replica.is_none() || !view.has_ended();
+        let subject = |local: &Arc<LocalVm>| {
+            let view = local.view.borrow().clone().filter(|it| !it.is_removed() && is_kept(it));
+            let view = view.filter(|it| it.vm.node_id == self.cluster.node_id)?;
+            let running = local.access.borrow().running.clone();
+            let agent = running.filter(|(run, _)| *run == view.vm.run).and_then(|(_, it)| it);
+            Some(Subject { view, agent, probe: local.probe.clone() })
+        };
+        self.vms().values().filter_map(subject).collect()
     }
 
     /// Lets a supervisor go, unless its VM has come back meanwhile.

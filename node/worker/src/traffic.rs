@@ -7,6 +7,7 @@ use ignite_agent_client::{Agent, run_to_end, tool};
 use ignite_node_cluster::Cluster;
 use ignite_proto::peer::AwaitIndexRequest;
 use ignite_swarm::{State, VmView};
+use ignite_trace::Traced;
 use tokio::time::{sleep, timeout};
 
 /// For each node's balancers to follow its state, and for what they had just sent to arrive.
@@ -22,7 +23,7 @@ pub async fn await_listening(state: &State, view: &VmView, agent: &Agent) {
     if spec.health.is_none() && siblings.any(|other| other.id() != view.id() && other.is_wanted()) {
         let ports = spec.ports.iter().filter(|port| !port.udp).map(|port| port.target.to_string());
         let words = ["await-ports".to_owned()].into_iter().chain(ports);
-        let _ = timeout(LISTEN_TIMEOUT, run_to_end(agent, tool(words))).await;
+        let _ = timeout(LISTEN_TIMEOUT, run_to_end(agent, tool(words))).traced("ports").await;
     }
 }
 

@@ -21,6 +21,7 @@ use crate::reports::Reports;
 use crate::supervisor::Supervisor;
 use crate::teleport::{Breakpoints, Teleporter};
 use crate::traffic;
+use crate::usage::{self, DiskProbe, VmUsage};
 use crate::vm::Builder;
 
 const ANNOUNCE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -34,6 +35,7 @@ pub struct Worker {
     reports: Arc<Reports>,
     is_restarting: Arc<AtomicBool>,
     supervisors: TaskTracker,
+    disk_probe: DiskProbe,
 }
 
 impl Worker {
@@ -56,6 +58,7 @@ impl Worker {
             reports: Arc::default(),
             is_restarting: Arc::default(),
             supervisors: TaskTracker::new(),
+            disk_probe: DiskProbe::default(),
         }
     }
 
@@ -95,6 +98,12 @@ impl Worker {
                 self.reports.deliver(&self.cluster)
             );
         })
+    }
+
+    /// What each VM here uses. It returns within a few seconds, whatever they do.
+    pub fn usage(&self) -> BoxFuture<'_, Vec<VmUsage>> {
+        let histories = self.builder.histories.clone();
+        Box::pin(usage::measure(self.directory.subjects(), &self.disk_probe, histories))
     }
 
     fn supervisor(&self, inbox: Inbox) -> Supervisor {

@@ -40,7 +40,14 @@ fn open_db(dir: &Path) -> Result<Arc<Db>, Error> {
 
 fn open_db_on(dir: &Path, disk: &Disk) -> Result<Arc<Db>, Error> {
     let (cluster_id, timing) = ("test".into(), Timing::default());
-    let config = Config { node_id: 1, cluster_id, dir: dir.into(), timing, snapshot_every: 1 };
+    let config = Config {
+        node_id: 1,
+        cluster_id,
+        dir: dir.into(),
+        timing,
+        snapshot_every: 1,
+        commit_span: |_| Default::default(),
+    };
     Db::open(&config, Arc::new(DiskWatch::new(disk.room_fn())), Handle::current())
 }
 

@@ -174,6 +174,7 @@ impl Cluster {
             dir: self.dir.path().join(node_id.to_string()),
             timing: self.timing,
             snapshot_every: self.snapshot_every,
+            commit_span: |_| Default::default(),
         }
     }
 

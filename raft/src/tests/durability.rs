@@ -167,6 +167,7 @@ async fn unworkable_settings_are_refused() {
         dir: dir.path().join("raft"),
         timing,
         snapshot_every,
+        commit_span: |_| Default::default(),
     };
     let usual = Timing::default();
     for config in [

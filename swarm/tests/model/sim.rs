@@ -64,6 +64,7 @@ impl Sim {
             id: id.into(),
             time: self.now,
             command: Some(command),
+            ..Request::default()
         };
         let mut changes = Vec::new();
         self.counter += 1;

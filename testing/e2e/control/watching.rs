@@ -4,12 +4,7 @@ use std::fs;
 
 use serde_json::Value;
 
-use crate::harness::{BUSYBOX, Command, Swarm, cached, eventually, ignite, take_turn, when};
-
-fn get(swarm: &Swarm, node: &str, path: &str) -> Result<String, String> {
-    let curl = swarm.inside(node, "curl").args("-sS --noproxy * --fail-with-body");
-    curl.arg(format!("http://127.0.0.1:{path}")).try_ok()
-}
+use crate::harness::{BUSYBOX, Swarm, check_metrics, eventually, ignite, take_turn, when};
 
 #[test]
 fn a_node_can_be_watched() {
@@ -20,20 +15,15 @@ fn a_node_can_be_watched() {
     let run =
         format!("run -d -m 64M --name web --node node1 -p 8080:80 {BUSYBOX} httpd -f -h /etc");
     swarm.on("node1", &run).ok();
-    eventually("the published port", || get(&swarm, "node1", "8080/hostname"));
+    eventually("the published port", || swarm.get("node1", "8080/hostname"));
     swarm.any("snapshot web").ok();
     swarm.any("teleport web").ok();
     swarm.any(&format!("service create -d --name big --replicas 2 -m 64G {BUSYBOX}")).ok();
 
     let metrics = eventually("the scheduler", || {
-        when(get(&swarm, "node1", "7422/metrics")? + "\n", |it| {
-            it.contains(r#"{state="pending"} 2"#)
-        })
+        when(swarm.get("node1", "7422/metrics")?, |it| it.contains(r#"{state="pending"} 2"#))
     });
-    let path = format!("{}:{}", cached("peers/usr/sbin").display(), std::env::var("PATH").unwrap());
-    let promtool = Command::new("promtool").env("PATH", path);
-    let verdict = promtool.args("check metrics").feed(metrics.clone());
-    assert!(verdict.code == 0 && verdict.stderr.is_empty(), "{verdict:?}");
+    check_metrics(&metrics);
     let value = |name: &str| {
         let line = metrics.lines().find_map(|line| line.strip_prefix(&format!("ignite_{name} ")));
         line.unwrap_or_else(|| panic!("no {name} in {metrics}")).parse::<f64>().unwrap()
@@ -62,12 +52,12 @@ fn a_node_can_be_watched() {
     let call = lines.iter().find(|line| line["span"]["method"] == "DeleteNetwork").unwrap();
     assert!(call["code"] == "NotFound" && call["span"]["request_id"].is_string(), "{call}");
 
-    assert_eq!(get(&swarm, "node1", "7422/readyz").unwrap(), "ok");
+    assert_eq!(swarm.get("node1", "7422/readyz").unwrap(), "ok");
     swarm.any("dev kill node1").ok();
-    assert!(get(&swarm, "node2", "7422/readyz").unwrap_err().contains("503"));
-    assert_eq!(get(&swarm, "node2", "7422/healthz").unwrap(), "ok");
+    assert!(swarm.get("node2", "7422/readyz").unwrap_err().contains("503"));
+    assert_eq!(swarm.get("node2", "7422/healthz").unwrap(), "ok");
     swarm.any("dev start node1").ok();
-    eventually("readiness", || get(&swarm, "node1", "7422/readyz"));
+    eventually("readiness", || swarm.get("node1", "7422/readyz"));
 }
 
 #[test]

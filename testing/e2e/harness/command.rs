@@ -48,7 +48,14 @@ pub struct Output {
 
 impl Command {
     pub fn new(program: &str) -> Self {
-        Self(process::Command::new(program))
+        let mut command = process::Command::new(program);
+        // No test's spans may go to the user's own collector.
+        for (name, _) in std::env::vars_os() {
+            if name.as_encoded_bytes().starts_with(b"OTEL_") || name == "TRACEPARENT" {
+                command.env_remove(name);
+            }
+        }
+        Self(command)
     }
 
     /// Adds arguments, split at spaces.

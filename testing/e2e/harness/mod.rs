@@ -3,6 +3,7 @@
 //! Swarms need root, which the test runner gets for binaries named `*_swarm`. Every wait is on a
 //! condition and has a deadline.
 
+mod collector;
 mod command;
 mod context;
 mod registry;
@@ -14,6 +15,7 @@ use std::{env, fmt, fs, thread};
 
 use serde_json::Value;
 
+pub use self::collector::{Collector, Span, Trace};
 pub use self::command::{Command, IGNITE, Output, Running, ignite};
 pub use self::context::Context;
 pub use self::registry::Registry;
@@ -74,6 +76,19 @@ pub fn project(path: &str) -> PathBuf {
 /// One of the programs that `scripts/setup` puts in the cache.
 pub fn cached(path: &str) -> PathBuf {
     ignite_node::kernel::cache_dir().unwrap().join(path)
+}
+
+/// A server's program, which `scripts/setup` has unpacked unless it was installed.
+pub fn cached_program(name: &str) -> PathBuf {
+    Some(cached("peers/usr/sbin").join(name)).filter(|it| it.exists()).unwrap_or(name.into())
+}
+
+/// Has `promtool` check a scrape.
+#[track_caller]
+pub fn check_metrics(metrics: &str) {
+    let promtool = Command::new(cached_program("promtool").to_str().unwrap());
+    let verdict = promtool.args("check metrics").feed(format!("{metrics}\n"));
+    assert!(verdict.code == 0 && verdict.stderr.is_empty(), "{verdict:?}");
 }
 
 /// The live processes for which this `/proc/PID/stat` field, counted from 1, is `id`.

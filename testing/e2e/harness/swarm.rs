@@ -115,6 +115,12 @@ impl Swarm {
         nsenter.arg(program).env("DOCKER_CONFIG", self.file("docker"))
     }
 
+    /// Fetches `PORT/PATH` from a node's loopback.
+    pub fn get(&self, node: &str, path: &str) -> Result<String, String> {
+        let curl = self.inside(node, "curl").args("-sS --noproxy * --fail-with-body");
+        curl.arg(format!("http://127.0.0.1:{path}")).try_ok()
+    }
+
     /// Makes a client certificate, and returns its folder.
     pub fn client_cert(&self, name: &str, flags: &str) -> PathBuf {
         let folder = self.file(&format!("cert-{name}"));

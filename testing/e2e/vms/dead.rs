@@ -4,7 +4,7 @@ use super::{IDLE, run};
 use crate::harness::{BUSYBOX, Swarm, eventually, shared, text, when};
 
 /// The workload's own `halt` ends only its namespace. A helper for core dumps runs outside that.
-const HALT_KERNEL: &str = "echo '|/proc/%P/root/bin/halt -f -n' >/proc/sys/kernel/core_pattern; \
+pub const HALT_KERNEL: &str = "echo '|/proc/%P/root/bin/halt -f -n' >/proc/sys/kernel/core_pattern; \
      echo 1 >/proc/sys/kernel/core_pipe_limit; kill -SEGV $$";
 
 fn await_end(swarm: &Swarm, vm: &str, state: &str, reason: &str) {

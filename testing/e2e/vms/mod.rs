@@ -13,6 +13,7 @@ mod init;
 mod lifecycle;
 mod linux;
 mod logging;
+mod metrics;
 mod nested;
 mod network;
 mod services;
@@ -21,6 +22,7 @@ mod signed;
 mod storage;
 mod streams;
 mod teleport;
+mod traces;
 mod volumes;
 mod workloads;
 

@@ -114,6 +114,9 @@ pub struct Daemon {
 impl Daemon {
     pub fn run(self) -> Result<()> {
         log::start(self.log_level, self.log_format);
+        let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
+        let _export = ignite_trace_export::start("ignite", self.name.as_deref().or(Some(&host)))
+            .inspect_err(|error| tracing::warn!("traces are off: {error:#}"));
         ignite_node::run(Config {
             data_dir: self.data_dir,
             socket: self.socket,

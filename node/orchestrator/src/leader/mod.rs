@@ -4,6 +4,7 @@ mod disks;
 mod fence;
 mod level;
 mod liveness;
+mod traces;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -16,6 +17,7 @@ use ignite_proto::store::{ForgetNode, Plan, SetNodeDown, request::Command};
 use ignite_swarm::plan::{
     Membership, MembershipStep, plan_garbage, plan_membership, plan_schedule,
 };
+use ignite_trace::Traced;
 use tokio::time::sleep;
 
 use self::liveness::Liveness;
@@ -59,6 +61,7 @@ async fn schedule(cluster: &Cluster) {
     let mut states = cluster.states.clone();
     loop {
         let (state, now) = (states.borrow_and_update().clone(), now_ms());
+        let began = Instant::now();
         let schedule =
             METRICS.plan_time.observe_closure_duration(|| plan_schedule(&state, now, new_id));
         METRICS.plan_steps.inc_by(schedule.steps.len() as u64);
@@ -70,8 +73,9 @@ async fn schedule(cluster: &Cluster) {
             }
             continue;
         }
-        let plan = Command::Plan(Plan { steps: schedule.steps });
-        if let Err(error) = cluster.propose_as_leader(plan).await {
+        let spans = traces::of_plan(&cluster.causes, &state, &schedule.steps, began);
+        let proposal = cluster.propose_as_leader(Command::Plan(Plan { steps: schedule.steps }));
+        if let Err(error) = proposal.within(spans.first().cloned().unwrap_or_default()).await {
             tracing::debug!("cannot commit a plan: {error}");
             sleep(RETRY_PAUSE).await;
         }

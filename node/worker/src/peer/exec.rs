@@ -10,6 +10,7 @@ use ignite_proto::api::{
     process_output::Output,
 };
 use ignite_swarm::volume::{is_disk, is_served};
+use ignite_trace::Traced;
 use tonic::Streaming;
 
 use crate::directory::Directory;
@@ -59,7 +60,7 @@ pub async fn exec(
         Err(error) => return Err(error),
     };
     let is_detached = start.detach;
-    let (input, mut output) = match agent.exec(process(start)).await {
+    let (input, mut output) = match agent.exec(process(start)).traced("exec").await {
         Ok(session) => session,
         Err(error) => {
             let Some(code) = error.exit_code() else { return Err(error.into()) };

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ignite_node_cluster::identity::Caller;
+use ignite_node_cluster::traces::about;
 use ignite_node_common::error::{Error, Result};
 use ignite_node_common::stream::Sink;
 use ignite_proto::api::{MigrateVmEvent, MigrateVmRequest, migrate_vm_event::Event};
@@ -11,6 +12,7 @@ use ignite_proto::peer::FilesPart;
 use ignite_swarm::VmView;
 use ignite_swarm::handover::Ticket;
 use ignite_teleport::{Connecting, Endpoint, Receiver};
+use ignite_trace::Span;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tonic::Streaming;
@@ -48,7 +50,12 @@ pub async fn send(
 
     let target = u64::from_str_radix(&request.to, 16).unwrap_or(0);
     let ((result, outcome), vm_id) = (oneshot::channel(), request.vm.clone());
-    let request = MoveRequest { options: request, target, progress: sink.clone(), result };
+    let mut span = Span::current().child_or_root(&"teleport");
+    if let Some(view) = directory.cluster.state().vm(&vm_id) {
+        span = about(span, view);
+    }
+    let progress = sink.clone();
+    let request = MoveRequest { options: request, target, progress, result, span: span.clone() };
     local.moves.try_send(request).map_err(|_| busy())?;
     let has_ended = |view: &VmView| {
         !is_cold && view.has_ended() && view.vm.node_id == directory.cluster.node_id
@@ -58,7 +65,12 @@ pub async fn send(
         outcome = outcome => outcome.ok(),
         _ = directory.cluster.watch(|state| state.vm(&vm_id).filter(|view| has_ended(view)).map(drop)) => None,
     };
-    let done = outcome.ok_or_else(|| Error::conflict("the VM has just stopped or moved"))??;
+    let outcome =
+        outcome.unwrap_or_else(|| Err(Error::conflict("the VM has just stopped or moved")));
+    let done = outcome.inspect_err(|error| span.fail(&error.code))?;
+    span.count("ignite.teleport.bytes", done.bytes);
+    span.count("ignite.teleport.rounds", done.rounds.into());
+    drop(span);
     sink.send(MigrateVmEvent { event: Some(Event::Done(done)) }).await
 }
 

@@ -11,6 +11,7 @@ use ignite_node_common::system::now_ms;
 use ignite_proto::store::{GrowVm, VmStatus, request::Command};
 use ignite_swarm::growth::{plan_growth, plan_move_to_grow};
 use ignite_swarm::{NodeId, Reject, VmView};
+use ignite_trace::Span;
 use ignite_vmm::Machine;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
@@ -126,7 +127,8 @@ impl Grower {
     /// Returns only if the VM has stayed. On its new node, the guest asks again.
     async fn move_to(&self, target: NodeId) {
         let ((result, outcome), options) = (oneshot::channel(), Default::default());
-        let request = MoveRequest { options, target, progress: Sink::unheard(), result };
+        let span = Span::default().child_or_root(&"teleport");
+        let request = MoveRequest { options, target, progress: Sink::unheard(), result, span };
         if self.moves.send(request).await.is_ok() && matches!(outcome.await, Ok(Ok(_))) {
             std::future::pending::<()>().await;
         }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use ignite_agent_client::{Agent, AgentError, GuestNetwork, NewIdentity, Setup};
+use ignite_node_cluster::traces::about;
 use ignite_node_common::error::{Error, Result, blocking};
 use ignite_node_common::metrics::METRICS;
 use ignite_node_common::system::{now_ms, random};
@@ -14,6 +15,7 @@ use ignite_proto::store::{Phase, SnapshotNote, VmStatus};
 use ignite_swarm::growth::plan_ceiling;
 use ignite_swarm::plan::plan_cpu;
 use ignite_swarm::{State, VmView, bind};
+use ignite_trace::Traced;
 
 use super::Supervisor;
 use super::ownership::Ownership;
@@ -38,18 +40,23 @@ impl Supervisor {
             _ => "boot",
         };
         let began = Instant::now();
-        let ending = match self.launch(ownership, view, &mut status, log).await {
+        let span = about(cluster.causes.of_vm(view).child_or_root(&"start"), view);
+        let span = span.with("ignite.start.from", from);
+        let ending = match self.launch(ownership, view, &mut status, log).within(span.clone()).await
+        {
             Ok(instance) => {
                 METRICS.vm_start.with_label_values(&[from]).observe(began.elapsed().as_secs_f64());
                 (status.phase, status.started_at) = (Phase::Running.into(), now_ms());
                 if view.spec().health.is_some() {
                     status.set_health(Health::Starting);
                 }
-                self.reports.status(status.clone());
+                self.reports.traced_status(status.clone(), span);
                 tracing::info!("{} is running", view.vm.name);
                 self.supervise(ownership, view, &mut status, instance, from == "boot").await
             }
             Err(ending) => {
+                span.fail(&format_args!("NotStarted"));
+                drop(span);
                 status.interrupted = cluster.stop.is_cancelled();
                 self.keep_asleep(view, ending).await
             }
@@ -98,7 +105,8 @@ impl Supervisor {
             allowed.map_err(|error| Ending::failed(error).in_guest())?;
         }
         let fetched = async {
-            let files = builder.fetch_boot_files(spec).await.map_err(Ending::failed)?;
+            let files =
+                builder.fetch_boot_files(spec).traced("image").await.map_err(Ending::failed)?;
             // A guest that wakes waits for its files, as it would have if it had not slept.
             if !view.vm.wakes {
                 self.files.check_binds(view).await.map_err(|error| {
@@ -133,7 +141,9 @@ impl Supervisor {
             let instance = self.attach(prepared, view, identity).await.map_err(failed)?;
             // A guest that has woken must not be thrown away for being slow, or for a node's stop.
             return match instance.agent.clone().filter(|_| !view.vm.wakes) {
-                Some(agent) => confirm(instance, agent.greeted(), called_off()).await,
+                Some(agent) => {
+                    confirm(instance, agent.greeted().traced("agent"), called_off()).await
+                }
                 None => Ok(instance),
             };
         }
@@ -173,8 +183,10 @@ impl Supervisor {
         network: Option<GuestNetwork>,
         setup: Setup,
     ) -> Result<(), AgentError> {
+        agent.greeted().traced("boot").await?;
         let state = self.cluster.state();
-        agent.start(hostname(&state, view), network, workload(&state, view), setup).await?;
+        let started = agent.start(hostname(&state, view), network, workload(&state, view), setup);
+        started.traced("workload").await?;
         traffic::await_listening(&self.cluster.state(), view, agent).await;
         Ok(())
     }

@@ -15,6 +15,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use ignite_node_cluster::Cluster;
+use ignite_node_cluster::traces::about;
 use ignite_node_common::error::{Context, Result, blocking};
 use ignite_node_common::files::{create_private_dir, remove_tree};
 use ignite_node_common::metrics::METRICS;
@@ -22,6 +23,7 @@ use ignite_node_common::system::now_ms;
 use ignite_node_storage::log::Log;
 use ignite_proto::store::{Phase, VmStatus};
 use ignite_swarm::VmView;
+use ignite_trace::Traced;
 
 use self::ownership::Ownership;
 use crate::directory::{Access, Directory, Inbox};
@@ -56,12 +58,15 @@ impl Supervisor {
             let mut owned = (view.vm.node_id == me).then(|| ownership(view.vm.epoch));
             let mut arrived = None;
             if owned.is_none() {
+                let span = about(self.cluster.causes.of(&[view.id()]).child(&"arrive"), &view);
                 let is_ours = if view.has_ended() {
                     teleport::cold::arrive(&self.teleporter, &view, &log, &mut self.inbox.incoming)
+                        .within(span)
                         .await
                 } else {
                     arrived =
                         teleport::arrive(&self.teleporter, &view, &log, &mut self.inbox.incoming)
+                            .within(span)
                             .await;
                     arrived.is_some()
                 };
@@ -148,8 +153,8 @@ impl Supervisor {
                 Some(answer) = self.inbox.visits.recv() => self.host_visit(ownership, answer, log).await,
                 Some(request) = self.inbox.moves.recv() => {
                     if let Some(view) = ownership.until(|now| now.has_ended() || now.vm.run > run).await {
-                        let forwarding = self.forwarding.as_deref();
-                        teleport::cold::depart(&self.teleporter, &view, log, forwarding, request).await;
+                        let (forwarding, span) = (self.forwarding.as_deref(), request.span.clone());
+                        teleport::cold::depart(&self.teleporter, &view, log, forwarding, request).within(span).await;
                     }
                 }
                 // One that this task is not carrying out: its request failed, yet was committed.

@@ -4,6 +4,7 @@ use std::future::pending;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use ignite_node_cluster::traces::about;
 use ignite_node_common::error::Result;
 use ignite_node_common::system::now_ms;
 use ignite_node_storage::space;
@@ -11,6 +12,7 @@ use ignite_proto::api::Health;
 use ignite_proto::store::{Desired, VmStatus};
 use ignite_swarm::VmView;
 use ignite_swarm::volume::disks_of;
+use ignite_trace::Traced;
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -69,7 +71,8 @@ impl Supervisor {
                     if now.is_none() && !self.cluster.is_leaving() {
                         break None;
                     }
-                    break Some(self.stop(ownership, view, status, &instance).await);
+                    let span = about(cluster.causes.of_vm(view).child(&"stop"), view);
+                    break Some(self.stop(ownership, view, status, &instance).within(span).await);
                 }
                 error = &mut disk_is_full => break Some(Ending::failed(error)),
                 () = cluster.stop.cancelled() => {
@@ -97,8 +100,8 @@ impl Supervisor {
                     self.reports.status(status.clone());
                 }
                 Some(request) = self.inbox.moves.recv() => {
-                    let forwarding = self.forwarding.as_deref();
-                    let departed = teleport::depart(&self.teleporter, view, &instance, forwarding, request).await;
+                    let (forwarding, span) = (self.forwarding.as_deref(), request.span.clone());
+                    let departed = teleport::depart(&self.teleporter, view, &instance, forwarding, request).within(span).await;
                     self.directory.refresh();
                     match departed {
                         Ok(Outcome::Stayed) => {}
@@ -202,7 +205,7 @@ impl Supervisor {
             biased;
             () = cluster.stop.cancelled() => {}
             _ = ownership.until(|now| now.vm.revoked || has_grace && !now.is_wanted() && now.vm.grace_seconds == 0) => {}
-            _ = timeout(limit, traffic::drain(cluster, agent)) => {}
+            _ = timeout(limit, traffic::drain(cluster, agent)).traced("drain") => {}
         }
     }
 

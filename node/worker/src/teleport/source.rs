@@ -13,6 +13,7 @@ use ignite_proto::api::{MigrateResult, MigrateVmEvent, MigrateVmRequest};
 use ignite_swarm::handover::{Handover, Ticket};
 use ignite_swarm::{NodeId, VmView};
 use ignite_teleport::{Offer, Options, Report, Sender, Source};
+use ignite_trace::{Span, Traced};
 use ignite_vmm::EngineKind;
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
@@ -36,6 +37,8 @@ pub struct MoveRequest {
     pub progress: Sink<MigrateVmEvent>,
     /// Dropping the other end cancels the teleport, if it has not reached the handover.
     pub result: oneshot::Sender<Result<MigrateResult>>,
+    /// For the whole move.
+    pub span: Span,
 }
 
 /// A guest that is paused here, and whole on the target.
@@ -109,9 +112,17 @@ pub async fn depart(
             let in_doubt = |cause| {
                 answer(Err(cause).context("the VM stays paused until the handover is decided"));
             };
-            match hand_over(cluster, &handover, &mut sent, in_doubt).await {
+            let Report { paused_at, held_at, .. } = sent.report;
+            let blackout = request.span.child_since(&"blackout", paused_at);
+            blackout.child_since(&"transfer", paused_at).end_at(held_at);
+            let deciding = blackout.child_since(&"handover", held_at);
+            match hand_over(cluster, &handover, &mut sent, in_doubt).within(deciding.clone()).await
+            {
                 Decision::Stay(cause) => cause,
                 Decision::Leave(resumed) => {
+                    if let Ok(resumed_at) = resumed {
+                        [deciding, blackout].iter().for_each(|span| span.end_at(resumed_at));
+                    }
                     let (state, Sent { report, .. }) = (cluster.state(), sent);
                     let millis = |from: Instant, to: Instant| (to - from).as_secs_f64() * 1e3;
                     answer(resumed.map(|resumed_at| MigrateResult {
@@ -177,7 +188,7 @@ async fn send(
     let (cluster, cancel) = (&teleporter.cluster, CancellationToken::new());
     let transfer = async {
         cancel
-            .run_until_cancelled(files::send(teleporter, handover, None))
+            .run_until_cancelled(files::send(teleporter, handover, None).traced("files"))
             .await
             .ok_or_else(called_off)??;
         let (address, tls) = cluster.peers.locate(*target)?;
@@ -194,10 +205,11 @@ async fn send(
             offer,
             silence,
         ));
-        let mut sender = offering.await.ok_or_else(called_off)??;
-        let reporter = Arc::new(Reporter { cluster: cluster.clone(), client: progress.clone() });
+        let mut sender = offering.traced("connect").await.ok_or_else(called_off)??;
+        let reporter = Arc::new(Reporter::new(cluster.clone(), progress.clone()));
         let report =
-            sender.send(source.clone(), options(request), reporter, cancel.clone()).await?;
+            sender.send(source.clone(), options(request), reporter.clone(), cancel.clone()).await?;
+        reporter.end_round(report.bytes);
         Ok::<_, Error>(Sent { sender, report })
     };
     let timeout = Some(request.timeout_ms)

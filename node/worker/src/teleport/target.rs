@@ -8,6 +8,7 @@ use ignite_node_storage::log::Log;
 use ignite_swarm::VmView;
 use ignite_swarm::handover::Ticket;
 use ignite_teleport::{Receiver, Target};
+use ignite_trace::Traced;
 use tokio::sync::mpsc;
 use tokio::task::block_in_place;
 
@@ -59,7 +60,7 @@ pub async fn arrive(
         }
     };
     let files = tokio::select! {
-        files = teleporter.builder.fetch_boot_files(view.spec()) => files,
+        files = teleporter.builder.fetch_boot_files(view.spec()).traced("image") => files,
         () = aborted() => return None,
     };
     let prepared = match async {
@@ -77,13 +78,14 @@ pub async fn arrive(
     let machine = prepared.machine.clone();
     let target = Target::new(machine.mobility(), Arc::new(Unpacker::new(&prepared)));
     let received = tokio::select! {
-        received = receiver.receive(target) => received.map_err(Error::from),
+        received = receiver.receive(target).traced("receive") => received.map_err(Error::from),
         () = aborted() => Err(Error::aborted("the teleport was called off")),
     };
-    let outcome = match (is_handed_over().await, received) {
+    let outcome = match (is_handed_over().traced("await handover").await, received) {
         (false, _) => None,
         (true, Ok(())) => {
             teleporter.breakpoints.pass("teleport-committed").await;
+            let _span = ignite_trace::span("resume");
             Some(block_in_place(|| Ok(machine.resume().map(|()| Instant::now())?)))
         }
         (true, Err(error)) => Some(Err(error)),

@@ -18,6 +18,7 @@ use ignite_node_storage::volumes::{Volumes, unless_busy};
 use ignite_proto::store::{Origin, SnapshotNote, VmSpec, VmStatus};
 use ignite_swarm::volume::{is_served, uploads_of};
 use ignite_swarm::{State, VmView};
+use ignite_trace::Traced;
 use ignite_vmm::{Disk, Engine, Machine, MachineConfig, Nic};
 
 use super::console::Console;
@@ -173,11 +174,14 @@ impl Builder {
     ) -> Result<Prepared> {
         let spec = view.spec();
         if let Some(origin) = view.vm.origin.as_ref().filter(|_| purpose == Purpose::Run) {
-            self.fetch_origin(view.id(), origin).await.context("cannot fetch the snapshot")?;
+            self.fetch_origin(view.id(), origin)
+                .traced("snapshot")
+                .await
+                .context("cannot fetch the snapshot")?;
         }
         let console = Console::new(spec.no_agent.then(|| (log.clone(), view.vm.run)));
         let console = console.copied_to(self.console_copy.as_deref(), view.id());
-        let claimed = self.claim_disks(view, purpose == Purpose::Arrival);
+        let claimed = self.claim_disks(view, purpose == Purpose::Arrival).traced("volumes");
         let disks = match purpose {
             // An export or an import gives way only to a VM that runs.
             Purpose::Inspection => unless_busy(claimed).await?,
@@ -185,9 +189,10 @@ impl Builder {
         };
         let (renewer, network) = match purpose {
             Purpose::Inspection => (None, None),
-            _ => {
-                (LeaseRenewer::start(&self.cluster, view).await?, self.network.attach(view).await?)
-            }
+            _ => (
+                LeaseRenewer::start(&self.cluster, view).await?,
+                self.network.attach(view).traced("network").await?,
+            ),
         };
         if let (Some(renewer), Some(network)) = (&renewer, &network) {
             let lease = renewer.lease.clone();
@@ -224,6 +229,7 @@ impl Builder {
             };
             Ok(Prepared { machine, log, network, note, console, renewer, disks })
         })
+        .traced("machine")
         .await
     }
 }

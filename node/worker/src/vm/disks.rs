@@ -111,6 +111,7 @@ impl Disks {
 
     /// Formats those of its own that are missing, or with `are_blank` makes each one hole. Blocks.
     pub fn create(&self, are_blank: bool) -> Result<()> {
+        let _span = ignite_trace::span("disks");
         for (path, size) in &self.writable {
             let (Some(size), Some(dir)) =
                 (size.filter(|_| are_blank || !path.exists()), path.parent())
