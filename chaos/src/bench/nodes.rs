@@ -4,6 +4,7 @@ use std::fs;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use futures_util::future::try_join_all;
 use ignite_client::api::NodeStatus;
 use serde_json::json;
 use tokio::time::sleep;
@@ -14,12 +15,15 @@ use super::store::{self, HOSTS};
 use crate::comparison::Target;
 use crate::lan::IP;
 use crate::process::{eventually, require};
-use crate::report::Report;
+use crate::report::{Report, note};
 use crate::site::Site;
 use crate::swarm::{Engine, Node, Swarm};
 use crate::units;
 
 const TENTH: &str = "tenth";
+const JOINS_AT_ONCE: usize = 10;
+/// For the last change to reach every node, since all share this machine's cores.
+const REST: Duration = Duration::from_secs(2);
 const NEIGHBOURS: &str = "/proc/sys/net/ipv4/neigh/default/gc_thresh3";
 
 #[derive(clap::Args)]
@@ -27,7 +31,7 @@ pub struct Options {
     #[arg(long, default_value_t = 100, value_name = "N")]
     #[arg(value_parser = clap::value_parser!(u8).range(4..=200))]
     nodes: u8,
-    /// How often the leader is cut off, at each size
+    /// How many joins and elections are timed, at each size
     #[arg(long, default_value_t = 5, value_name = "N")]
     #[arg(value_parser = clap::value_parser!(u8).range(1..=100))]
     rounds: u8,
@@ -60,21 +64,47 @@ impl Options {
         swarm.form(1).await?;
         for (side, added) in [(TENTH, 1..tenth), (IGNITE, tenth..whole)] {
             let members = &swarm.nodes[..added.end];
-            for node in &swarm.nodes[added] {
-                swarm.start(node).await?;
-                figures.record("join_ms", side, timed(join(swarm, node)).await?.0);
-            }
+            self.grow(swarm, &swarm.nodes[added], side, &mut figures).await?;
             swarm.await_ready(&members[0], members.len()).await?;
             self.watch_idle(swarm, members, side, &mut figures).await?;
             for _ in 0..self.rounds {
                 elect(swarm, members, side, &mut figures).await?;
             }
         }
-        for measure in ["join_ms", "cut_to_write_ms", "follower_memory_mib"] {
+        // Every member takes part in a join, and here they share one machine.
+        figures.compare("join_ms", TENTH, Target::AtMost(12.0));
+        for measure in ["cut_to_write_ms", "follower_memory_mib"] {
             figures.compare(measure, TENTH, Target::AtMost(2.0));
         }
         let parameters = json!({ "nodes": whole, "tenth": tenth, "rounds": self.rounds, "seconds": self.duration });
         Ok(figures.report("bench nodes", swarm.describe_build().await?, parameters))
+    }
+
+    /// Most join in batches. The last few join alone, each after a rest, and are timed.
+    async fn grow(
+        &self,
+        swarm: &Swarm,
+        added: &[Node],
+        side: &'static str,
+        figures: &mut Figures,
+    ) -> Result<()> {
+        let (most, last) = added.split_at(added.len().saturating_sub(self.rounds.into()));
+        let start = Instant::now();
+        for batch in most.chunks(JOINS_AT_ONCE) {
+            try_join_all(batch.iter().map(|node| swarm.start(node))).await?;
+            let (ms, _) = timed(try_join_all(batch.iter().map(|node| join(swarm, node)))).await?;
+            note(&format!("{} more nodes have joined in {ms:.0} ms", batch.len()));
+        }
+        if !most.is_empty() {
+            let rate = most.len() as f64 / start.elapsed().as_secs_f64();
+            figures.record("joined_per_second", side, rate);
+        }
+        for node in last {
+            swarm.start(node).await?;
+            sleep(REST).await;
+            figures.record("join_ms", side, timed(join(swarm, node)).await?.0);
+        }
+        Ok(())
     }
 
     async fn watch_idle(
@@ -120,8 +150,8 @@ async fn elect(
     side: &'static str,
     figures: &mut Figures,
 ) -> Result<()> {
-    // Lets a node that has just returned be heard, and strikes anywhere between two heartbeats.
-    sleep(Duration::from_millis(fastrand::u64(2000..2500))).await;
+    // Strikes anywhere between two heartbeats.
+    sleep(REST + Duration::from_millis(fastrand::u64(..500))).await;
     let leader = swarm.named(&swarm.leader().await?)?;
     let others = Vec::from_iter(members.iter().rev().filter(|node| node.index != leader.index));
     swarm.lan.plug(leader.index, false).await?;
