@@ -13,6 +13,9 @@ use crate::{Extent, PAGE};
 /// The largest disk.
 const MAX_SIZE: u64 = 4 << 40;
 
+/// Fills a buffer from an offset in a file.
+pub(crate) type ReadAt = fn(&File, &mut [u8], u64) -> io::Result<()>;
+
 /// Whole pages that one file holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Run {
@@ -147,10 +150,14 @@ impl Layers {
     }
 
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.read_with(File::read_exact_at, offset, buffer)
+    }
+
+    pub(crate) fn read_with(&self, read: ReadAt, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         buffer.fill(0);
         for Run { extent, file } in self.map.within(Extent { offset, len: buffer.len() as u64 }) {
             let part = &mut buffer[(extent.offset - offset) as usize..][..extent.len as usize];
-            self.files[file].read_exact_at(part, extent.offset)?;
+            read(&self.files[file], part, extent.offset)?;
         }
         Ok(())
     }

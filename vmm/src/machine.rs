@@ -46,9 +46,9 @@ pub struct MachineConfig {
     /// The guest sees these as `/dev/vda`, `/dev/vdb` and so on, in this order. On qemu, if there are
     /// more than five, each but the first two is instead the SCSI unit that has its index.
     pub disks: Vec<Disk>,
-    /// Whether kvm lets the guest give back parts of its disks, as qemu always does. A guest that
-    /// has been offered that cannot move to release 0.1.
-    pub discard: bool,
+    /// Whether kvm's disks offer discard, as qemu's always do, and a queue for each vCPU. A guest
+    /// that has taken up either cannot move to release 0.1.
+    pub extended_disks: bool,
     /// The indexes of those disks that every host can reach. A teleport syncs them, and copies nothing.
     pub shared_disks: Vec<usize>,
     /// How many ports the console has beside the channel. The guest sees them as `/dev/vport*p1` and so on.

@@ -136,7 +136,7 @@ fn try_kvm(kvm: &KvmEngine, kernel: Option<&Path>) -> Result<(Verdict, bool), Er
 fn config(kernel: &Path, console: &Console) -> MachineConfig {
     MachineConfig {
         ceiling_mib: None,
-        discard: true,
+        extended_disks: true,
         shared_disks: Vec::new(),
         ports: 0,
         label: "trial".into(),

@@ -15,7 +15,7 @@ use tempfile::NamedTempFile;
 fn boot(kernel: &Path) -> Result<Arc<dyn Machine>, Error> {
     QemuEngine::new()?.boot(MachineConfig {
         ceiling_mib: None,
-        discard: true,
+        extended_disks: true,
         shared_disks: Vec::new(),
         ports: 0,
         label: kernel.display().to_string(),

@@ -70,7 +70,7 @@ impl Host {
         let console = Console::default();
         let machine = start(MachineConfig {
             ceiling_mib: None,
-            discard: true,
+            extended_disks: true,
             shared_disks: Vec::new(),
             ports: 0,
             label: "test, too".into(),

@@ -3,19 +3,24 @@
 mod overlay;
 
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, IoSliceMut};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard};
 
+use rustix::io::{Errno, ReadWriteFlags, preadv2};
 use tempfile::NamedTempFile;
 
 use self::overlay::Overlay;
-use crate::{Extent, PageMap, sparse};
+use crate::layers::ReadAt;
+use crate::{Extent, PageMap, lock, sparse};
 
+/// Any number of threads may use it at once.
 pub struct DiskImage {
     file: File,
     size: u64,
     overlay: Option<Overlay>,
+    writing: Mutex<()>,
 }
 
 impl DiskImage {
@@ -26,13 +31,15 @@ impl DiskImage {
         }
         let file = File::options().read(true).write(!read_only).open(path)?;
         match Overlay::open(path, &file)? {
-            Some(overlay) => Ok(Self { file, size: overlay.size(), overlay: Some(overlay) }),
+            Some(overlay) => {
+                Ok(Self { size: overlay.size(), overlay: Some(overlay), ..Self::raw(file)? })
+            }
             None => Self::raw(file),
         }
     }
 
     pub(crate) fn raw(file: File) -> io::Result<Self> {
-        Ok(Self { size: file.metadata()?.len(), file, overlay: None })
+        Ok(Self { size: file.metadata()?.len(), file, overlay: None, writing: Mutex::default() })
     }
 
     /// As the guest sees it.
@@ -50,14 +57,38 @@ impl DiskImage {
 
     /// The caller keeps the range within the disk, here and in `write`.
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.read_with(File::read_exact_at, offset, buffer)
+    }
+
+    /// Fails with `WouldBlock` unless the host has all of it in memory, and with `Unsupported` on a
+    /// file system that cannot tell.
+    pub(crate) fn read_cached(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let read: ReadAt = |file, buffer, offset| {
+            let len = preadv2(file, &mut [IoSliceMut::new(buffer)], offset, ReadWriteFlags::NOWAIT);
+            match len {
+                Ok(len) if len == buffer.len() => Ok(()),
+                Err(Errno::OPNOTSUPP) => Err(io::ErrorKind::Unsupported.into()),
+                _ => Err(io::ErrorKind::WouldBlock.into()),
+            }
+        };
+        self.read_with(read, offset, buffer)
+    }
+
+    fn read_with(&self, read: ReadAt, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         match &self.overlay {
-            Some(overlay) => overlay.read(&self.file, offset, buffer),
-            None => self.file.read_exact_at(buffer, offset),
+            Some(overlay) => overlay.read(&self.file, read, offset, buffer),
+            None => read(&self.file, buffer, offset),
         }
     }
 
-    /// Writes must not overlap in time.
+    /// A page that is being copied from the base must not be written meanwhile, nor a hole that a
+    /// discard has just found. Linux would make the writes to one file take turns anyway.
+    pub(crate) fn write_alone(&self) -> MutexGuard<'_, ()> {
+        lock(&self.writing)
+    }
+
     pub(crate) fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
+        let _alone = self.write_alone();
         match &self.overlay {
             Some(overlay) => overlay.write(&self.file, offset, data),
             None => self.file.write_all_at(data, offset),
@@ -67,6 +98,7 @@ impl DiskImage {
     /// Gives these whole pages back to the host. Those that came from a base keep their contents,
     /// and the others read as zeros. `changed` hears of them afterwards, also after a failure.
     pub(crate) fn discard(&self, range: Extent, changed: impl FnOnce(&[Extent])) -> io::Result<()> {
+        let _alone = self.write_alone();
         let held = sparse::data_between(&self.file, range.offset, range.end())?;
         let result = if held.is_empty() { Ok(()) } else { sparse::punch(&self.file, range) };
         changed(&held);
@@ -194,6 +226,30 @@ mod tests {
         bytes[SIZE + PAGE as usize + 3] ^= 1;
         fs::write(&path, bytes).unwrap();
         assert!(DiskImage::open(&path, true).err().unwrap().to_string().contains("damaged"));
+    }
+
+    #[test]
+    fn sectors_of_one_page_that_are_written_at_once_all_last() {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, mut expected, _) = shared_disk(folder.path());
+        let disk = DiskImage::open(&path, false).unwrap();
+        let together = std::sync::Barrier::new(4);
+        // Every other sector keeps what the base has.
+        let sectors = |writer: usize| (writer * 1024..SIZE).step_by(PAGE as usize);
+        std::thread::scope(|scope| {
+            for writer in 0..4 {
+                let (disk, together) = (&disk, &together);
+                scope.spawn(move || {
+                    for at in sectors(writer) {
+                        together.wait();
+                        disk.write(at as u64, &[255 - writer as u8; 512]).unwrap();
+                    }
+                    disk.sync().unwrap();
+                });
+                sectors(writer).for_each(|at| expected[at..at + 512].fill(255 - writer as u8));
+            }
+        });
+        assert!(contents(&DiskImage::open(&path, true).unwrap()) == expected);
     }
 
     proptest! {

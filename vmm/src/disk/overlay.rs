@@ -20,6 +20,7 @@ use ignite_proto::vmm::DiskBase;
 use prost::Message;
 use rustix::rand::{GetRandomFlags, getrandom};
 
+use crate::layers::ReadAt;
 use crate::{Extent, Layers, PAGE, PageMap, PageSet, lock, sparse};
 
 const VERSION: u32 = 1;
@@ -142,16 +143,27 @@ impl Overlay {
         pages.into_extents()
     }
 
-    pub fn read(&self, file: &File, mut offset: u64, mut buffer: &mut [u8]) -> io::Result<()> {
+    pub fn read(
+        &self,
+        file: &File,
+        read: ReadAt,
+        mut offset: u64,
+        mut buffer: &mut [u8],
+    ) -> io::Result<()> {
         while !buffer.is_empty() {
             let (is_own, len) = self.pages().own.stretch(offset, buffer.len() as u64);
             let (part, rest) = buffer.split_at_mut(len as usize);
-            if is_own { file.read_exact_at(part, offset) } else { self.base.read(offset, part) }?;
+            if is_own {
+                read(file, part, offset)
+            } else {
+                self.base.read_with(read, offset, part)
+            }?;
             (offset, buffer) = (offset + len, rest);
         }
         Ok(())
     }
 
+    /// Writes must not overlap in time.
     pub fn write(&self, file: &File, offset: u64, data: &[u8]) -> io::Result<()> {
         if data.is_empty() {
             return Ok(());

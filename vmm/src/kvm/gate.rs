@@ -157,7 +157,7 @@ impl Gate {
         self.close_within(LEAVE_TIMEOUT)
     }
 
-    fn close_within(&self, timeout: Duration) -> Result<(), Error> {
+    pub(super) fn close_within(&self, timeout: Duration) -> Result<(), Error> {
         if self.clear(lock(&self.state), timeout) {
             return self.check_alive();
         }
@@ -193,7 +193,7 @@ impl Gate {
     }
 }
 
-fn panicked(cause: &(dyn Any + Send)) -> Exit {
+pub fn panicked(cause: &(dyn Any + Send)) -> Exit {
     let message = cause.downcast_ref::<String>().map(String::as_str);
     let message = message.or(cause.downcast_ref().copied()).unwrap_or("it gave no reason");
     let (thread, line) = (thread::current(), message.lines().next().unwrap_or_default());

@@ -12,7 +12,9 @@ use super::cpuid::Cpuid;
 use super::layout::{self, HOLE_END, HOLE_START, IO_APIC_PINS, MIB};
 use super::serial::Serial;
 use super::vcpu::Vcpu;
-use super::virtio::{Balloon, Block, Channel, Console, Device, DiskFile, Net, Rng, Transport};
+use super::virtio::{
+    Balloon, Block, BlockConfig, Channel, Console, Device, DiskFile, Net, Rng, Transport,
+};
 use super::vm::Vm;
 use crate::{Error, Lease, MAX_DISKS, MAX_PORTS, MachineConfig};
 
@@ -48,8 +50,14 @@ impl Parts {
         let channels = Vec::from_iter((0..=config.ports).map(|_| Channel::default()));
         let mut devices: Vec<Box<dyn Device>> =
             vec![Box::new(Console::new(channels.clone())), Box::new(Rng)];
+        let for_disks = BlockConfig {
+            label: config.label.clone(),
+            vcpus: config.vcpus,
+            is_extended: config.extended_disks,
+            lease: config.lease.clone(),
+        };
         for disk in &disks {
-            devices.push(Box::new(Block::new(Arc::clone(disk), config.discard)));
+            devices.push(Box::new(Block::new(Arc::clone(disk), &for_disks)?));
         }
         let mac = config.nic.as_ref().map(|nic| nic.mac);
         if let Some(nic) = config.nic {

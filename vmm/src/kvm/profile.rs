@@ -16,8 +16,13 @@ fn versions() -> impl Iterator<Item = (&'static str, u32)> {
 
 pub fn describe(parts: &Parts) -> Vec<u8> {
     let Requirements { cpu, tsc_khz } = lock(&parts.requirements).clone();
+    // No newer than this guest needs, so that an older node takes all that it can.
+    let transport = parts.bus.devices.iter().map(|device| device.state_version()).fold(1, u32::max);
+    let needed = |part, newest| if part == virtio::TRANSPORT { transport } else { newest };
     let description = Description {
-        versions: versions().map(|(part, version)| (part.to_owned(), version)).collect(),
+        versions: versions()
+            .map(|(part, newest)| (part.to_owned(), needed(part, newest)))
+            .collect(),
         cpu: Some(cpu),
         tsc_khz,
         xsave_bytes: parts.capacity.xsave_bytes,

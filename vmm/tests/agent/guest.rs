@@ -102,7 +102,7 @@ impl Disks {
         fs::write(self.path("initramfs"), ignite_guest::initramfs()).unwrap();
         MachineConfig {
             ceiling_mib: None,
-            discard: true,
+            extended_disks: true,
             shared_disks: Vec::new(),
             ports: 0,
             label: "agent".into(),

@@ -126,7 +126,7 @@ impl Plan {
     pub fn config(&self) -> MachineConfig {
         MachineConfig {
             ceiling_mib: None,
-            discard: true,
+            extended_disks: true,
             shared_disks: Vec::new(),
             ports: 0,
             label: "test".into(),

@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use std::{fs, mem};
 
 use ignite_proto::vmm::{Description, MachineState, SavedState};
-use ignite_vmm::{Engine, Error, Exit, Extent, Machine, Mobility, Paged, Region};
+use ignite_vmm::{Engine, Error, Exit, Extent, Machine, MachineConfig, Mobility, Paged, Region};
 use prost::Message;
 
 use crate::guest::{MIB, Plan, Shell, noise, wait_for_exit};
@@ -129,6 +129,31 @@ fn a_busy_linux_guest_survives_a_chain_of_live_copies() {
 }
 
 #[test]
+fn a_guest_keeps_the_disk_queues_that_it_booted_with_and_says_what_it_needs() {
+    for (extended_disks, queues, version) in [(false, "0", 1), (true, "0\n1", 2)] {
+        let mut plan = Plan::linux(2);
+        plan.add_disk(MIB, &[], false);
+        let source =
+            crate::engine().boot(MachineConfig { extended_disks, ..plan.config() }).unwrap();
+        plan.wait_for_console(&*source, "guest: ready");
+        let (target, state) = copy_live(&mut plan, &*source, |_| ());
+        paged(&*target).restore(&state).unwrap();
+        target.resume().unwrap();
+
+        let mut shell = Shell::connect(&*target);
+        assert_eq!(shell.run("ls -1 /sys/block/vda/mq | cat"), queues);
+        let write = "for cpu in 1 2; do echo -n $cpu | taskset $cpu \
+                     dd of=/dev/vda bs=4k seek=$cpu conv=sync,fsync oflag=direct status=none; done";
+        assert_eq!(shell.run(write), "");
+        let written = fs::read(&plan.disks[0].path).unwrap();
+        assert_eq!([written[4096], written[8192]], *b"12");
+        // Release 0.1 reads version 1, and refuses a later one before the move begins.
+        let described = Description::decode(&paged(&*target).describe().unwrap()[..]).unwrap();
+        assert_eq!(described.versions.values().max(), Some(&version));
+    }
+}
+
+#[test]
 fn an_idle_guest_with_ram_beyond_the_hole_wakes_after_a_copy() {
     let mut plan = Plan::linux(2);
     plan.memory_mib = 3072 + 256;
@@ -246,7 +271,7 @@ fn state_that_is_damaged_newer_or_for_another_machine_is_refused() {
     refuses_edit(|m| m.vcpus.push(m.vcpus[0].clone()), "2 vCPUs");
     refuses_edit(|m| m.devices.truncate(2), "2 devices");
     refuses_edit(|m| m.devices.swap(1, 2), "damaged");
-    refuses_edit(|m| m.devices[2].version = 2, "disk device has version 2");
+    refuses_edit(|m| m.devices[2].version = 3, "disk device has version 3");
     refuses_edit(|m| m.devices[0].queues[0].size = 3, "damaged");
     refuses_edit(|m| m.serial.as_mut().unwrap().version = 2, "serial port has version 2");
     refuses_edit(|m| m.vcpus[0].regs.truncate(8), "damaged");

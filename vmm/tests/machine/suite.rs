@@ -155,6 +155,8 @@ fn holdings(memory_mib: u64) -> [usize; 3] {
     let this_test = fs::read_to_string("/proc/thread-self/comm").unwrap();
     let tasks = fs::read_dir("/proc/self/task").unwrap().flatten();
     let names = tasks.filter_map(|task| fs::read_to_string(task.path().join("comm")).ok());
+    // The process has one, however many machines it has had.
+    let names = names.filter(|name| name != "disk-starter\n");
     [
         fs::read_dir("/proc/self/fd").unwrap().count(),
         maps.lines().filter(is_of_a_guest).count(),

@@ -216,7 +216,7 @@ impl Builder {
             disks: [disks.after(files.root_disk.unwrap_or_default()), files.uploads].concat(),
             shared_disks: disks.shared(),
             ports: spec.mounts.iter().filter(|mount| is_served(mount)).count(),
-            discard: self.cluster.state().level() >= 2 || purpose == Purpose::Arrival,
+            extended_disks: self.cluster.state().level() >= 2 || purpose == Purpose::Arrival,
             console: Box::new(console.clone()),
         };
         let (engine, histories, view) = (self.engine.clone(), self.histories.clone(), view.clone());
@@ -260,7 +260,7 @@ fn begin(
         };
         if let Some(note) = saved.as_ref().map(note_of).transpose()?.filter(|note| !note.is_cold) {
             // The guest keeps to what it was offered when it booted, perhaps in another swarm.
-            config.discard = true;
+            config.extended_disks = true;
             config.cpu = note.cpu.clone();
             config.ceiling_mib = Some(note.memory_ceiling_mib).filter(|it| *it > 0);
             let machine = match &origin {

@@ -153,7 +153,7 @@ async fn boot(builder: &Builder, workspace: &Workspace, guest: Guest<'_>) -> Res
             initrd: Some(initrd),
             cmdline: ignite_guest::CMDLINE.into(),
             disks: disks.after(lease.store().path(&empty.digest)),
-            discard: true,
+            extended_disks: true,
             shared_disks: Vec::new(),
             ports: 0,
             nic: None,

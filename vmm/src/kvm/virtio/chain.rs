@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
 use libc::{c_int, iovec};
-use virtio_queue::{Queue, QueueOwnedT, QueueT};
+use virtio_queue::{DescriptorChain, Queue, QueueOwnedT, QueueT};
 use vm_memory::bitmap::{AtomicBitmap, BS};
 use vm_memory::{GuestAddress, GuestMemoryBackend, VolatileSlice};
 
@@ -53,24 +53,36 @@ pub fn pop(
     }
     let Some(descriptors) = descriptors else { return Ok(None) };
     let mut chain = Chain { head: descriptors.head_index(), pieces: 0, len: 0 };
-    let mut is_whole = false;
-    for descriptor in descriptors.take(MAX_PIECES) {
-        if descriptor.is_write_only() != writable {
+    walk(descriptors, memory, |piece, is_writable| {
+        if is_writable != writable {
             return Err(Fault::Driver("offered a buffer for the wrong direction"));
         }
-        is_whole = !descriptor.has_next();
-        let piece = Piece { address: descriptor.addr(), len: descriptor.len() as usize };
         if piece.len > 0 {
-            piece.slice(memory)?;
             pieces.extend([piece]);
             chain.pieces += 1;
             chain.len += piece.len;
         }
-    }
-    if !is_whole {
-        return Err(Fault::Driver("offered a chain of buffers with no end"));
-    }
+        Ok(())
+    })?;
     Ok(Some(chain))
+}
+
+/// Shows `visit` each piece, and whether the device may write it. Those with bytes lie in RAM.
+pub fn walk(
+    descriptors: DescriptorChain<&Memory>,
+    memory: &Memory,
+    mut visit: impl FnMut(Piece, bool) -> Result<(), Fault>,
+) -> Result<(), Fault> {
+    let mut is_whole = false;
+    for descriptor in descriptors.take(MAX_PIECES) {
+        is_whole = !descriptor.has_next();
+        let piece = Piece { address: descriptor.addr(), len: descriptor.len() as usize };
+        if piece.len > 0 {
+            piece.slice(memory)?;
+        }
+        visit(piece, descriptor.is_write_only())?;
+    }
+    if is_whole { Ok(()) } else { Err(Fault::Driver("offered a chain of buffers with no end")) }
 }
 
 /// Where the bytes from `start` to `end` of these pieces are.

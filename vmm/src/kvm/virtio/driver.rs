@@ -3,10 +3,10 @@
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixDatagram;
 use std::sync::{Arc, Mutex};
-use std::{fs, io};
+use std::{fs, io, thread};
 
 use tempfile::NamedTempFile;
-use virtio_bindings::virtio_blk::VIRTIO_BLK_T_IN;
+use virtio_bindings::virtio_blk::{VIRTIO_BLK_F_MQ, VIRTIO_BLK_T_IN};
 use virtio_bindings::virtio_mmio::*;
 use virtio_bindings::virtio_net::*;
 use virtio_queue::desc::split::Descriptor;
@@ -14,7 +14,7 @@ use vm_memory::{Bytes, GuestAddress};
 
 use super::net::Link;
 use super::transport::Step;
-use super::{Block, Device, DiskFile, Fault, Net, Transport};
+use super::{Block, BlockConfig, Device, DiskFile, Fault, Net, Transport};
 use crate::Disk;
 use crate::kvm::layout::PAGE;
 use crate::kvm::ram::Ram;
@@ -38,7 +38,7 @@ pub fn ring(queue: u32, part: u64) -> u64 {
 
 pub struct Driver {
     pub ram: Arc<Ram>,
-    pub transport: Transport,
+    pub transport: Arc<Transport>,
 }
 
 impl Driver {
@@ -46,7 +46,7 @@ impl Driver {
         let (ram, queues) =
             (Arc::new(Ram::new(RAM, RAM).unwrap()), device.identity().queues as u32);
         let transport = Transport::new(Box::new(device), ram.clone(), Arc::new(|| Ok(())));
-        let driver = Self { ram, transport: transport.unwrap() };
+        let driver = Self { ram, transport: Arc::new(transport.unwrap()) };
         let set = |register, value| driver.set(register, value).unwrap();
         set(VIRTIO_MMIO_DRIVER_FEATURES_SEL, 1);
         set(VIRTIO_MMIO_DRIVER_FEATURES, 1);
@@ -66,7 +66,17 @@ impl Driver {
         let file = NamedTempFile::new().unwrap();
         fs::write(&file, [7; DISK]).unwrap();
         let disk = DiskFile::open(&Disk { path: file.path().to_owned(), read_only }).unwrap();
-        (Self::new(Block::new(Arc::new(disk), true)), file)
+        let config = BlockConfig { vcpus: 2, is_extended: true, ..BlockConfig::default() };
+        let driver = Self::new(Block::new(Arc::new(disk), &config).unwrap());
+        driver.agree(1 << VIRTIO_BLK_F_MQ);
+        (driver, file)
+    }
+
+    pub fn agree(&self, features: u32) {
+        self.set(VIRTIO_MMIO_STATUS, 3).unwrap();
+        self.set(VIRTIO_MMIO_DRIVER_FEATURES_SEL, 0).unwrap();
+        self.set(VIRTIO_MMIO_DRIVER_FEATURES, features).unwrap();
+        self.set(VIRTIO_MMIO_STATUS, 0xf).unwrap();
     }
 
     pub fn set(&self, register: u32, value: u32) -> Result<(), Fault> {
@@ -89,7 +99,11 @@ impl Driver {
     /// Returns whether the device came to rest. A guest can keep it busy, but only step by step.
     pub fn serve(&self) -> Result<bool, Fault> {
         for _ in 0..200 {
-            if let Step::Idle(_) = self.transport.step()? {
+            let step = self.transport.step()?;
+            while !self.transport.finish()? {
+                thread::yield_now();
+            }
+            if let Step::Idle(_) = step {
                 return Ok(true);
             }
         }
@@ -153,10 +167,7 @@ impl Link for Wire {
 pub fn connect(features: u32) -> (Driver, Arc<Wire>) {
     let wire = Wire::new();
     let driver = Driver::new(Net::new(wire.clone(), MAC));
-    driver.set(VIRTIO_MMIO_STATUS, 3).unwrap();
-    driver.set(VIRTIO_MMIO_DRIVER_FEATURES_SEL, 0).unwrap();
-    driver.set(VIRTIO_MMIO_DRIVER_FEATURES, features).unwrap();
-    driver.set(VIRTIO_MMIO_STATUS, 0xf).unwrap();
+    driver.agree(features);
     (driver, wire)
 }
 

@@ -1,8 +1,8 @@
 //! Virtio 1.2 devices over MMIO.
 //!
 //! A [`Transport`] holds the registers and queues, and a [`Device`] gives them meaning. Each device
-//! has a [`Worker`] thread that serves one request at a time, start to finish, so a paused device
-//! has nothing in flight.
+//! has a [`Worker`] thread, which finishes every request that it has taken before it pauses. So a
+//! paused device has nothing in flight.
 
 mod balloon;
 mod block;
@@ -29,18 +29,19 @@ use ignite_proto::vmm::virtio_state::Device as DeviceState;
 use rustix::event::PollFlags;
 
 pub use self::balloon::Balloon;
-pub use self::block::{Block, DiskFile};
+pub use self::block::{Block, BlockConfig, DiskFile};
 pub use self::console::{Channel, Console};
 pub use self::net::Net;
 use self::queues::Queues;
 pub use self::rng::Rng;
 pub use self::transport::Transport;
 pub use self::worker::Worker;
-use crate::Error;
+use crate::{Error, Exit};
 
+pub const TRANSPORT: &str = "virtio transport";
 /// Of the saved state of the transport and of each device.
 pub const STATE_VERSIONS: [(&str, u32); 6] = [
-    ("virtio transport", persist::VERSION),
+    (TRANSPORT, persist::VERSION),
     ("balloon device", balloon::persist::VERSION),
     ("disk device", block::persist::VERSION),
     ("console device", console::persist::VERSION),
@@ -63,6 +64,11 @@ pub type Interest = (Arc<dyn AsFd + Send + Sync>, PollFlags);
 pub trait Device: Send {
     fn identity(&self) -> Identity;
 
+    /// How many of its last queues do not exist for a driver with these features.
+    fn spare_queues(&self, _features: u64) -> usize {
+        0
+    }
+
     /// Does a bounded amount of work, and returns whether there may be more.
     fn step(&mut self, queues: &mut Queues<'_>) -> Result<bool, Fault>;
 
@@ -70,6 +76,15 @@ pub trait Device: Send {
     fn interests(&self) -> Vec<Interest> {
         Vec::new()
     }
+
+    /// For a device whose requests outlast a step. Completes those that it can, takes no more, and
+    /// returns whether none is left.
+    fn finish(&mut self, _queues: &mut Queues<'_>) -> Result<bool, Fault> {
+        Ok(true)
+    }
+
+    /// Gives up such requests, and waits until none can act.
+    fn abandon(&mut self) {}
 
     /// The driver has reset the device.
     fn reset(&mut self) {}
@@ -91,4 +106,7 @@ pub enum Fault {
     Driver(&'static str),
     #[error("{0}")]
     Host(#[from] io::Error),
+    /// One of the device's other threads has found a reason.
+    #[error("{0:?}")]
+    Ended(Exit),
 }

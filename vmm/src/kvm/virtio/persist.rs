@@ -7,25 +7,44 @@ use virtio_bindings::virtio_config::VIRTIO_CONFIG_S_DRIVER_OK;
 use virtio_queue::{Queue, QueueT};
 
 use super::Transport;
-use super::transport::{QUEUE_SIZE, Registers};
+use super::transport::{QUEUE_SIZE, Registers, State, unused_queue};
 use crate::kvm::state::{check_same, check_version, damaged};
 use crate::{Error, lock};
 
-pub const VERSION: u32 = 1;
+/// Version 2 has queues that depend on the driver's features. A device that uses none of those is
+/// saved as version 1, which every release reads.
+pub const VERSION: u32 = 2;
+
+impl State {
+    fn queues_in_use(&self, features: u64) -> usize {
+        self.queues.len() - self.device.spare_queues(features)
+    }
+
+    fn version(&self) -> u32 {
+        let has_more = self.queues_in_use(self.registers.driver_features) > self.queues_in_use(0);
+        if has_more { VERSION } else { 1 }
+    }
+}
 
 impl Transport {
+    /// Of what [`Transport::save`] would give now.
+    pub fn state_version(&self) -> u32 {
+        lock(&self.state).version()
+    }
+
     pub fn save(&self) -> VirtioState {
         let state = lock(&self.state);
         let registers = &state.registers;
+        let queues = &state.queues[..state.queues_in_use(registers.driver_features)];
         VirtioState {
-            version: VERSION,
+            version: state.version(),
             status: registers.status,
             device_features_select: registers.device_features_select,
             driver_features_select: registers.driver_features_select,
             driver_features: registers.driver_features,
             queue_select: registers.queue_select,
             interrupt_status: self.interrupt_status.load(Ordering::SeqCst),
-            queues: state.queues.iter().map(save_queue).collect(),
+            queues: queues.iter().map(save_queue).collect(),
             device: Some(state.device.save()),
         }
     }
@@ -37,7 +56,8 @@ impl Transport {
             return Err(Error::Restore(format!("its {what} has features that this one lacks")));
         }
         let mut state = lock(&self.state);
-        check_same("queues on a device", saved.queues.len(), state.queues.len())?;
+        let count = if saved.version == 1 { state.queues_in_use(0) } else { state.queues.len() };
+        check_same("queues on a device", saved.queues.len(), count)?;
         let registers = Registers {
             status: saved.status,
             device_features_select: saved.device_features_select,
@@ -49,7 +69,8 @@ impl Transport {
             restore_queue(saved, registers.has_event_index())
                 .filter(|queue| !queue.ready() || queue.is_valid(&*self.ram.granted()))
         });
-        let queues = queues.collect::<Option<_>>().ok_or_else(|| damaged(&what))?;
+        let mut queues = queues.collect::<Option<Vec<_>>>().ok_or_else(|| damaged(&what))?;
+        queues.resize_with(state.queues.len(), unused_queue);
         state.device.restore(saved.device.as_ref().ok_or_else(|| damaged(&what))?)?;
         state.queues = queues;
         state.registers = registers;

@@ -1,10 +1,13 @@
 //! A device's view of its queues during one step.
 
+use std::sync::Arc;
+
 use virtio_queue::{DescriptorChain, Queue, QueueOwnedT, QueueT};
 use vm_memory::bitmap::{AtomicBitmap, BS};
+use vmm_sys_util::eventfd::EventFd;
 
 use super::Fault;
-use crate::kvm::ram::Memory;
+use crate::kvm::ram::{Memory, Ram};
 
 pub type Reader<'a> = virtio_queue::Reader<'a, BS<'a, AtomicBitmap>>;
 /// Marks each page dirty after it has written to it.
@@ -13,6 +16,9 @@ pub type Writer<'a> = virtio_queue::Writer<'a, BS<'a, AtomicBitmap>>;
 pub struct Queues<'a> {
     pub queues: &'a mut [Queue],
     pub memory: &'a Memory,
+    /// For work that outlasts the step: all of the RAM, and what asks for another step.
+    pub ram: &'a Arc<Ram>,
+    pub wakeup: &'a Arc<EventFd>,
     /// Those that the driver accepted.
     pub features: u64,
     /// Whether the driver wants an interrupt for what has been completed.

@@ -1,5 +1,6 @@
 //! Drives devices as a guest's driver would, well and badly, with no KVM.
 
+mod block;
 mod net;
 
 use std::fs;
@@ -44,7 +45,8 @@ fn a_disk_read_marks_its_data_status_and_ring_dirty() {
     driver.offer_request(VIRTIO_BLK_T_IN, 1, 8192);
     driver.take_written();
     driver.serve().unwrap();
-    let expected = [(USED, PAGE), (STATUS, PAGE), (DATA, 8192)];
+    // An empty queue is asked for a notification, in its ring.
+    let expected = [(USED, PAGE), (ring(1, USED), PAGE), (STATUS, PAGE), (DATA, 8192)];
     assert_eq!(driver.take_written(), expected.map(|(offset, len)| Extent { offset, len }));
 }
 
@@ -131,7 +133,7 @@ fn a_device_that_fails_ends_its_own_machine_and_says_why() {
     let start = |len| {
         let (driver, gate) = (Driver::new(Rng), Gate::new(None));
         driver.offer(0, &[Descriptor::new(RAM - 1, len, WRITE, 0)]);
-        let worker = Worker(Arc::new(driver.transport));
+        let worker = Worker(driver.transport);
         let thread = gate.spawn("rng", Role::Device, move |gate| worker.run(gate)).unwrap();
         gate.open().unwrap();
         (gate, thread)
@@ -185,7 +187,7 @@ fn a_half_sent_write_carries_on_after_a_restore() {
 
     let (saved, console) = (driver.transport.save(), Box::new(Console::new([channel])));
     let ram = driver.ram.clone();
-    driver.transport = Transport::new(console, ram, Arc::new(|| Ok(()))).unwrap();
+    driver.transport = Transport::new(console, ram, Arc::new(|| Ok(()))).unwrap().into();
     driver.transport.restore(&saved).unwrap();
     let (mut received, mut buffer) = (Vec::<u8>::new(), [0; 20_000]);
     while received.len() < data.len() {

@@ -28,12 +28,12 @@ const COMMON_FEATURES: u64 =
 
 pub struct Transport {
     identity: Identity,
-    /// The worker holds this for the length of a request, so a reset waits for that request.
+    /// The worker holds this for the length of a step, so a reset waits for that step.
     pub(super) state: Mutex<State>,
-    /// Outside the lock, so that the guest's interrupt handler never waits for a disk.
+    /// Outside the lock, so that the guest's interrupt handler never waits for a step.
     pub(super) interrupt_status: AtomicU32,
     /// Wakes the worker. KVM signals it when the guest notifies a queue.
-    pub(super) wakeup: EventFd,
+    pub(super) wakeup: Arc<EventFd>,
     pub(super) ram: Arc<Ram>,
     irq: Irq,
 }
@@ -79,14 +79,13 @@ impl Transport {
     pub(super) fn new(device: Box<dyn Device>, ram: Arc<Ram>, irq: Irq) -> Result<Self, Error> {
         let mut identity = device.identity();
         identity.features |= COMMON_FEATURES;
-        let queue = |_| Queue::new(QUEUE_SIZE).expect("the size is a power of two");
-        let queues = (0..identity.queues).map(queue).collect();
+        let queues = (0..identity.queues).map(|_| unused_queue()).collect();
         let wakeup = EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK);
         Ok(Self {
             identity,
             state: Mutex::new(State { registers: Registers::default(), queues, device }),
             interrupt_status: AtomicU32::new(0),
-            wakeup: wakeup.map_err(Error::host("create an eventfd"))?,
+            wakeup: Arc::new(wakeup.map_err(Error::host("create an eventfd"))?),
             ram,
             irq,
         })
@@ -97,7 +96,10 @@ impl Transport {
     }
 
     pub fn exit(&self, fault: Fault) -> Exit {
-        Exit::Failed(format!("the {} device failed: {fault}", self.name()))
+        match fault {
+            Fault::Ended(exit) => exit,
+            _ => Exit::Failed(format!("the {} device failed: {fault}", self.name())),
+        }
     }
 
     pub fn wake(&self) {
@@ -156,6 +158,7 @@ impl Transport {
     fn write_status(&self, mut status: u32) {
         let State { registers, queues, device } = &mut *lock(&self.state);
         if status == 0 {
+            device.abandon();
             *registers = Registers::default();
             queues.iter_mut().for_each(Queue::reset);
             device.reset();
@@ -226,21 +229,42 @@ impl Transport {
         Ok(())
     }
 
-    /// Lets the device take one step, and interrupts the guest if it asked for that.
+    /// Lets the device take one step.
     pub(super) fn step(&self) -> Result<Step, Fault> {
-        let State { registers, queues, device } = &mut *lock(&self.state);
-        if registers.status & VIRTIO_CONFIG_S_DRIVER_OK == 0 {
+        let mut state = lock(&self.state);
+        if state.registers.status & VIRTIO_CONFIG_S_DRIVER_OK == 0 {
             return Ok(Step::Idle(Vec::new()));
         }
+        let busy = self.act(&mut state, |device, queues| device.step(queues))?;
+        Ok(if busy { Step::Busy } else { Step::Idle(state.device.interests()) })
+    }
+
+    /// See [`Device::finish`].
+    pub(super) fn finish(&self) -> Result<bool, Fault> {
+        self.act(&mut lock(&self.state), |device, queues| device.finish(queues))
+    }
+
+    /// Interrupts the guest afterwards, if it asked for that.
+    fn act(
+        &self,
+        State { registers, queues, device }: &mut State,
+        action: impl FnOnce(&mut dyn Device, &mut Queues<'_>) -> Result<bool, Fault>,
+    ) -> Result<bool, Fault> {
         let (features, memory) = (registers.driver_features, self.ram.granted());
-        let mut queues = Queues { queues, memory: &memory, features, interrupt: false };
-        let busy = device.step(&mut queues)?;
+        let (ram, wakeup) = (&self.ram, &self.wakeup);
+        let mut queues =
+            Queues { queues, memory: &memory, ram, wakeup, features, interrupt: false };
+        let outcome = action(&mut **device, &mut queues)?;
         if queues.interrupt {
             self.interrupt_status.fetch_or(VIRTIO_MMIO_INT_VRING, Ordering::SeqCst);
             (self.irq)()?;
         }
-        Ok(if busy { Step::Busy } else { Step::Idle(device.interests()) })
+        Ok(outcome)
     }
+}
+
+pub(super) fn unused_queue() -> Queue {
+    Queue::new(QUEUE_SIZE).expect("the size is a power of two")
 }
 
 /// Replaces the low (0) or high (1) half of `whole`.

@@ -2,7 +2,6 @@
 
 use std::io;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::SECTOR;
 use crate::kvm::dirty::{DirtyLog, Reader, Since};
@@ -13,7 +12,8 @@ pub struct DiskFile {
     pub size: u64,
     pub read_only: bool,
     dirty_log: Mutex<DirtyLog>,
-    sync_failed: AtomicBool,
+    /// Held throughout a sync.
+    sync_failed: Mutex<bool>,
 }
 
 impl DiskFile {
@@ -33,12 +33,16 @@ impl DiskFile {
             image,
             read_only: *read_only,
             dirty_log: Mutex::default(),
-            sync_failed: AtomicBool::new(false),
+            sync_failed: Mutex::new(false),
         })
     }
 
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         self.image.read(offset, buffer)
+    }
+
+    pub fn read_cached(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.image.read_cached(offset, buffer)
     }
 
     /// The caller keeps the range within the disk.
@@ -66,11 +70,23 @@ impl DiskFile {
         if self.read_only {
             return Ok(());
         }
-        self.image.sync().inspect_err(|_| self.sync_failed.store(true, Ordering::SeqCst))?;
-        if self.sync_failed.load(Ordering::SeqCst) {
+        let mut has_failed = lock(&self.sync_failed);
+        self.image.sync().inspect_err(|_| *has_failed = true)?;
+        if *has_failed {
             return Err(io::Error::other("an earlier sync failed, so writes may have been lost"));
         }
         Ok(())
+    }
+
+    /// Syncs wait until the guard is dropped, as they would for a slow disk.
+    #[cfg(test)]
+    pub fn stall_syncs(&self) -> impl Sized {
+        lock(&self.sync_failed)
+    }
+
+    #[cfg(test)]
+    pub fn stall_writes(&self) -> impl Sized {
+        self.image.write_alone()
     }
 
     pub fn drop_cache(&self) -> io::Result<()> {

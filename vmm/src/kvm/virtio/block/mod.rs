@@ -1,120 +1,142 @@
 //! The block device (virtio 1.2, section 5.2). Writes go to the host's page cache, and a flush
-//! returns once they are on its disk.
+//! returns once all that were completed before it are on the host's disk.
+//!
+//! The device's own thread never waits for the disk. It serves the small reads that the host has
+//! cached, and gives the other requests to a [`Pool`], so they complete in any order.
 
 mod disk;
 pub(super) mod persist;
+mod pool;
+mod request;
 
-use std::io::{self, Read, Write};
+use std::io::ErrorKind;
 use std::sync::Arc;
 
 use virtio_bindings::virtio_blk::{
-    VIRTIO_BLK_F_DISCARD, VIRTIO_BLK_F_FLUSH, VIRTIO_BLK_F_RO, VIRTIO_BLK_F_SEG_MAX,
-    VIRTIO_BLK_F_SIZE_MAX, VIRTIO_BLK_S_IOERR, VIRTIO_BLK_S_OK, VIRTIO_BLK_S_UNSUPP,
-    VIRTIO_BLK_T_DISCARD, VIRTIO_BLK_T_FLUSH, VIRTIO_BLK_T_IN, VIRTIO_BLK_T_OUT,
+    VIRTIO_BLK_F_DISCARD, VIRTIO_BLK_F_FLUSH, VIRTIO_BLK_F_MQ, VIRTIO_BLK_F_RO,
+    VIRTIO_BLK_F_SEG_MAX, VIRTIO_BLK_F_SIZE_MAX,
 };
 use virtio_bindings::virtio_ids::VIRTIO_ID_BLOCK;
+use virtio_queue::QueueT;
 
 pub use self::disk::DiskFile;
-use super::queues::Request;
+#[cfg(test)]
+pub(super) use self::pool::MAX_JOBS;
+use self::pool::{Job, Pool};
+use self::request::{Failure, Operation, Request, Terms};
 use super::transport::QUEUE_SIZE;
 use super::{Device, DeviceState, Fault, Identity, Queues};
-use crate::{Error, PAGE};
+use crate::{Error, Lease, PAGE};
 
 const SECTOR: u64 = 512;
-/// Together these bound a request, and so how long a pause waits for one. The header and the
-/// status take a descriptor each.
+/// Together these bound a request. The header and the status take a descriptor each.
 const MAX_SEGMENT: usize = 128 << 10;
 const MAX_SEGMENTS: usize = QUEUE_SIZE as usize - 2;
+const MAX_REQUEST: usize = MAX_SEGMENT * MAX_SEGMENTS;
 /// The same for a discard, which has one range.
 const MAX_DISCARD_SECTORS: u32 = (128 << 20) / SECTOR as u32;
-/// Where the limits on discards are in the configuration.
+/// Each costs the guest memory, and they share one interrupt. Saved states depend on this number.
+const MAX_QUEUES: u32 = 4;
+/// From each queue. They share one interrupt, and a pause waits for them.
+const REQUESTS_PER_STEP: usize = 32;
+// Offsets in the configuration.
+const QUEUES_CONFIG: usize = 34;
 const DISCARD_CONFIG: usize = 36;
+
+/// What a disk's device knows of its machine.
+#[derive(Default)]
+pub struct BlockConfig {
+    pub label: String,
+    pub vcpus: u32,
+    /// Whether it offers discard, and a queue for each vCPU.
+    pub is_extended: bool,
+    pub lease: Option<Arc<Lease>>,
+}
 
 pub struct Block {
     disk: Arc<DiskFile>,
     discards: bool,
+    queues: usize,
+    /// Takes turns, so that a full pool is shared fairly.
+    first_queue: usize,
+    pool: Pool,
     buffer: Vec<u8>,
+    /// Until the disk's file system says that it cannot read without waiting.
+    tries_cache: bool,
     /// A guest can repeat a failing request without end, so only the first is logged.
     has_warned: bool,
 }
 
-enum Failure {
-    Unsupported,
-    Invalid,
-    Host(io::Error),
-}
-
-impl From<io::Error> for Failure {
-    fn from(error: io::Error) -> Self {
-        Self::Host(error)
-    }
-}
-
 impl Block {
-    pub fn new(disk: Arc<DiskFile>, discard: bool) -> Self {
-        let discards = discard && !disk.read_only;
-        Self { disk, discards, buffer: vec![0; MAX_SEGMENT], has_warned: false }
+    pub fn new(disk: Arc<DiskFile>, config: &BlockConfig) -> Result<Self, Error> {
+        let name = format!("io {}", config.label.replace('\0', ""));
+        Ok(Self {
+            discards: config.is_extended && !disk.read_only,
+            queues: if config.is_extended { config.vcpus.clamp(1, MAX_QUEUES) as usize } else { 1 },
+            first_queue: 0,
+            pool: Pool::new(name, config.lease.clone())?,
+            buffer: Vec::new(),
+            tries_cache: true,
+            has_warned: false,
+            disk,
+        })
     }
 
-    fn execute(&mut self, request: &mut Request<'_>, features: u64) -> Result<(), Failure> {
-        let Request { reader, writer, .. } = request;
-        let [kind, sector] =
-            reader.read_obj::<[u64; 2]>().map_err(|_| Failure::Invalid)?.map(u64::from_le);
-        match kind as u32 {
-            VIRTIO_BLK_T_IN => {
-                for (offset, len) in self.pieces(sector, writer.available_bytes())? {
-                    self.disk.read(offset, &mut self.buffer[..len])?;
-                    writer.write_all(&self.buffer[..len])?;
-                }
+    /// Takes one step's requests from a queue, and returns whether there may be more.
+    fn take_from(&mut self, index: usize, queues: &mut Queues<'_>) -> Result<bool, Fault> {
+        for _ in 0..REQUESTS_PER_STEP {
+            // The pool wakes the device when it has room again.
+            if self.pool.is_full() {
+                return Ok(false);
             }
-            VIRTIO_BLK_T_OUT if self.disk.read_only => return Err(Failure::Invalid),
-            VIRTIO_BLK_T_OUT => {
-                for (offset, len) in self.pieces(sector, reader.available_bytes())? {
-                    reader.read_exact(&mut self.buffer[..len])?;
-                    self.disk.write(offset, &self.buffer[..len])?;
-                }
-                // A driver that cannot flush takes every completed write as durable.
-                if features & (1 << VIRTIO_BLK_F_FLUSH) == 0 {
-                    self.disk.sync()?;
-                }
+            let Some(chain) = queues.pop_chain(index)? else { return Ok(false) };
+            let terms =
+                Terms { disk: &self.disk, discards: self.discards, features: queues.features };
+            match Request::parse(index, chain, queues.memory, &terms)? {
+                (request, Ok(operation)) => self.begin(request, operation, queues)?,
+                (request, Err(failure)) => self.complete(&request, Err(failure), queues)?,
             }
-            VIRTIO_BLK_T_FLUSH => self.disk.sync()?,
-            VIRTIO_BLK_T_DISCARD if self.discards => {
-                let range = reader.read_obj::<[u64; 2]>().map_err(|_| Failure::Invalid)?;
-                let [sector, rest] = range.map(u64::from_le);
-                let (sectors, flags) = (rest as u32, rest >> 32);
-                if flags != 0 {
-                    return Err(Failure::Unsupported);
-                } else if sectors > MAX_DISCARD_SECTORS || reader.available_bytes() > 0 {
-                    return Err(Failure::Invalid);
-                }
-                let len = u64::from(sectors) * SECTOR;
-                self.disk.discard(self.start_of(sector, len)?, len)?;
-            }
-            _ => return Err(Failure::Unsupported),
         }
+        Ok(true)
+    }
+
+    fn begin(
+        &mut self,
+        request: Request,
+        operation: Operation,
+        queues: &mut Queues<'_>,
+    ) -> Result<(), Fault> {
+        if let Operation::Read { offset, len: len @ ..=MAX_SEGMENT } = operation
+            && self.tries_cache
+        {
+            match request.read_cached(offset, len, &self.disk, queues.memory, &mut self.buffer) {
+                Ok(()) => return self.complete(&request, Ok(len), queues),
+                Err(error) => self.tries_cache = error.kind() != ErrorKind::Unsupported,
+            }
+        }
+        let (disk, ram, wakeup) = (self.disk.clone(), queues.ram.clone(), queues.wakeup.clone());
+        self.pool.add(Job { request, operation, disk, ram, wakeup });
         Ok(())
     }
 
-    /// The offset of a range, if all of it is within the disk.
-    fn start_of(&self, sector: u64, len: u64) -> Result<u64, Failure> {
-        let start = sector.saturating_mul(SECTOR);
-        let is_inside = start.checked_add(len).is_some_and(|end| end <= self.disk.size);
-        is_inside.then_some(start).ok_or(Failure::Invalid)
-    }
-
-    /// Checks a transfer, and cuts it into offsets and lengths that fit the buffer.
-    fn pieces(
-        &self,
-        sector: u64,
-        len: usize,
-    ) -> Result<impl Iterator<Item = (u64, usize)> + use<>, Failure> {
-        let start = self.start_of(sector, len as u64)?;
-        if !(len as u64).is_multiple_of(SECTOR) || len > MAX_SEGMENT * MAX_SEGMENTS {
-            return Err(Failure::Invalid);
+    fn complete(
+        &mut self,
+        request: &Request,
+        result: Result<usize, Failure>,
+        queues: &mut Queues<'_>,
+    ) -> Result<(), Fault> {
+        if let Err(Failure::Host(error)) = &result
+            && !std::mem::replace(&mut self.has_warned, true)
+        {
+            let thread = std::thread::current();
+            tracing::warn!(device = thread.name(), "a guest's disk failed: {error}");
         }
-        let piece = move |done| (start + done as u64, MAX_SEGMENT.min(len - done));
-        Ok((0..len).step_by(MAX_SEGMENT).map(piece))
+        // A driver that has taken a queue away meanwhile wants no answer.
+        if !queues.queues[request.queue].ready() {
+            return Ok(());
+        }
+        let written = request.answer(&result, queues.memory)?;
+        queues.complete(request.queue, request.head, written)
     }
 }
 
@@ -129,35 +151,45 @@ impl Device for Block {
         .concat();
         let mut features =
             (1 << access) | (1 << VIRTIO_BLK_F_SIZE_MAX) | (1 << VIRTIO_BLK_F_SEG_MAX);
+        if self.queues > 1 {
+            features |= 1 << VIRTIO_BLK_F_MQ;
+            config.resize(QUEUES_CONFIG, 0);
+            config.extend((self.queues as u16).to_le_bytes());
+        }
         if self.discards {
             features |= 1 << VIRTIO_BLK_F_DISCARD;
             config.resize(DISCARD_CONFIG, 0);
             let (ranges, alignment) = (1, (PAGE / SECTOR) as u32);
             config.extend([MAX_DISCARD_SECTORS, ranges, alignment].map(u32::to_le_bytes).concat());
         }
-        Identity { name: "disk", id: VIRTIO_ID_BLOCK, features, queues: 1, config }
+        Identity { name: "disk", id: VIRTIO_ID_BLOCK, features, queues: self.queues, config }
+    }
+
+    fn spare_queues(&self, features: u64) -> usize {
+        if features & (1 << VIRTIO_BLK_F_MQ) == 0 { self.queues - 1 } else { 0 }
     }
 
     fn step(&mut self, queues: &mut Queues<'_>) -> Result<bool, Fault> {
-        let Some(mut request) = queues.pop(0)? else { return Ok(false) };
-        let data_len = request.writer.available_bytes().checked_sub(1);
-        let data_len = data_len.ok_or(Fault::Driver("left no room for a request's status"))?;
-        let mut status_byte = request.writer.split_at(data_len)?;
-        let status = match self.execute(&mut request, queues.features) {
-            Ok(()) => VIRTIO_BLK_S_OK,
-            Err(Failure::Unsupported) => VIRTIO_BLK_S_UNSUPP,
-            Err(Failure::Invalid) => VIRTIO_BLK_S_IOERR,
-            Err(Failure::Host(error)) => {
-                if !std::mem::replace(&mut self.has_warned, true) {
-                    let thread = std::thread::current();
-                    tracing::warn!(device = thread.name(), "a guest's disk failed: {error}");
-                }
-                VIRTIO_BLK_S_IOERR
-            }
-        };
-        status_byte.write_all(&[status as u8])?;
-        queues.complete(0, request.head, request.writer.bytes_written() + 1)?;
-        Ok(true)
+        self.finish(queues)?;
+        let (count, mut has_more) = (self.queues - self.spare_queues(queues.features), false);
+        self.first_queue = (self.first_queue + 1) % count;
+        for index in (self.first_queue..count).chain(0..self.first_queue) {
+            has_more |= self.take_from(index, queues)?;
+        }
+        self.pool.start();
+        Ok(has_more)
+    }
+
+    fn finish(&mut self, queues: &mut Queues<'_>) -> Result<bool, Fault> {
+        self.pool.start();
+        for done in self.pool.collect() {
+            self.complete(&done.request, done.result.map_err(Fault::Ended)?, queues)?;
+        }
+        Ok(self.pool.is_empty())
+    }
+
+    fn abandon(&mut self) {
+        self.pool.abandon();
     }
 
     fn save(&self) -> DeviceState {

@@ -147,7 +147,7 @@ fn a_restored_device_has_its_offloads_and_unfilled_buffers() {
     copy.restore(&saved).unwrap();
     assert_eq!(*wire.offloads.lock().unwrap(), TUN_F_CSUM | TUN_F_TSO4);
 
-    driver.transport = copy;
+    driver.transport = copy.into();
     wire.host.send(&frame(200)).unwrap();
     driver.serve().unwrap();
     assert_eq!(driver.index(0, USED), 2);
