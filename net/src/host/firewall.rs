@@ -5,7 +5,8 @@ use std::fmt::Write;
 use std::net::IpAddr;
 
 use super::program::run;
-use super::{GUEST_GROUP, INTERNAL_GROUP, SOURCE_CHECK_MARK, TUN_NAME};
+use super::{GUEST_GROUP, INTERNAL_GROUP, SHORTCUT_MARK, SOURCE_CHECK_MARK, TAP_PREFIX, TUN_NAME};
+use crate::switch::ALIASES;
 use crate::topology::{Protocol, Topology};
 use crate::{Config, Error};
 
@@ -85,6 +86,7 @@ pub fn ruleset(config: &Config, net: &Topology, guarded: &[Guarded]) -> String {
         net.nfs.iter().map(|(vm, server)| format!("{vm} . {} . {}", server.ip(), server.port()));
     let (nfs, to_nfs) =
         (elements(nfs.collect()), "meta l4proto { tcp, udp } ip saddr . ip daddr . th dport @nfs");
+    let aliases = format!("{}-{}", ALIASES.start, ALIASES.end - 1);
     let mut guards = String::new();
     for Guarded { index, is_bridge } in guarded {
         // With br_netfilter, frames that a bridge merely switches come by here too.
@@ -115,8 +117,18 @@ pub fn ruleset(config: &Config, net: &Topology, guarded: &[Guarded]) -> String {
         meta mark set {SOURCE_CHECK_MARK}
         fib saddr . mark . iif oif missing drop
         meta mark set 0
+        fib daddr oifname "{TUN_NAME}" goto to_overlay
+    }}
+    chain to_overlay {{
         # Tracking would see half of a connection that has moved here, and call it invalid.
-        fib daddr oifname "{TUN_NAME}" notrack
+        notrack
+        # Any of these could be a service's answer, which the switch must translate.
+        ip frag-off & 0x3fff != 0 accept
+        meta l4proto != {{ tcp, udp }} accept
+        th dport {aliases} accept
+        meta mark set {SOURCE_CHECK_MARK}
+        fib daddr . mark oifname "{TAP_PREFIX}*" meta mark set {SHORTCUT_MARK} accept
+        meta mark set 0
     }}
 
     chain dns {{
@@ -147,6 +159,7 @@ pub fn ruleset(config: &Config, net: &Topology, guarded: &[Guarded]) -> String {
 
     chain forward {{
         type filter hook forward priority -10
+        iifgroup {guests} oifgroup {guests} meta mark {SHORTCUT_MARK} accept
         iifgroup {guests} goto from_guest
         iifname "{TUN_NAME}" oifgroup {guests} accept
         iifname "{TUN_NAME}" drop

@@ -8,6 +8,7 @@ mod firewall;
 mod forwarding;
 mod netlink;
 mod program;
+mod shortcuts;
 
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -19,6 +20,7 @@ pub use device::{TapSettings, Taps, create_tap};
 use ipnet::Ipv4Net;
 pub use netlink::Netlink;
 use rtnetlink::packet_route::link::LinkAttribute;
+pub use shortcuts::Shortcuts;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
@@ -37,6 +39,10 @@ const INTERNAL_GROUP: u32 = 0x4947_0002;
 /// Holds a route to each guest's TAP device.
 const GUEST_TABLE: u32 = 0x4947;
 const SOURCE_CHECK_MARK: u32 = 0x4947_0003;
+/// On a guest's packet for another guest here, which the switch would not translate.
+const SHORTCUT_MARK: u32 = 0x4947_0004;
+
+const LAY_SHORTCUTS: &str = "route between the guests";
 
 pub const MIN_MTU: u16 = 576;
 pub const MAX_MTU: u16 = 8940;
@@ -53,6 +59,7 @@ pub struct Host {
     tun: Arc<File>,
     tun_index: u32,
     taps: Taps,
+    shortcuts: Arc<Shortcuts>,
     firewall: Firewall,
     /// The ranges that we have routed to the TUN device.
     ranges: BTreeSet<Ipv4Net>,
@@ -66,14 +73,15 @@ pub fn device_mtu(topology: &Topology) -> u16 {
 
 impl Host {
     /// Fails, having changed nothing, if another overlay has the host or we may not change it.
-    pub fn claim(config: &Config) -> Result<Host, Error> {
+    pub fn claim(config: &Config, taps: Taps, shortcuts: Arc<Shortcuts>) -> Result<Host, Error> {
         let tun = device::create_tun()?;
         Ok(Host {
             config: config.clone(),
             netlink: Netlink::connect()?,
             tun: Arc::new(tun.file),
             tun_index: tun.index,
-            taps: Taps::default(),
+            taps,
+            shortcuts,
             firewall: Firewall::default(),
             ranges: BTreeSet::new(),
             routing_changes: Changes::of_routing().map_err(Error::host("watch the routes"))?,
@@ -83,10 +91,6 @@ impl Host {
 
     pub fn netlink(&self) -> Netlink {
         self.netlink.clone()
-    }
-
-    pub fn taps(&self) -> Taps {
-        self.taps.clone()
     }
 
     pub fn tun(&self) -> Arc<File> {
@@ -112,6 +116,7 @@ impl Host {
             Err(Error::RangeInUse(range)) if !range.contains(&self.config.gateway) => {}
             routed => routed?,
         }
+        self.shortcuts.open(self.config.address).map_err(Error::host(LAY_SHORTCUTS))?;
         docker::set_accepts(Backend::Nft, true).await?;
         docker::set_accepts(Backend::Legacy, true).await
     }
@@ -134,6 +139,7 @@ impl Host {
                     () = self.routing_changes.next() => false,
                     // udev may have been at a new one before it was listed.
                     _ = taps.changed() => false,
+                    () = self.shortcuts.fallen_behind() => false,
                 }
             };
             let is_suspect = tokio::select! {
@@ -160,6 +166,7 @@ impl Host {
     pub async fn restore(mut self) {
         let outcomes = [
             self.delete_taps().await,
+            self.shortcuts.close().map_err(Error::host("remove the guests' routing rules")),
             forwarding::close_all().map_err(Error::host("turn forwarding off")),
             docker::set_accepts(Backend::Nft, false).await,
             docker::set_accepts(Backend::Legacy, false).await,
@@ -179,10 +186,11 @@ impl Host {
         let tun = self.reconcile_tun(topology).await.map_err(Error::host("set up the TUN device"));
         let taps = device::repair_taps(&self.netlink, &self.taps).await;
         let routes = self.reconcile_routes(topology).await;
+        let shortcuts = self.shortcuts.lay(true).map_err(Error::host(LAY_SHORTCUTS));
         let nft = if is_suspect { docker::set_accepts(Backend::Nft, true).await } else { Ok(()) };
         let legacy = docker::set_accepts(Backend::Legacy, true).await;
         let taps = taps.map_err(Error::host("restore a TAP device"));
-        firewall.and(tun).and(taps).and(routes).and(nft).and(legacy)
+        firewall.and(tun).and(taps).and(routes).and(shortcuts).and(nft).and(legacy)
     }
 
     async fn reconcile_tun(&self, topology: &Topology) -> io::Result<()> {

@@ -21,7 +21,7 @@ use super::{GUEST_TABLE, SOURCE_CHECK_MARK, TUN_NAME};
 use crate::Error;
 
 /// Ahead of the rules that VPNs add.
-const RULE_PRIORITY: u32 = 73;
+pub const RULE_PRIORITY: u32 = 73;
 
 #[derive(Clone)]
 pub struct Netlink(Handle);
@@ -180,7 +180,7 @@ impl Netlink {
     }
 }
 
-fn route(range: Ipv4Net, index: u32) -> RouteMessageBuilder<Ipv4Addr> {
+pub fn route(range: Ipv4Net, index: u32) -> RouteMessageBuilder<Ipv4Addr> {
     RouteMessageBuilder::<Ipv4Addr>::new()
         .destination_prefix(range.network(), range.prefix_len())
         .output_interface(index)

@@ -1,7 +1,8 @@
 //! The two threads that move packets: one reads the TUN device, the other the UDP socket.
-//! Both sleep until there is something to read.
+//! Both sleep until there is something to read, and each has a [`Crew`] for when there is too much.
 
 use std::fs::File;
+use std::hash::{BuildHasher, RandomState};
 use std::io::{self, IoSlice, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
@@ -11,12 +12,16 @@ use std::time::Duration;
 
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 
+use super::crew::{Crew, Work};
 use crate::packet::{Coalescer, DEVICE_HEADER_LEN, MAX_LEN, Packet};
 use crate::switch::{Origin, Switch, Verdict};
-use crate::wireguard::{Batch, Socket, Tunnels};
+use crate::topology::NodeId;
+use crate::wireguard::{Batch, Received, Socket, Tunnels};
 
 /// Reads between flushes, so that a flood of dropped packets cannot hold back a gathered one.
 const BURST: usize = 64;
+/// For each reader. More could not be kept busy by one.
+const MAX_HELPERS: usize = 7;
 const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(1);
 
 /// Dropping it ends the threads and waits for them.
@@ -50,9 +55,9 @@ impl Datapath {
         Ok(datapath)
     }
 
-    fn spawn(&mut self, name: &str, serve: fn(&Shared)) -> io::Result<()> {
+    fn spawn(&mut self, name: &str, serve: fn(Arc<Shared>)) -> io::Result<()> {
         let shared = self.shared.clone();
-        self.threads.push(thread::Builder::new().name(name.into()).spawn(move || serve(&shared))?);
+        self.threads.push(thread::Builder::new().name(name.into()).spawn(move || serve(shared))?);
         Ok(())
     }
 }
@@ -69,59 +74,131 @@ impl Drop for Datapath {
     }
 }
 
-impl Shared {
-    fn serve_host(&self) {
-        let mut frame = vec![0; DEVICE_HEADER_LEN + MAX_LEN];
-        let mut batch = Batch::new(self.socket.clone());
-        while !self.is_stopping.load(Relaxed) {
-            let result = (0..BURST).try_for_each(|_| {
-                let len = (&*self.tun).read(&mut frame)?;
-                if let Some(packet) = frame.get_mut(..len).and_then(Packet::from_device) {
-                    self.handle_packet(packet, Origin::Host, &mut batch);
-                }
-                Ok(())
-            });
-            batch.flush();
-            self.wait_if_idle(result, self.tun.as_fd(), "the overlay's TUN device");
+/// Encrypts packets, and sends them.
+struct Sealer {
+    shared: Arc<Shared>,
+    batch: Batch,
+}
+
+impl Work for Sealer {
+    /// A packet behind its device header, and where it goes.
+    type Job = (Vec<u8>, NodeId);
+
+    fn handle(&mut self, (mut frame, node): Self::Job) {
+        if let Some(packet) = Packet::from_device(&mut frame) {
+            self.shared.send(packet, node, &mut self.batch);
         }
     }
 
-    fn serve_peers(&self) {
-        let (mut run, mut plain) = (vec![0; MAX_LEN], vec![0; MAX_LEN]);
-        let mut batch = Batch::new(self.socket.clone());
-        let mut coalescer = Coalescer::default();
+    fn flush(&mut self) {
+        self.batch.flush();
+    }
+}
+
+/// Decrypts runs of datagrams, and passes their packets on.
+struct Opener {
+    shared: Arc<Shared>,
+    plain: Vec<u8>,
+    coalescer: Coalescer,
+    batch: Batch,
+}
+
+impl Opener {
+    fn open(&mut self, run: &[u8], received: &Received) {
+        let Opener { shared, plain, coalescer, batch } = self;
+        for datagram in run.chunks(received.stride) {
+            let opened = shared.tunnels.receive(datagram, received.from, plain, batch);
+            if let Some(packet) = opened.and_then(Packet::parse) {
+                coalescer.push(packet, |packet| shared.handle_from_peer(packet, batch));
+            }
+        }
+    }
+}
+
+impl Work for Opener {
+    type Job = (Vec<u8>, Received);
+
+    fn handle(&mut self, (run, received): Self::Job) {
+        self.open(&run, &received);
+    }
+
+    fn flush(&mut self) {
+        self.coalescer.flush(|packet| self.shared.handle_from_peer(packet, &mut self.batch));
+        self.batch.flush();
+    }
+}
+
+fn max_helpers() -> usize {
+    thread::available_parallelism().map_or(0, |cores| MAX_HELPERS.min(cores.get() - 1))
+}
+
+impl Shared {
+    fn serve_host(self: Arc<Self>) {
+        let (mut frame, shared) = (vec![0; DEVICE_HEADER_LEN + MAX_LEN], self.clone());
+        let sealer =
+            move || Sealer { shared: shared.clone(), batch: Batch::new(shared.socket.clone()) };
+        let mut crew = Crew::new("overlay-seal", max_helpers(), sealer);
         while !self.is_stopping.load(Relaxed) {
             let result = (0..BURST).try_for_each(|_| {
-                let received = self.socket.receive(&mut run)?;
-                for datagram in run[..received.len].chunks(received.stride) {
-                    let opened =
-                        self.tunnels.receive(datagram, received.from, &mut plain, &mut batch);
-                    if let Some(packet) = opened.and_then(Packet::parse) {
-                        coalescer.push(packet, |p| self.handle_packet(p, Origin::Peer, &mut batch));
+                let len = (&*self.tun).read(&mut frame)?;
+                if let Some(mut packet) = frame.get_mut(..len).and_then(Packet::from_device)
+                    && let Some(node) = self.route(&mut packet, Origin::Host)
+                {
+                    let copy = || ([&packet.device_header(), packet.bytes()].concat(), node);
+                    if !crew.delegate(node, len, copy) {
+                        self.send(packet, node, &mut crew.work.batch);
                     }
                 }
                 Ok(())
             });
-            coalescer.flush(|packet| self.handle_packet(packet, Origin::Peer, &mut batch));
-            batch.flush();
+            crew.flush(result.is_err());
+            self.wait_if_idle(result, self.tun.as_fd(), "the overlay's TUN device");
+        }
+    }
+
+    fn serve_peers(self: Arc<Self>) {
+        let (mut run, keys, shared) = (vec![0; MAX_LEN], RandomState::new(), self.clone());
+        let opener = move || Opener {
+            shared: shared.clone(),
+            plain: vec![0; MAX_LEN],
+            coalescer: Coalescer::default(),
+            batch: Batch::new(shared.socket.clone()),
+        };
+        let mut crew = Crew::new("overlay-open", max_helpers(), opener);
+        while !self.is_stopping.load(Relaxed) {
+            let result = (0..BURST).try_for_each(|_| {
+                let received = self.socket.receive(&mut run)?;
+                let (run, key) = (&run[..received.len], keys.hash_one(received.from));
+                if !crew.delegate(key, run.len(), || (run.to_vec(), received)) {
+                    crew.work.open(run, &received);
+                }
+                Ok(())
+            });
+            crew.flush(result.is_err());
             self.wait_if_idle(result, self.socket.as_fd(), "the WireGuard socket");
         }
     }
 
-    fn handle_packet(&self, mut packet: Packet, origin: Origin, batch: &mut Batch) {
-        match self.switch.route(&mut packet, origin) {
+    fn handle_from_peer(&self, mut packet: Packet, batch: &mut Batch) {
+        if let Some(node) = self.route(&mut packet, Origin::Peer) {
+            self.send(packet, node, batch);
+        }
+    }
+
+    /// Deals with the packet, unless it is for another node.
+    fn route(&self, packet: &mut Packet, origin: Origin) -> Option<NodeId> {
+        match self.switch.route(packet, origin) {
+            Verdict::Send(node) => return Some(node),
             Verdict::Deliver => self.deliver(&packet.device_header(), packet.bytes()),
-            Verdict::Send(node) => {
-                if let Some(link) = self.tunnels.link(node) {
-                    packet.segment(|segment| link.send(segment, batch));
-                }
-            }
-            Verdict::Refuse => {
-                if let Some(refusal) = packet.refusal() {
-                    self.deliver(&[0; DEVICE_HEADER_LEN], &refusal);
-                }
-            }
+            Verdict::Refuse => self.deliver(&[0; DEVICE_HEADER_LEN], &packet.refusal()?),
             Verdict::Drop => {}
+        }
+        None
+    }
+
+    fn send(&self, packet: Packet, node: NodeId, batch: &mut Batch) {
+        if let Some(link) = self.tunnels.link(node) {
+            packet.segment(|segment| link.send(segment, batch));
         }
     }
 

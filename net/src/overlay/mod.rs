@@ -3,6 +3,7 @@
 //! All work on the host is done on a thread of the overlay's own. So it happens in the network
 //! namespace in which the overlay was started, and is never left half done by a cancelled caller.
 
+mod crew;
 mod datapath;
 mod tap;
 
@@ -16,7 +17,8 @@ use tokio::sync::{Notify, oneshot, watch};
 use tokio_util::sync::CancellationToken;
 
 use self::datapath::Datapath;
-use crate::host::{Host, MAX_MTU, MIN_MTU, Netlink, Taps, device_mtu};
+use self::tap::Plug;
+use crate::host::{Host, MAX_MTU, MIN_MTU, Netlink, Shortcuts, Taps, device_mtu};
 use crate::switch::Switch;
 use crate::topology::{NodeId, Topology};
 use crate::wireguard::{self, Batch, Socket, Tunnels};
@@ -26,13 +28,12 @@ use crate::{Config, Error};
 pub struct Overlay {
     shared: Arc<Shared>,
     netlink: Netlink,
-    taps: Taps,
     runtime: Handle,
 }
 
 struct Shared {
     config: Config,
-    switch: Arc<Switch>,
+    plug: Plug,
     tunnels: Arc<Tunnels>,
     topology: watch::Sender<Arc<Topology>>,
     problem: watch::Sender<Option<String>>,
@@ -47,8 +48,11 @@ impl Overlay {
     /// Once this returns, the host has the gateway's address and the node's, and its firewall is up.
     /// After an error, the host is as it was.
     pub async fn start(config: Config, topology: Arc<Topology>) -> Result<Overlay, Error> {
+        let switch = Arc::new(Switch::new(config.node, config.address, config.gateway));
+        let taps = Taps::default();
+        let shortcuts = Arc::new(Shortcuts::new(switch.clone(), taps.clone()));
         let shared = Arc::new(Shared {
-            switch: Arc::new(Switch::new(config.node, config.address, config.gateway)),
+            plug: Plug { taps, switch, shortcuts },
             tunnels: Arc::new(Tunnels::new(config.private_key)),
             topology: watch::Sender::default(),
             problem: watch::Sender::default(),
@@ -71,7 +75,7 @@ impl Overlay {
         outcome.await.map_err(|_| Error::Stopped)?
     }
 
-    /// Takes effect in the switch at once. Routes, the MTU and the firewall follow shortly.
+    /// Who may talk to whom changes at once. Routes, the MTU and the firewall follow shortly.
     pub fn apply(&self, topology: Arc<Topology>) {
         self.shared.apply(topology);
     }
@@ -94,7 +98,7 @@ impl Overlay {
     /// Makes a TAP device for the VM. It can talk to other VMs once the topology places it here, or
     /// has it arriving here.
     pub async fn attach(&self, address: Ipv4Addr, is_internal: bool) -> Result<Tap, Error> {
-        let Shared { config, switch, topology, stopping, .. } = &*self.shared;
+        let Shared { config, plug, topology, stopping, .. } = &*self.shared;
         let is_special = address.is_unspecified()
             || address.is_loopback()
             || address.is_multicast()
@@ -103,28 +107,20 @@ impl Overlay {
             return Err(Error::BadAddress(address));
         }
         let (netlink, mtu) = (self.netlink.clone(), device_mtu(&topology.borrow()));
-        let create = Tap::create(
-            netlink,
-            self.taps.clone(),
-            switch.clone(),
-            config.gateway,
-            address,
-            is_internal,
-            mtu,
-        );
+        let create = Tap::create(netlink, plug.clone(), config.gateway, address, is_internal, mtu);
         let task = self.runtime.spawn(stopping.clone().run_until_cancelled_owned(create));
         task.await.ok().flatten().ok_or(Error::Stopped)?
     }
 
     /// The VM's connections to service addresses, in at most 321 KiB. Take them once it is paused.
     pub fn export_flows(&self, address: Ipv4Addr) -> Vec<u8> {
-        self.shared.switch.export_flows(address)
+        self.shared.plug.switch.export_flows(address)
     }
 
     /// Replaces the flows of an attached VM. Do it before the handover: the guest would answer an
     /// untranslated packet from a backend with a reset.
     pub fn import_flows(&self, address: Ipv4Addr, bytes: &[u8]) -> Result<(), Error> {
-        self.shared.switch.import_flows(address, bytes)
+        self.shared.plug.switch.import_flows(address, bytes)
     }
 
     /// Leaves the host as it was. The devices of VMs that are still attached are removed too.
@@ -147,14 +143,16 @@ impl Shared {
             if current.peers != topology.peers && self.tunnels.set_peers(&topology.peers) {
                 self.new_peer.notify_one();
             }
-            self.switch.apply(topology.clone());
+            self.plug.switch.apply(topology.clone());
+            self.plug.shortcuts.review();
             let old = std::mem::replace(current, topology);
             Host::is_affected(&old, current)
         });
     }
 
     async fn run(self: Arc<Self>, started: Started) {
-        let mut host = match Host::claim(&self.config) {
+        let Plug { taps, shortcuts, .. } = self.plug.clone();
+        let mut host = match Host::claim(&self.config, taps, shortcuts) {
             Ok(host) => host,
             Err(error) => return drop(started.send(Err(error))),
         };
@@ -171,7 +169,6 @@ impl Shared {
         drop(started.send(Ok(Overlay {
             shared: self.clone(),
             netlink,
-            taps: host.taps(),
             runtime: Handle::current(),
         })));
         tokio::join!(
@@ -188,7 +185,7 @@ impl Shared {
         let socket = Arc::new(socket);
         let topology = self.topology.borrow().clone();
         host.set_up(&topology).await?;
-        let (switch, tunnels) = (self.switch.clone(), self.tunnels.clone());
+        let (switch, tunnels) = (self.plug.switch.clone(), self.tunnels.clone());
         let datapath = Datapath::start(host.tun(), socket.clone(), switch, tunnels);
         Ok((socket, datapath.map_err(Error::host("start the overlay's threads"))?))
     }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use tokio::runtime::Handle;
 
 use crate::Error;
-use crate::host::{Netlink, TapSettings, Taps, create_tap};
+use crate::host::{Netlink, Shortcuts, TapSettings, Taps, create_tap};
 use crate::switch::Switch;
 
 /// Dropping it takes the VM off the overlay, with its flows. The device and its route go once the
@@ -18,28 +18,36 @@ pub struct Tap {
     mtu: u16,
     /// `None` only while the tap is being made or dropped.
     device: Option<OwnedFd>,
-    taps: Taps,
-    switch: Arc<Switch>,
+    plug: Plug,
     runtime: Handle,
+}
+
+/// Everything that knows of the VMs that are attached.
+#[derive(Clone)]
+pub(super) struct Plug {
+    pub taps: Taps,
+    pub switch: Arc<Switch>,
+    pub shortcuts: Arc<Shortcuts>,
 }
 
 impl Tap {
     pub(super) async fn create(
         netlink: Netlink,
-        taps: Taps,
-        switch: Arc<Switch>,
+        plug: Plug,
         gateway: Ipv4Addr,
         address: Ipv4Addr,
         is_internal: bool,
         mtu: u16,
     ) -> Result<Tap, Error> {
-        switch.attach(address)?;
-        let mut tap = Tap { address, mtu, device: None, taps, switch, runtime: Handle::current() };
+        plug.switch.attach(address)?;
+        let mut tap = Tap { address, mtu, device: None, plug, runtime: Handle::current() };
         let settings =
             TapSettings { gateway, guest: address, guest_mac: tap.guest_mac(), is_internal, mtu };
         let device = create_tap(&netlink, settings).await?;
-        tap.taps.send_modify(|taps| _ = taps.insert(device.index, settings));
+        tap.plug.taps.send_modify(|taps| _ = taps.insert(device.index, settings));
         tap.device = Some(device.file.into());
+        // The host's next check tries again, and reports it.
+        let _ = tap.plug.shortcuts.lay(false);
         Ok(tap)
     }
 
@@ -56,8 +64,10 @@ impl Tap {
     }
 
     /// The VM's packets are dropped while this is false, those that are already queued included.
+    /// So all that it sends to other VMs goes through the switch.
     pub fn send_only_while(&self, permit: impl Fn() -> bool + Send + Sync + 'static) {
-        self.switch.set_permit(self.address, Some(Arc::new(permit)));
+        self.plug.switch.set_permit(self.address, Some(Arc::new(permit)));
+        self.plug.shortcuts.review();
     }
 
     pub fn mtu(&self) -> u16 {
@@ -73,9 +83,11 @@ impl std::fmt::Debug for Tap {
 
 impl Drop for Tap {
     fn drop(&mut self) {
-        self.taps.send_modify(|taps| taps.retain(|_, it| it.guest != self.address));
-        self.switch.detach(self.address);
-        self.switch.set_permit(self.address, None);
+        let Plug { taps, switch, shortcuts } = &self.plug;
+        taps.send_modify(|taps| taps.retain(|_, it| it.guest != self.address));
+        shortcuts.review();
+        switch.detach(self.address);
+        switch.set_permit(self.address, None);
         // The last close waits tens of milliseconds for the kernel to remove the device.
         let device = self.device.take();
         self.runtime.spawn_blocking(move || drop(device));

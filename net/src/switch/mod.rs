@@ -15,9 +15,10 @@ use std::time::Instant;
 
 use arc_swap::ArcSwap;
 
+pub use self::flows::ALIASES;
 use self::flows::{Flows, Outcome, Seconds};
 use crate::packet::{Packet, TCP, UDP};
-use crate::topology::{Endpoint, NodeId, Port, Protocol, Topology, shares_network};
+use crate::topology::{Endpoint, NetworkId, NodeId, Port, Protocol, Topology, shares_network};
 use crate::{Error, lock};
 
 /// Nodes that disagree on where a VM is pass its packets round at most this often.
@@ -41,6 +42,16 @@ pub enum Verdict {
     /// Tell the sender, a guest here, that nothing listens.
     Refuse,
     Drop,
+}
+
+/// A VM that is here, and is not on its way anywhere. Whatever it is sent by this node, or by such a
+/// VM on one of its networks, [`Switch::route`] would deliver. It would change nothing but answers
+/// to one of the [`ALIASES`].
+#[derive(Debug, PartialEq)]
+pub struct Settled {
+    pub networks: Arc<[NetworkId]>,
+    /// It has no [`Permit`], which has to be asked for each packet.
+    pub sends_freely: bool,
 }
 
 type Attached = HashMap<Ipv4Addr, Arc<Mutex<Flows>>>;
@@ -115,6 +126,15 @@ impl Switch {
             };
             permits
         });
+    }
+
+    pub fn settled(&self, address: Ipv4Addr) -> Option<Settled> {
+        let view = self.view.load();
+        let vm = view.topology.endpoints.get(&address)?;
+        let stays = vm.node == self.node && vm.arriving_at.is_none();
+        let sends_freely = !self.permits.load().contains_key(&address);
+        (stays && self.attached.load().contains_key(&address))
+            .then(|| Settled { networks: vm.networks.clone(), sends_freely })
     }
 
     fn is_permitted(&self, address: Ipv4Addr) -> bool {

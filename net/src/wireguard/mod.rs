@@ -18,7 +18,7 @@ use boringtun::noise::rate_limiter::RateLimiter;
 use boringtun::noise::{Packet as Message, Tunn, TunnResult};
 use boringtun::x25519::{PublicKey, StaticSecret};
 use ring::rand::SystemRandom;
-pub use socket::{Batch, Socket};
+pub use socket::{Batch, Received, Socket};
 
 use crate::lock;
 use crate::topology::{NodeId, Peer};

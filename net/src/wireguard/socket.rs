@@ -27,6 +27,7 @@ struct Control {
 
 pub struct Socket(socket2::Socket);
 
+#[derive(Clone, Copy)]
 pub struct Received {
     pub len: usize,
     /// The length of each datagram but the last.

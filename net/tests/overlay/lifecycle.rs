@@ -190,7 +190,12 @@ fn a_flushed_firewall_and_deleted_rules_are_put_back() {
     let host = &swarm.nodes[0].host;
     let look = || host.sh("nft list ruleset; ip rule | sort");
     let before = look();
-    for damage in ["nft flush ruleset", "nft flush table inet ignite", "ip rule del iif ignite0"] {
+    for damage in [
+        "nft flush ruleset",
+        "nft flush table inet ignite",
+        "ip rule del iif ignite0",
+        "ip rule del priority 75",
+    ] {
         host.sh(damage);
         wait_until(|| look() == before);
     }

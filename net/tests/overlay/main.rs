@@ -5,5 +5,6 @@ mod guarding;
 mod guest;
 mod lifecycle;
 mod namespace;
+mod shortcuts;
 mod swarm;
 mod traffic;

@@ -200,3 +200,35 @@ fn peers_change_under_traffic_and_come_back_from_a_restart() {
     swarm.restart_node(1);
     exchange(&swarm.nodes[1].host.join(guest.address, &listener), 1000);
 }
+
+#[test]
+fn datagrams_to_and_from_several_busy_peers_stay_in_order() {
+    const LAST: u32 = u32::MAX;
+    let swarm = Swarm::start(4);
+    let address = |node: usize| swarm.nodes[node].config.address;
+    let flows = [(0, 1), (0, 2), (0, 3), (1, 0), (2, 0), (3, 0)].map(|(from, to)| {
+        let [sender, receiver] = [from, to].map(|it| swarm.nodes[it].host.udp((address(it), 0)));
+        echo(&sender, receiver.local_addr().unwrap(), &receiver, 1);
+        sender.connect(receiver.local_addr().unwrap()).unwrap();
+        (sender, receiver)
+    });
+    thread::scope(|scope| {
+        for (sender, receiver) in &flows {
+            let listener = scope.spawn(move || {
+                let (mut numbers, mut datagram) = (Vec::new(), [0; 4]);
+                while numbers.last() != Some(&LAST) {
+                    receiver.recv(&mut datagram).unwrap();
+                    numbers.push(u32::from_be_bytes(datagram));
+                }
+                // Some are lost, since nothing holds the sender back.
+                assert!(numbers.len() > 1 && numbers.is_sorted_by(|a, b| a < b));
+            });
+            scope.spawn(move || {
+                let send = |number: u32| sender.send(&number.to_be_bytes().repeat(300)).unwrap();
+                (0..3000).for_each(|number| _ = send(number));
+                wait_until(|| send(LAST) > 0 && listener.is_finished());
+                listener.join().unwrap();
+            });
+        }
+    });
+}
