@@ -31,3 +31,20 @@ pub(crate) fn yield_to_node() {
         }
     }
 }
+
+/// When the calling thread wakes and no core is free, it waits for the end of another's time slice.
+///
+/// A device that shares a core with its vCPU would otherwise interrupt it for each single request.
+/// This way the guest queues all that it has, and they are served together.
+pub(crate) fn never_preempt() {
+    // SAFETY: all zeros is a valid `sched_param`, which the call only reads. 0 is this thread.
+    unsafe {
+        let parameters: libc::sched_param = std::mem::zeroed();
+        libc::syscall(
+            libc::SYS_sched_setscheduler,
+            CALLER,
+            libc::SCHED_BATCH,
+            &raw const parameters,
+        );
+    }
+}

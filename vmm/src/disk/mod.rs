@@ -4,6 +4,7 @@ mod overlay;
 
 use std::fs::{self, File};
 use std::io::{self, IoSliceMut};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard};
@@ -40,6 +41,11 @@ impl DiskImage {
 
     pub(crate) fn raw(file: File) -> io::Result<Self> {
         Ok(Self { size: file.metadata()?.len(), file, overlay: None, writing: Mutex::default() })
+    }
+
+    /// The file, if its bytes are the disk's.
+    pub(crate) fn as_raw(&self) -> Option<BorrowedFd<'_>> {
+        self.overlay.is_none().then(|| self.file.as_fd())
     }
 
     /// As the guest sees it.

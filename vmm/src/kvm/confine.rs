@@ -14,13 +14,15 @@ use seccompiler::{
     SeccompFilter, SeccompRule, TargetArch, sock_filter,
 };
 
-use crate::{Exit, Lease};
+use crate::{Exit, Lease, priority};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
     /// Also writes the console, which may keep a log in rotating files.
     Vcpu,
     Device,
+    /// A device that moves data in bulk, and gains by waiting for more of it.
+    Bulk,
     /// Confined as a device is, but it works for the node and keeps its priority.
     Lease,
 }
@@ -45,8 +47,10 @@ const ALLOWED: &[c_long] = &[
     libc::SYS_poll,
     libc::SYS_ppoll,
     libc::SYS_pread64,
+    libc::SYS_preadv,
     libc::SYS_preadv2,
     libc::SYS_pwrite64,
+    libc::SYS_pwritev,
     libc::SYS_read,
     libc::SYS_readv,
     libc::SYS_recvfrom,
@@ -92,8 +96,14 @@ static FILTERS: LazyLock<Result<[BpfProgram; 2], String>> = LazyLock::new(|| {
     Ok([build(Role::Vcpu)?, build(Role::Device)?])
 });
 
-/// Confines the calling thread, for good.
+/// Gives the calling thread its role's priority, and confines it for good.
 pub fn enter(role: Role) -> Result<(), Exit> {
+    if role != Role::Lease {
+        priority::yield_to_node();
+    }
+    if role == Role::Bulk {
+        priority::never_preempt();
+    }
     let failed = |cause: &dyn ToString| {
         Exit::Failed(format!("its threads cannot be confined by seccomp: {}", cause.to_string()))
     };
@@ -124,7 +134,7 @@ fn filter(role: Role) -> Result<BpfProgram, BackendError> {
     let not_executable = || when(2, SeccompCmpOp::MaskedEq(libc::PROT_EXEC as u64), 0);
     let (allowed, refused) = match role {
         Role::Vcpu => ([ALLOWED, FILES].concat(), REFUSED.to_vec()),
-        Role::Device | Role::Lease => (ALLOWED.to_vec(), [REFUSED, FILES].concat()),
+        Role::Device | Role::Bulk | Role::Lease => (ALLOWED.to_vec(), [REFUSED, FILES].concat()),
     };
     let mut known: BTreeMap<_, _> = allowed.into_iter().map(|call| (call, Vec::new())).collect();
     known.extend([

@@ -16,7 +16,7 @@ use rustix::event::{PollFd, PollFlags, poll};
 use tokio::sync::watch;
 
 use super::confine::{self, Role};
-use crate::{Error, Exit, Lease, lock, priority};
+use crate::{Error, Exit, Lease, lock};
 
 /// Ignored by default, and not queued when it is repeated.
 pub const KICK: libc::c_int = libc::SIGURG;
@@ -109,10 +109,6 @@ impl Gate {
             let _ = vmm_sys_util::signal::unblock_signal(KICK);
             // SAFETY: `pthread_self` has no preconditions.
             let thread = unsafe { libc::pthread_self() };
-            // First, because a confined thread may not.
-            if role != Role::Lease {
-                priority::yield_to_node();
-            }
             let confined = confine::enter(role);
             while let Some(mut state) = gate.wait_until_open() {
                 state.inside.push(thread);

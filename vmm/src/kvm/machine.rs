@@ -69,7 +69,7 @@ impl KvmMachine {
             for device in &parts.bus.devices {
                 let worker = Worker(Arc::clone(device));
                 let name = format!("{} {}", device.name(), parts.label);
-                threads.push(core.gate.spawn(&name, Role::Device, move |gate| worker.run(gate))?);
+                threads.push(core.gate.spawn(&name, device.role(), move |gate| worker.run(gate))?);
             }
             if parts.lease.is_some() {
                 threads.push(core.gate.spawn(

@@ -130,6 +130,19 @@ impl<'a> Vectors<'a> {
         check(unsafe { libc::readv(fd.as_raw_fd(), self.vectors.as_ptr(), count) })
     }
 
+    /// The caller marks what was written as dirty.
+    pub fn read_at(self, fd: BorrowedFd<'_>, offset: u64) -> io::Result<usize> {
+        let (count, offset) = (self.vectors.len() as c_int, offset as libc::off_t);
+        // SAFETY: each vector is writable memory that stays mapped for `'a`.
+        check(unsafe { libc::preadv(fd.as_raw_fd(), self.vectors.as_ptr(), count, offset) })
+    }
+
+    pub fn write_at(self, fd: BorrowedFd<'_>, offset: u64) -> io::Result<usize> {
+        let (count, offset) = (self.vectors.len() as c_int, offset as libc::off_t);
+        // SAFETY: each vector is memory that stays mapped for `'a`.
+        check(unsafe { libc::pwritev(fd.as_raw_fd(), self.vectors.as_ptr(), count, offset) })
+    }
+
     pub fn write_to(self, fd: BorrowedFd<'_>) -> io::Result<usize> {
         let count = self.vectors.len() as c_int;
         // SAFETY: each vector is memory that stays mapped for `'a`.

@@ -7,6 +7,7 @@ use kvm_ioctls::{IoEventAddress, NoDatamatch};
 use virtio_bindings::virtio_config::{
     VIRTIO_CONFIG_S_DRIVER_OK, VIRTIO_CONFIG_S_FEATURES_OK, VIRTIO_F_VERSION_1,
 };
+use virtio_bindings::virtio_ids::{VIRTIO_ID_BLOCK, VIRTIO_ID_NET};
 use virtio_bindings::virtio_mmio::*;
 use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
 use virtio_queue::{Queue, QueueT};
@@ -14,6 +15,7 @@ use vm_memory::GuestAddress;
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
 use super::{Device, Fault, Identity, Interest, Queues};
+use crate::kvm::confine::Role;
 use crate::kvm::layout;
 use crate::kvm::ram::Ram;
 use crate::kvm::vm::{Irq, Vm};
@@ -93,6 +95,13 @@ impl Transport {
 
     pub fn name(&self) -> &'static str {
         self.identity.name
+    }
+
+    pub fn role(&self) -> Role {
+        match self.identity.id {
+            VIRTIO_ID_BLOCK | VIRTIO_ID_NET => Role::Bulk,
+            _ => Role::Device,
+        }
     }
 
     pub fn exit(&self, fault: Fault) -> Exit {

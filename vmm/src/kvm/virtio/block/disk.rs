@@ -5,6 +5,7 @@ use std::sync::Mutex;
 
 use super::SECTOR;
 use crate::kvm::dirty::{DirtyLog, Reader, Since};
+use crate::kvm::virtio::chain::Vectors;
 use crate::{Disk, DiskImage, Error, Extent, PAGE, fingerprint, lock};
 
 pub struct DiskFile {
@@ -52,6 +53,20 @@ impl DiskFile {
         // still have changed some.
         lock(&self.dirty_log).record(|written| written.insert(offset, data.len() as u64));
         result
+    }
+
+    /// Reads a raw image with no copy of ours. Unless this returns true, use [`DiskFile::read`].
+    pub fn read_direct(&self, offset: u64, len: usize, to: Vectors<'_>) -> bool {
+        self.image.as_raw().is_some_and(|file| to.read_at(file, offset).ok() == Some(len))
+    }
+
+    /// The same for [`DiskFile::write`].
+    pub fn write_direct(&self, offset: u64, len: usize, from: Vectors<'_>) -> bool {
+        let Some(file) = self.image.as_raw() else { return false };
+        let _alone = self.image.write_alone();
+        let written = from.write_at(file, offset);
+        lock(&self.dirty_log).record(|written| written.insert(offset, len as u64));
+        written.ok() == Some(len)
     }
 
     /// The caller keeps the range within the disk. A page that it covers only in part is kept.

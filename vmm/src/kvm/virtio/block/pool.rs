@@ -20,7 +20,7 @@ use super::{DiskFile, MAX_SEGMENT};
 use crate::kvm::confine::{self, Role};
 use crate::kvm::gate::panicked;
 use crate::kvm::ram::Ram;
-use crate::{Error, Exit, Lease, lock, priority};
+use crate::{Error, Exit, Lease, lock};
 
 const MAX_THREADS: usize = 32;
 const MAX_IDLE: Duration = Duration::from_secs(5);
@@ -180,9 +180,7 @@ impl Shared {
     }
 
     fn work(self: Arc<Self>) {
-        // First, because a confined thread may not.
-        priority::yield_to_node();
-        let (confined, mut buffer) = (confine::enter(Role::Device), Vec::new());
+        let (confined, mut buffer) = (confine::enter(Role::Bulk), Vec::new());
         lock(&self.state).is_calling = false;
         while let Some(job) = self.take() {
             let serve = || confined.clone().and_then(|()| self.serve(&job, &mut buffer));

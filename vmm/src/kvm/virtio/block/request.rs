@@ -7,12 +7,13 @@ use virtio_bindings::virtio_blk::{
     VIRTIO_BLK_T_DISCARD, VIRTIO_BLK_T_FLUSH, VIRTIO_BLK_T_IN, VIRTIO_BLK_T_OUT,
 };
 use virtio_queue::DescriptorChain;
+use vm_memory::bitmap::Bitmap;
 use vm_memory::{Bytes, GuestAddress};
 
 use super::{DiskFile, MAX_DISCARD_SECTORS, MAX_REQUEST, MAX_SEGMENT, SECTOR};
 use crate::kvm::ram::Memory;
 use crate::kvm::virtio::Fault;
-use crate::kvm::virtio::chain::{self, Piece};
+use crate::kvm::virtio::chain::{self, Piece, Slice, Vectors};
 
 /// Also the length of a discard's range.
 const HEADER_LEN: usize = 16;
@@ -134,7 +135,11 @@ impl Request {
         may_act()?;
         match operation {
             Operation::Read { offset, len } => {
-                for done in (0..len).step_by(MAX_SEGMENT) {
+                let slices = self.slices(memory)?;
+                let is_read = disk.read_direct(offset, len, vectors(&slices));
+                // Also after a failure, which may have changed some.
+                slices.iter().for_each(|slice| slice.bitmap().mark_dirty(0, slice.len()));
+                for done in (0..len).step_by(MAX_SEGMENT).filter(|_| !is_read) {
                     let part = room(buffer, len - done);
                     disk.read(offset + done as u64, part)?;
                     self.scatter(done, part, memory)?;
@@ -142,7 +147,8 @@ impl Request {
                 return Ok(len);
             }
             Operation::Write { offset, len, syncs } => {
-                for done in (0..len).step_by(MAX_SEGMENT) {
+                let is_written = disk.write_direct(offset, len, vectors(&self.slices(memory)?));
+                for done in (0..len).step_by(MAX_SEGMENT).filter(|_| !is_written) {
                     let part = room(buffer, len - done);
                     gather(&self.data, done, part, memory)?;
                     may_act()?;
@@ -184,6 +190,11 @@ impl Request {
         Ok(len + 1)
     }
 
+    fn slices<'a>(&self, memory: &'a Memory) -> io::Result<Vec<Slice<'a>>> {
+        let pieces = self.data.iter().filter(|piece| piece.len > 0);
+        pieces.map(|piece| piece.slice(memory).map_err(io::Error::other)).collect()
+    }
+
     /// Each page is marked dirty after it has been written.
     fn scatter(&self, start: usize, mut bytes: &[u8], memory: &Memory) -> io::Result<()> {
         for piece in chain::clip(&self.data, start, start + bytes.len()) {
@@ -210,6 +221,12 @@ impl Terms<'_> {
         }
         Ok((self.start_of(sector, len as u64)?, len))
     }
+}
+
+fn vectors<'a>(slices: &[Slice<'a>]) -> Vectors<'a> {
+    let mut vectors = Vectors::with_capacity(slices.len());
+    slices.iter().for_each(|slice| vectors.push_guest(*slice));
+    vectors
 }
 
 fn len_of(pieces: &[Piece]) -> usize {

@@ -9,7 +9,7 @@ use tempfile::NamedTempFile;
 
 use super::*;
 use crate::kvm::virtio::block::MAX_JOBS;
-use crate::{Disk, Error, Lease};
+use crate::{Disk, DiskImage, Error, Lease, NewDisk, PageMap};
 
 const FLUSHES: u32 = 1 << VIRTIO_BLK_F_FLUSH;
 const QUEUES: u32 = 1 << VIRTIO_BLK_F_MQ;
@@ -40,9 +40,13 @@ fn config(vcpus: u32, is_extended: bool) -> BlockConfig {
 
 impl Rig {
     fn new(config: BlockConfig, features: u32) -> Self {
-        install_kick_handler().unwrap();
         let file = NamedTempFile::new().unwrap();
         fs::write(&file, vec![7; LARGE as usize]).unwrap();
+        Self::with_file(file, config, features)
+    }
+
+    fn with_file(file: NamedTempFile, config: BlockConfig, features: u32) -> Self {
+        install_kick_handler().unwrap();
         let disk = DiskFile::open(&Disk { path: file.path().into(), read_only: false });
         let disk = Arc::new(disk.unwrap());
         let driver = Driver::new(Block::new(disk.clone(), &config).unwrap());
@@ -145,6 +149,35 @@ fn a_slow_write_stalls_no_read_and_is_marked_when_it_is_done() {
     assert_eq!(take_dirty(), [Extent { offset: PAGE, len: 2 * PAGE }]);
     let expected = [USED, STATUS].map(|offset| Extent { offset, len: PAGE });
     assert_eq!(rig.driver.take_written(), expected);
+}
+
+#[test]
+fn a_flush_makes_the_completed_writes_to_a_shared_disk_last() {
+    let folder = tempfile::tempdir().unwrap();
+    let (base, file) = (folder.path().join("base"), NamedTempFile::new_in(&folder).unwrap());
+    let (path, mut expected) = (file.path().to_owned(), vec![7; LARGE as usize]);
+    fs::write(&base, &expected).unwrap();
+    let all = Extent { offset: 0, len: LARGE.into() };
+    let map = PageMap::empty(all.len).overlaid(&[all], 0);
+    NewDisk::shared(&path, &map, &[base]).unwrap().install().unwrap();
+    let rig = Rig::with_file(file, config(2, true), FLUSHES | QUEUES);
+    rig.gate.open().unwrap();
+
+    // Parts of one page, from both queues.
+    for slot in 0..3 {
+        rig.submit((slot % 2).into(), slot, VIRTIO_BLK_T_OUT, (2 * slot).into(), 512);
+        expected[usize::from(slot) * 1024..][..512].fill(0);
+    }
+    (0..3).for_each(|slot| rig.wait_for(slot));
+    rig.submit(1, 3, VIRTIO_BLK_T_FLUSH, 0, 0);
+    rig.submit(0, 4, VIRTIO_BLK_T_IN, 0, LARGE);
+    [3, 4].into_iter().for_each(|slot| rig.wait_for(slot));
+    let mut read = vec![9; LARGE as usize];
+    rig.driver.ram.read(buffer(4), &mut read).unwrap();
+    assert!(read == expected);
+    // As after a crash, this knows only of the pages that a flush has recorded.
+    DiskImage::open(&path, true).unwrap().read(0, &mut read).unwrap();
+    assert!(read == expected);
 }
 
 #[test]
