@@ -6,13 +6,15 @@
 use std::iter;
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
+use futures_util::stream::{self, BoxStream, Stream, StreamExt};
 use ignite_planted::Bug;
 use ignite_proto::raft as pb;
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
-use openraft::network::{Backoff, RPCOption};
+use openraft::network::{Backoff, RPCOption, stream_append_sequential};
 use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest,
-    TransferLeaderResponse, VoteRequest, VoteResponse,
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendResult,
+    TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
 };
 use openraft::{EmptyNode, RaftNetworkFactory, RaftNetworkV2, StorageError};
 use pb::snapshot_part::{Part, Start};
@@ -21,11 +23,14 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_stream::wrappers::ReceiverStream;
 
+use super::pipeline::{Pipeline, message, read_answer};
 use super::{Lane, PeerError, Peers};
-use crate::convert::{Malformed, Wire, required};
+use crate::convert::{Wire, required};
 use crate::store::{Ballot, SnapshotData};
 use crate::types::{Snapshot, Types, Vote};
 use crate::{NodeId, lock};
+
+type Answers<'a> = BoxStream<'a, Result<StreamAppendResult<Types>, RPCError<Types>>>;
 
 pub(crate) struct Network {
     pub peers: Arc<Peers>,
@@ -90,11 +95,7 @@ pub(crate) async fn ask_for_vote(
         Ok(response) => response,
         Err(_) => call().await?,
     };
-    VoteResponse::from_wire(response).map_err(|error| garbled(node, error))
-}
-
-fn garbled(node: NodeId, error: Malformed) -> PeerError {
-    PeerError::new(node, format!("sent a {error}"))
+    VoteResponse::from_wire(response).map_err(|error| PeerError::garbled(node, error))
 }
 
 impl Peer {
@@ -148,8 +149,8 @@ impl Peer {
             error = feed => return Err(error),
         };
         let response = response.map_err(|status| PeerError::from_status(node, &status))?;
-        let vote =
-            required(response.into_inner().vote).map_err(|error| garbled(self.node, error))?;
+        let vote = required(response.into_inner().vote)
+            .map_err(|error| PeerError::garbled(self.node, error))?;
         Ok(SnapshotResponse::new(vote))
     }
 }
@@ -163,12 +164,7 @@ impl RaftNetworkV2<Types> for Peer {
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
         let (node, paces, is_heartbeat) = (self.node, &self.peers.paces, self.is_for_heartbeats);
-        let message = pb::AppendRequest {
-            envelope: self.peers.envelope(node),
-            pace: Some(paces.for_follower(node)),
-            is_heartbeat,
-            ..request.to_wire()
-        };
+        let message = pb::AppendRequest { is_heartbeat, ..message(&self.peers, node, &request) };
         let lane = if is_heartbeat { Lane::Control } else { Lane::Log };
         let call = self.peers.call(node, lane, message.encoded_len(), |mut client| async move {
             let (sent, gives_way) = (Instant::now(), lock(&paces.standing).gives_way);
@@ -179,12 +175,30 @@ impl RaftNetworkV2<Types> for Peer {
             }
             Ok(response)
         });
-        match AppendEntriesResponse::from_wire(call.await?) {
-            Ok(AppendEntriesResponse::Conflict) if request.prev_log_id.is_none() => {
-                Err(garbled(self.node, Malformed("a conflict at the start of the log")).into())
-            }
-            response => Ok(response.map_err(|error| garbled(self.node, error))?),
+        Ok(read_answer(node, request.prev_log_id, call.await?)?)
+    }
+
+    fn stream_append<'s, S>(
+        &'s mut self,
+        mut requests: S,
+        option: RPCOption,
+    ) -> BoxFuture<'s, Result<Answers<'s>, RPCError<Types>>>
+    where
+        S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+    {
+        if self.is_for_heartbeats {
+            return stream_append_sequential(self, requests, option);
         }
+        Box::pin(async move {
+            let Some(first) = requests.next().await else { return Ok(stream::empty().boxed()) };
+            match Pipeline::open(&self.peers, self.node, &first).await? {
+                Some(pipeline) => Ok(pipeline.carry(requests).boxed()),
+                None => {
+                    let requests = stream::iter([first]).chain(requests);
+                    stream_append_sequential(self, requests, option).await
+                }
+            }
+        })
     }
 
     /// A voter answers once it has synced its vote, so it is asked for as long as this node stands.

@@ -3,6 +3,7 @@
 mod client;
 mod outbox;
 mod peers;
+mod pipeline;
 mod service;
 
 use futures_util::future::BoxFuture;
@@ -20,6 +21,9 @@ pub(crate) const PROTOCOL_VERSION: u32 = 1;
 
 /// A batch that is nearly full may end with the largest command. The rest is room for framing.
 const MAX_MESSAGE_BYTES: usize = MAX_COMMAND_BYTES + 2 * BATCH_BYTES;
+
+/// The most messages of entries that a follower has yet to answer.
+const MAX_IN_FLIGHT: usize = 16;
 
 /// The most commands in one call to the leader.
 const MAX_FORWARDED: usize = 1024;

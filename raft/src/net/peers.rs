@@ -14,6 +14,7 @@ use tokio::time::{Instant, timeout};
 use tonic::transport::Channel;
 
 use super::{Dialer, MAX_MESSAGE_BYTES, PROTOCOL_VERSION};
+use crate::convert::Malformed;
 use crate::pace::{Paces, stretch, within};
 use crate::{Config, NodeId, Pace, Timing, lock};
 
@@ -43,6 +44,10 @@ impl PeerError {
 
     pub fn too_new(node: NodeId) -> Self {
         Self::new(node, "gave an answer from a newer release")
+    }
+
+    pub fn garbled(node: NodeId, error: Malformed) -> Self {
+        Self::new(node, format!("sent a {error}"))
     }
 
     pub fn silent(node: NodeId, limit: Duration) -> Self {

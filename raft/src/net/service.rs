@@ -4,6 +4,7 @@
 use std::fmt::Display;
 
 use futures_util::future::join_all;
+use futures_util::stream::{self, BoxStream, StreamExt};
 use ignite_planted::Bug;
 use ignite_proto::raft as pb;
 use openraft::async_runtime::WatchReceiver;
@@ -16,7 +17,7 @@ use tokio::time::{Instant, timeout};
 use tonic::service::Routes;
 use tonic::{Request, Response, Result, Status, Streaming};
 
-use super::{MAX_FORWARDED, MAX_MESSAGE_BYTES, PROTOCOL_VERSION};
+use super::{MAX_FORWARDED, MAX_IN_FLIGHT, MAX_MESSAGE_BYTES, PROTOCOL_VERSION};
 use crate::convert::{Malformed, Wire, ensure_leads, optional, required};
 use crate::requests::{Setback, check_size};
 use crate::store::{Import, SnapshotData};
@@ -27,6 +28,7 @@ pub(crate) fn routes(raft: Raft) -> Routes {
     Routes::new(RaftServiceServer::new(Service(raft)).max_decoding_message_size(MAX_MESSAGE_BYTES))
 }
 
+#[derive(Clone)]
 struct Service(Raft);
 
 fn unavailable(error: impl Display) -> Status {
@@ -84,13 +86,34 @@ impl Service {
         }
     }
 
-    async fn next_part(&self, parts: &mut Streaming<pb::SnapshotPart>) -> Result<Part> {
-        let message = timeout(self.0.timing().stall_timeout(), parts.message())
+    async fn take_entries(&self, mut message: pb::AppendRequest) -> Result<pb::AppendResponse> {
+        self.admit(message.envelope.as_ref())?;
+        let (pace, gives_way) = (message.pace.take(), message.gives_way);
+        let is_heartbeat = message.is_heartbeat && !Bug::LivenessWaitsForDisk.is_planted();
+        let request = AppendEntriesRequest::from_wire(message)?;
+        self.0.cores.hear_leader(request.vote, pace, gives_way);
+        if is_heartbeat {
+            let response = self.answer_heartbeat(request).await?.to_wire();
+            let pace = Some(self.0.peers.paces.for_leader());
+            return Ok(pb::AppendResponse { pace, ..response });
+        }
+        if !request.entries.is_empty() {
+            self.check_room()?;
+        }
+        let response = self.0.core().append_entries(request).await.map_err(unavailable)?;
+        Ok(response.to_wire())
+    }
+
+    async fn next_message<M>(&self, messages: &mut Streaming<M>, what: &str) -> Result<M> {
+        let message = timeout(self.0.timing().stall_timeout(), messages.message())
             .await
-            .map_err(|_| Status::deadline_exceeded("the snapshot stalled"))??;
-        Ok(message
-            .and_then(|message| message.part)
-            .ok_or(Malformed("the snapshot is cut short"))?)
+            .map_err(|_| Status::deadline_exceeded(format!("{what} stalled")))??;
+        message.ok_or_else(|| Status::invalid_argument(format!("{what} is cut short")))
+    }
+
+    async fn next_part(&self, parts: &mut Streaming<pb::SnapshotPart>) -> Result<Part> {
+        let part = self.next_message(parts, "the snapshot").await?.part;
+        Ok(part.ok_or(Malformed("a part of the snapshot is empty"))?)
     }
 }
 
@@ -100,22 +123,28 @@ impl RaftService for Service {
         &self,
         request: Request<pb::AppendRequest>,
     ) -> Result<Response<pb::AppendResponse>> {
-        let mut message = request.into_inner();
-        self.admit(message.envelope.as_ref())?;
-        let (pace, gives_way) = (message.pace.take(), message.gives_way);
-        let is_heartbeat = message.is_heartbeat && !Bug::LivenessWaitsForDisk.is_planted();
-        let request = AppendEntriesRequest::from_wire(message)?;
-        self.0.cores.hear_leader(request.vote, pace, gives_way);
-        if is_heartbeat {
-            let response = self.answer_heartbeat(request).await?.to_wire();
-            let pace = Some(self.0.peers.paces.for_leader());
-            return Ok(Response::new(pb::AppendResponse { pace, ..response }));
-        }
-        if !request.entries.is_empty() {
-            self.check_room()?;
-        }
-        let response = self.0.core().append_entries(request).await.map_err(unavailable)?;
-        Ok(Response::new(response.to_wire()))
+        self.take_entries(request.into_inner()).await.map(Response::new)
+    }
+
+    type ReplicateStream = BoxStream<'static, Result<pb::AppendResponse>>;
+
+    /// A caller is authenticated only as its stream opens. So a stream serves one vote, and is of no
+    /// use to a removed leader once another has been elected.
+    async fn replicate(
+        &self,
+        request: Request<Streaming<pb::AppendRequest>>,
+    ) -> Result<Response<Self::ReplicateStream>> {
+        let mut messages = request.into_inner();
+        let first = self.next_message(&mut messages, "the stream of entries").await?;
+        let (service, vote) = (self.clone(), first.vote);
+        let answers = stream::iter([Ok(first)]).chain(messages).map(move |message| {
+            let service = service.clone();
+            async move {
+                let message = Some(message?).filter(|message| message.vote == vote);
+                service.take_entries(message.ok_or(Malformed("the stream's vote changed"))?).await
+            }
+        });
+        Ok(Response::new(answers.buffered(MAX_IN_FLIGHT).boxed()))
     }
 
     async fn request_vote(

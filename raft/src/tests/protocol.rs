@@ -39,6 +39,17 @@ async fn install(client: &mut Client, parts: Vec<Part>) -> Status {
     client.install_snapshot(tokio_stream::iter(parts)).await.unwrap_err()
 }
 
+/// The refusal that ends the stream.
+async fn replicate(client: &mut Client, messages: Vec<pb::AppendRequest>) -> Status {
+    let mut answers = client.replicate(tokio_stream::iter(messages)).await.unwrap().into_inner();
+    loop {
+        match answers.message().await {
+            Ok(answer) => assert!(answer.is_some(), "nothing was refused"),
+            Err(refusal) => return refusal,
+        }
+    }
+}
+
 async fn assert_untouched(cluster: &Cluster) {
     assert_eq!(cluster[1].raft.propose(set("a", "2")).await.unwrap().response, "1");
     assert_eq!(cluster[1].raft.status().borrow().term, 1);
@@ -59,6 +70,7 @@ async fn every_call_for_another_cluster_node_or_version_is_refused() {
         let transfer = pb::TransferRequest { envelope: to(), vote: VOTE, ..Default::default() };
         let propose = pb::ProposeRequest { envelope: to(), term: 1, commands: vec![set("a", "x")] };
         for refusal in [
+            replicate(&mut client, vec![append.clone()]).await,
             client.append(append).await.unwrap_err(),
             client.request_vote(vote).await.unwrap_err(),
             client.transfer_leadership(transfer).await.unwrap_err(),
@@ -111,5 +123,16 @@ async fn malformed_entries_and_stale_proposals_change_nothing() {
         pb::ProposeRequest { envelope: Some(envelope()), term: 0, commands: vec![set("a", "x")] };
     let outcome = client.propose(stale).await.unwrap().into_inner().verdicts.remove(0).outcome;
     assert!(matches!(outcome, Some(pb::verdict::Outcome::Refused(_))), "{outcome:?}");
+    assert_untouched(&cluster).await;
+}
+
+#[tokio::test]
+async fn a_stream_of_entries_cannot_take_up_a_later_vote() {
+    let (cluster, mut client) = founder_and_client().await;
+    let stale = Some(pb::Vote { term: 0, node_id: 9, committed: true });
+    let append =
+        |vote| pb::AppendRequest { envelope: Some(envelope()), vote, ..Default::default() };
+    let refusal = replicate(&mut client, vec![append(stale), append(VOTE)]).await;
+    assert!(refusal.message().contains("vote changed"), "{refusal}");
     assert_untouched(&cluster).await;
 }

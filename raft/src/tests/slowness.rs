@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use openraft::async_runtime::WatchReceiver;
+
 use super::cluster::{Cluster, impatient, lively, steady};
 use super::durability::pass_heartbeats;
 use super::kv::set;
@@ -118,4 +120,18 @@ async fn with_full_disks_reads_go_on_and_a_write_is_refused_with_the_cause() {
         cluster[nodes].disk.set(|disk| disk.full = true);
         cluster.stop(nodes).await;
     }
+}
+
+#[tokio::test]
+async fn a_follower_is_sent_more_entries_before_it_has_answered() {
+    let cluster = Cluster::new(3, steady()).await;
+    cluster[3].disk.set(|disk| disk.held = true);
+    for value in ["1", "2", "3"] {
+        let index = cluster[1].raft.propose(set("a", value)).await.unwrap().index;
+        let last = || cluster[3].raft.core().data_metrics().borrow_watched().last_log;
+        until("it has the entry", || last().is_some_and(|last| last.index >= index)).await;
+    }
+    assert!(cluster[1].raft.followers().unwrap()[&3].lag >= Some(3));
+    cluster[3].disk.set(|disk| disk.held = false);
+    cluster.converge().await;
 }
