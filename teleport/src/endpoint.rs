@@ -16,12 +16,11 @@ use quinn::{
 use tokio::runtime::{self, Handle, Runtime};
 
 use crate::Error;
+use crate::batch::MAX_DATAGRAM;
 use crate::helpers::Helpers;
-use crate::socket::{self, MAX_DATAGRAM};
 use crate::wire::{self, ALPN, Link, MAX_CONNECTIONS, MAX_LANES, VERSION};
+use crate::{socket, window};
 
-/// What may be in flight or unread. It bounds both memory and what is still queued at the pause.
-const WINDOW: u32 = 4 << 20;
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
 /// QUIC takes the lesser of the two ends' limits, so the source's counts.
 const MAX_SILENCE: Duration = Duration::from_secs(2 * 3600);
@@ -106,7 +105,7 @@ impl Endpoint {
             let (runtime, _threads) = (threads.handle().clone(), Arc::new(Threads(Some(threads))));
             let entered = runtime.enter();
             // Room for two full windows, so that a reader's hiccup loses nothing.
-            let socket = socket::open(addr, 2 * WINDOW as usize, tuning.offload)?;
+            let socket = socket::open(addr, 2 * window::MIN as usize, tuning.offload)?;
             let local_addr = socket.local_addr()?;
             let mut config = EndpointConfig::default();
             config.max_udp_payload_size(MAX_DATAGRAM).map_err(io::Error::other)?;
@@ -164,7 +163,7 @@ impl Route {
             Err(error) => return Err(wire::closed(error)),
         };
         let (send, recv) = connection.open_bi().await.map_err(wire::closed)?;
-        let mut link = Link { connection, send, recv };
+        let mut link = Link::new(connection, send, recv);
         wire::write_message(&mut link.send, &proto::Offer { version: VERSION, ..offer }).await?;
         link.await_stage(Stage::Accepted).await?;
         Ok(link)
@@ -189,10 +188,10 @@ fn transport(
         .max_concurrent_bidi_streams(peer_streams.into())
         .max_concurrent_uni_streams(0u32.into())
         .datagram_receive_buffer_size(None)
-        .stream_receive_window(WINDOW.into())
-        // Larger than a stream's, so that one stalled lane cannot block the others.
-        .receive_window((4 * WINDOW).into())
-        .send_window(WINDOW.into())
+        // Only the connection's windows can be widened later, so it is they that bind.
+        .stream_receive_window(window::MAX.into())
+        .receive_window(window::MIN.into())
+        .send_window(window::MIN.into())
         .mtu_discovery_config(mtu)
         .ack_frequency_config(Some(acks))
         .keep_alive_interval(Some(KEEP_ALIVE))

@@ -66,7 +66,7 @@ impl Connecting {
             .and_then(|chain| chain.into_iter().next())
             .ok_or_else(|| Error::Protocol("it showed no certificate".into()))?;
         let (send, recv) = connection.accept_bi().await.map_err(wire::closed)?;
-        let mut link = Link { connection, send, recv };
+        let mut link = Link::new(connection, send, recv);
         let error = match wire::read_message(&mut link.recv, MAX_SMALL).await.and_then(check) {
             Ok(proto::Offer { teleport_id, vm_id, engine, helps, .. }) if helps.is_empty() => {
                 let offer = Offer { teleport_id, vm_id, engine };

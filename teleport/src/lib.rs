@@ -5,6 +5,7 @@
 //! paused copy of the guest. Which of the two runs is for the caller to settle: this crate never
 //! starts the target's copy, and restarts the source's only if the move has failed.
 
+mod batch;
 mod compression;
 mod convergence;
 mod endpoint;
@@ -21,6 +22,7 @@ mod receive;
 mod send;
 mod socket;
 mod vm;
+mod window;
 mod wire;
 
 pub use endpoint::{Endpoint, Offer, Tuning};

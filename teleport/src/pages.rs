@@ -153,7 +153,7 @@ pub(crate) fn decompress(packed: &[u8], len: usize) -> Result<Vec<u8>, Error> {
 }
 
 /// The contents of a checked run of zero pages.
-pub(crate) fn zeroes(run: &Run) -> &'static [u8] {
+fn zeroes(run: &Run) -> &'static [u8] {
     &ZEROES[..run.len as usize]
 }
 

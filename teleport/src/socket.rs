@@ -1,17 +1,19 @@
 //! The UDP socket beneath QUIC, set up for bulk: large buffers, and datagrams as large as the path.
 
+use std::future::poll_fn;
 use std::io::{self, IoSliceMut};
 use std::net::{SocketAddr, UdpSocket};
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll};
 
 use quinn::udp::{RecvMeta, Transmit};
 use quinn::{AsyncUdpSocket, Runtime, TokioRuntime, UdpPoller};
 use rustix::net::sockopt;
+use tokio::sync::Notify;
 
-/// The most that one call can send over IPv4, as one datagram or as a batch.
-pub(crate) const MAX_DATAGRAM: u16 = 65_507;
+use crate::batch::{Batch, MAX_DATAGRAM};
+
 const ETHERNET_MTU: u32 = 1500;
 
 /// Needs a Tokio runtime. With `offload`, the kernel is handed several datagrams at once.
@@ -28,7 +30,11 @@ pub(crate) fn open(
              net.core.wmem_max to {buffer}"
         );
     }
-    Ok(Arc::new(Socket { inner: TokioRuntime.wrap_udp_socket(socket)?, offload }))
+    let inner = TokioRuntime.wrap_udp_socket(socket)?;
+    let (batch, has_batch) = Default::default();
+    let socket = Arc::new(Socket { inner, offload, batch, has_batch });
+    tokio::spawn(socket.clone().flush_when_idle());
+    Ok(socket)
 }
 
 /// Returns the smaller of the two sizes that the kernel granted.
@@ -59,6 +65,26 @@ pub(crate) fn largest_datagram(mut local: SocketAddr, peer: SocketAddr) -> u16 {
 struct Socket {
     inner: Arc<dyn AsyncUdpSocket>,
     offload: bool,
+    batch: Mutex<Batch>,
+    has_batch: Notify,
+}
+
+impl Socket {
+    fn batch(&self) -> MutexGuard<'_, Batch> {
+        self.batch.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Sends a batch that was left open, once the thread's other tasks have had their turn.
+    async fn flush_when_idle(self: Arc<Self>) {
+        let mut poller = Arc::clone(&self.inner).create_io_poller();
+        loop {
+            self.has_batch.notified().await;
+            tokio::task::yield_now().await;
+            while poll_fn(|cx| poller.as_mut().poll_writable(cx)).await.is_ok()
+                && self.batch().flush(|whole| self.inner.try_send(whole)).is_err()
+            {}
+        }
+    }
 }
 
 impl AsyncUdpSocket for Socket {
@@ -66,15 +92,13 @@ impl AsyncUdpSocket for Socket {
         Arc::clone(&self.inner).create_io_poller()
     }
 
-    /// quinn batches ten datagrams whatever their size, and the kernel refuses a batch over 64 KiB.
-    /// If a later part would block, quinn sends the whole again, and the peer drops the repeats.
     fn try_send(&self, transmit: &Transmit<'_>) -> io::Result<()> {
-        let Some(segment) = transmit.segment_size else { return self.inner.try_send(transmit) };
-        let part = (usize::from(MAX_DATAGRAM) / segment).max(1) * segment;
-        transmit.contents.chunks(part).try_for_each(|contents| {
-            let segment_size = (contents.len() > segment).then_some(segment);
-            self.inner.try_send(&Transmit { contents, segment_size, ..*transmit })
-        })
+        let (mut batch, most) = (self.batch(), self.max_transmit_segments());
+        batch.add(transmit, most, |whole| self.inner.try_send(whole))?;
+        if !batch.is_empty() {
+            self.has_batch.notify_one();
+        }
+        Ok(())
     }
 
     fn poll_recv(

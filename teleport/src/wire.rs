@@ -42,9 +42,10 @@ use quinn::{
     WriteError,
 };
 use tokio::time::timeout;
+use tokio_util::task::AbortOnDropHandle;
 
-use crate::Error;
 use crate::meter::Meter;
+use crate::{Error, window};
 
 /// Carries no version, so that a mismatch gets a better answer than a failed TLS handshake.
 pub(crate) const ALPN: &[u8] = b"ignite-teleport";
@@ -73,9 +74,15 @@ pub(crate) struct Link {
     pub connection: Connection,
     pub send: SendStream,
     pub recv: RecvStream,
+    _widening: AbortOnDropHandle<()>,
 }
 
 impl Link {
+    pub fn new(connection: Connection, send: SendStream, recv: RecvStream) -> Self {
+        let _widening = AbortOnDropHandle::new(tokio::spawn(window::widen(connection.clone())));
+        Self { connection, send, recv, _widening }
+    }
+
     pub async fn send_step(&mut self, kind: step::Kind, meter: &Meter) -> Result<(), Error> {
         self.send_bare(frame(&Step { kind: Some(kind) }, MAX_STEP)?, meter).await
     }
@@ -89,15 +96,8 @@ impl Link {
         Ok(())
     }
 
-    pub async fn read_bare(&mut self, len: usize) -> Result<Vec<u8>, Error> {
-        let mut bytes = vec![0; len];
-        read(&mut self.recv, &mut bytes).await.map(|()| bytes)
-    }
-
-    /// Between one and `most` bytes, still in the packet that brought them.
-    pub async fn read_some(&mut self, most: usize) -> Result<Bytes, Error> {
-        let chunk = self.recv.read_chunk(most, true).await.map_err(unreadable)?;
-        chunk.map(|chunk| chunk.bytes).ok_or_else(hung_up)
+    pub async fn read_bare(&mut self, bytes: &mut [u8]) -> Result<(), Error> {
+        read(&mut self.recv, bytes).await
     }
 
     pub async fn next_step(&mut self) -> Result<step::Kind, Error> {

@@ -1,5 +1,6 @@
 //! Writes arriving pages into a VM, and keeps its disks synced as they come.
 
+use std::mem;
 use std::sync::Arc;
 
 use ignite_proto::teleport::{BeginPaged, Pages, Reply, Stage, step};
@@ -21,6 +22,8 @@ struct Writer {
     vm: Arc<dyn Paged>,
     regions: Vec<(Region, u64)>,
     gate: Gate,
+    is_first_round: bool,
+    buffer: Vec<u8>,
 }
 
 /// Returns the fingerprints, if the source asks for them.
@@ -44,7 +47,13 @@ pub(super) async fn receive(
     let ready = Reply { helpers: helpers as u32, helper_token, ..Reply::default() };
     link.reply_with(Stage::Ready, ready).await?;
 
-    let writer = Writer { vm: vm.clone(), regions, gate: gate.clone() };
+    let mut writer = Writer {
+        vm: vm.clone(),
+        regions,
+        gate: gate.clone(),
+        is_first_round: true,
+        buffer: Vec::new(),
+    };
     let (invitation, mut helping) = (Arc::new(tokio::sync::Mutex::new(invitation)), JoinSet::new());
     for _ in 0..helpers {
         helping.spawn(help(writer.clone(), invitation.clone()));
@@ -65,7 +74,8 @@ pub(super) async fn receive(
             step::Kind::Companion(chunk) => target.append(chunk).await?,
             step::Kind::EndRound(_) => {
                 helping.shutdown().await;
-                if std::mem::take(&mut unsynced) > 0 {
+                writer.is_first_round = false;
+                if mem::take(&mut unsynced) > 0 {
                     sync().await?;
                 }
                 link.reply(Stage::RoundStored).await?;
@@ -88,14 +98,15 @@ pub(super) async fn receive(
 }
 
 /// Serves one further connection. The source hears of a failure, and ends the teleport.
-async fn help(writer: Writer, invitation: Arc<tokio::sync::Mutex<Invitation>>) {
+async fn help(mut writer: Writer, invitation: Arc<tokio::sync::Mutex<Invitation>>) {
     let Some(mut link) = invitation.lock().await.links.recv().await else { return };
-    let is_ram = |pages: &Pages| matches!(writer.region(pages), Ok((Region::Ram, _)));
     let serve = async {
         link.reply(Stage::Accepted).await?;
         loop {
             match link.next_step().await? {
-                step::Kind::Pages(pages) if is_ram(&pages) => {
+                step::Kind::Pages(pages)
+                    if matches!(writer.region(&pages), Ok((Region::Ram, _))) =>
+                {
                     writer.write(&mut link, pages).await?
                 }
                 step::Kind::EndRound(_) => return Ok(()),
@@ -116,43 +127,33 @@ impl Writer {
     }
 
     /// Returns how much was written to a disk.
-    async fn write(&self, link: &mut Link, pages: Pages) -> Result<u64, Error> {
+    async fn write(&mut self, link: &mut Link, pages: Pages) -> Result<u64, Error> {
         let (region, size) = self.region(&pages)?;
         let len = pages::check(&pages.runs, size)?;
-        let data = match pages.compressed_len {
-            None if region == Region::Ram => return self.stream(link, &pages).await.map(|()| 0),
-            None => link.read_bare(len).await?,
+        let mut data = mem::take(&mut self.buffer);
+        data.resize(data.len().max(len), 0);
+        match pages.compressed_len {
+            None => link.read_bare(&mut data[..len]).await?,
             Some(packed) => {
-                pages::decompress(&link.read_bare(pages::check_packed(packed, len)?).await?, len)?
+                let packed = &mut data[..pages::check_packed(packed, len)?];
+                link.read_bare(packed).await?;
+                data = pages::decompress(packed, len)?;
             }
-        };
+        }
         let write = move |vm: &(dyn Paged + 'static)| {
-            pages::unpack(&pages.runs, &data).try_fold(0, |written, (offset, bytes)| {
-                vm.write(region, offset, bytes)?;
-                Ok::<_, ignite_vmm::Error>(written + bytes.len() as u64)
-            })
+            let written =
+                pages::unpack(&pages.runs, &data[..len]).try_fold(0, |written, (offset, bytes)| {
+                    vm.write(region, offset, bytes).map(|()| written + bytes.len() as u64)
+                });
+            written.map(|written| (written, data))
         };
-        match region {
-            Region::Ram => write(&*self.vm).map(|_| 0).map_err(Error::from),
-            Region::Disk(_) => self.gate.call(&self.vm, write).await,
-        }
-    }
-
-    /// Copies checked runs from their packets straight into RAM.
-    async fn stream(&self, link: &mut Link, pages: &Pages) -> Result<(), Error> {
-        let write = |at, bytes: &[u8]| self.vm.write(Region::Ram, at, bytes).map_err(Error::from);
-        for run in &pages.runs {
-            if run.zero {
-                write(run.offset, pages::zeroes(run))?;
-                continue;
-            }
-            let (mut at, end) = (run.offset, run.offset + run.len);
-            while at < end {
-                let bytes = link.read_some((end - at) as usize).await?;
-                write(at, &bytes)?;
-                at += bytes.len() as u64;
-            }
-        }
-        Ok(())
+        let (written, data) = match region {
+            // The host clears each page as it is first written. Meanwhile this thread can decrypt.
+            Region::Ram if self.is_first_round => Gate::unordered().call(&self.vm, write).await?,
+            Region::Ram => write(&*self.vm)?,
+            Region::Disk(_) => self.gate.call(&self.vm, write).await?,
+        };
+        self.buffer = data;
+        Ok(if region == Region::Ram { 0 } else { written })
     }
 }

@@ -104,10 +104,11 @@ pub fn joining_config(token: Token, authority: Arc<OnceLock<Bytes>>) -> Result<C
 pub fn provider() -> Arc<CryptoProvider> {
     let mut provider = crypto::ring::default_provider();
     // Without these instructions, AES-GCM is many times slower than ChaCha20.
-    if !is_x86_feature_detected!("aes") || !is_x86_feature_detected!("pclmulqdq") {
-        let chacha = CipherSuite::TLS13_CHACHA20_POLY1305_SHA256;
-        provider.cipher_suites.sort_by_key(|suite| suite.suite() != chacha);
-    }
+    let fastest = match is_x86_feature_detected!("aes") && is_x86_feature_detected!("pclmulqdq") {
+        true => CipherSuite::TLS13_AES_128_GCM_SHA256,
+        false => CipherSuite::TLS13_CHACHA20_POLY1305_SHA256,
+    };
+    provider.cipher_suites.sort_by_key(|suite| suite.suite() != fastest);
     Arc::new(provider)
 }
 
