@@ -28,6 +28,7 @@ mod tar_writer;
 #[cfg(test)]
 mod tests;
 pub mod vmif;
+mod write_behind;
 
 pub use archive::{Loaded, load, pack, save};
 pub use compression::{decompress, open_tar};

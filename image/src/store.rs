@@ -20,6 +20,7 @@ use crate::digest::{Blob, Digest, Hasher};
 use crate::error::{Error, invalid, printable};
 use crate::limits::{MIB, RESERVED_DISK_BYTES};
 use crate::manifest::{check_json_size, parse_json};
+use crate::write_behind::WriteBehind;
 
 const VERSION: u32 = 1;
 pub(crate) const BUFFER_BYTES: usize = 256 << 10;
@@ -229,7 +230,12 @@ impl Lease {
     pub fn writer(&self) -> Result<BlobWriter, Error> {
         let file = NamedTempFile::new_in(&self.store().0.tmp).map_err(cannot_write)?;
         let file = BufWriter::with_capacity(BUFFER_BYTES, file);
-        Ok(BlobWriter { lease: self.clone(), file, hasher: Hasher::new() })
+        Ok(BlobWriter {
+            lease: self.clone(),
+            file,
+            hasher: Hasher::new(),
+            write_behind: WriteBehind::default(),
+        })
     }
 
     /// Stores a small blob.
@@ -249,9 +255,15 @@ pub struct BlobWriter {
     lease: Lease,
     file: BufWriter<NamedTempFile>,
     hasher: Hasher,
+    write_behind: WriteBehind,
 }
 
 impl BlobWriter {
+    /// For a blob that will not be read soon, and should not push others' files out of the host's cache.
+    pub fn uncached(self) -> Self {
+        Self { write_behind: WriteBehind::uncached(), ..self }
+    }
+
     /// How many bytes have been written.
     pub fn size(&self) -> u64 {
         self.hasher.size()
@@ -280,6 +292,8 @@ impl Write for BlobWriter {
                 Error::Io { cause, .. } => cause,
                 other => io::Error::other(other),
             })?;
+            self.file.flush()?;
+            self.write_behind.advance(self.file.get_ref().as_file(), self.hasher.size())?;
         }
         let count = self.file.write(bytes)?;
         self.hasher.update(&bytes[..count]);

@@ -20,17 +20,20 @@ const OPAQUE: &[u8] = b".wh..wh..opq";
 /// Holds what the limits count across the layers of one image.
 pub struct Unpacker {
     spool: Spool,
+    /// The layers that are plain tars, whose files need no copy in the spool.
+    plain: Vec<File>,
     bytes_left: u64,
     tally: Tally,
 }
 
 impl Unpacker {
     pub fn new(spool: Spool, bytes_left: u64) -> Self {
-        Self { spool, bytes_left, tally: Tally::default() }
+        Self { spool, plain: Vec::new(), bytes_left, tally: Tally::default() }
     }
 
-    pub fn into_spool(self) -> Spool {
-        self.spool
+    /// The files that the changes' extents lie in.
+    pub fn into_sources(self) -> Result<Vec<File>, Error> {
+        Ok([self.spool.finish()?].into_iter().chain(self.plain).collect())
     }
 
     pub fn unpack(
@@ -48,20 +51,27 @@ impl Unpacker {
 
         let (compression, plain) = decompress(&file)?;
         let mut reader = TarReader::new(HashingReader::new(plain), self.bytes_left);
-        let mut changes = Vec::new();
+        let (mut changes, is_plain) = (Vec::new(), compression == Compression::None);
         while let Some(member) = reader.next_member()? {
             step()?;
             self.tally.count(&member)?;
-            let offset = self.spool.reserve(member.size)?;
+            let (source, offset) = match is_plain {
+                true => (self.plain.len() as u32 + 1, reader.position()),
+                false => (0, self.spool.reserve(member.size)?),
+            };
             let in_member = |error: Error| error.within(printable(&member.path));
-            changes.extend(to_change(&member, 0, offset).map_err(in_member)?);
-            let spooled = reader.content(|piece| step().and_then(|()| self.spool.append(piece)));
-            spooled.map_err(in_member)?;
+            changes.extend(to_change(&member, source, offset).map_err(in_member)?);
+            let keep = |piece: &[u8]| {
+                step()?;
+                if is_plain { Ok(()) } else { self.spool.append(piece) }
+            };
+            reader.content(keep).map_err(in_member)?;
         }
         let unpacked = reader.finish()?.0.finish();
         unpacked.digest.verify(layer.diff_id).map_err(|error| error.within("wrong diff_id"))?;
         self.bytes_left = self.bytes_left.saturating_sub(unpacked.size);
         reporter.enter(Phase::Complete);
+        self.plain.extend(is_plain.then_some(file));
         Ok((changes, compression))
     }
 }

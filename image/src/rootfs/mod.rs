@@ -1,8 +1,8 @@
 //! From layers to one read-only root disk.
 //!
-//! Layers are merged in memory, and the bytes of their files wait in one nameless spool file. No
-//! name from a layer is ever given to the host's filesystem, so none can escape, and owners,
-//! devices and attributes need no privilege.
+//! Layers are merged in memory, and the bytes of their files wait in one nameless spool file, or where
+//! they are if the layer is not compressed. No name from a layer is ever given to the host's
+//! filesystem, so none can escape, and owners, devices and attributes need no privilege.
 
 pub(crate) mod erofs;
 mod filesystem;
@@ -70,7 +70,7 @@ pub(crate) fn build(
         tree.apply(changes).map_err(in_layer)?;
         compressions.push(compression);
     }
-    let filesystem = Filesystem { tree, sources: vec![unpacker.into_spool().finish()?] };
+    let filesystem = Filesystem { tree, sources: unpacker.into_sources()? };
     let mut reporter = Reporter::new(&observer.progress, "root disk");
     let disk = filesystem.stage_disk(lease, |done, total| {
         reporter.report(Phase::Writing, done, total);

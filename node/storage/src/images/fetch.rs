@@ -74,7 +74,7 @@ impl Images {
     async fn copy(&self, lease: &Lease, blob: &Blob, source: NodeId) -> Result<()> {
         let request = ReadBlobRequest { digest: blob.digest.to_string() };
         let mut chunks = self.cluster.peers.client(source)?.read_blob(request).await?.into_inner();
-        let (mut writer, mut left) = (lease.writer()?, blob.size);
+        let (mut writer, mut left) = (lease.writer()?.uncached(), blob.size);
         while let Some(chunk) = chunks.message().await? {
             let too_long = || Error::invalid(format!("{} is longer than recorded", blob.digest));
             left = left.checked_sub(chunk.data.len() as u64).ok_or_else(too_long)?;
