@@ -110,6 +110,7 @@ impl Layers {
             histories: histories.clone(),
             secrets: secrets.clone(),
             fetching: Default::default(),
+            warm_starts: Default::default(),
         };
         Ok(Self {
             member: Arc::new(Member {

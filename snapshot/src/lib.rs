@@ -4,6 +4,7 @@
 //! `docs/internals/snapshots.md`.
 
 mod archive;
+mod booted;
 mod capture;
 mod diff;
 mod error;
@@ -19,6 +20,7 @@ mod restore;
 mod take;
 
 pub use archive::Imported;
+pub use booted::Booted;
 pub use capture::Afterwards;
 pub use diff::{Change, ChangeKind, Layout};
 pub use error::Error;

@@ -2,7 +2,7 @@
 //! blocking thread.
 
 use std::fmt;
-use std::io::Write;
+use std::io::{self, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
@@ -62,6 +62,24 @@ pub struct MachineConfig {
 }
 
 impl MachineConfig {
+    /// The same again, for a second attempt.
+    pub fn twin(&self, console: Box<dyn Write + Send>) -> io::Result<Self> {
+        let nic = self.nic.as_ref().map(|nic| nic.tap.try_clone().map(|tap| Nic { tap, ..*nic }));
+        Ok(Self {
+            label: self.label.clone(),
+            cpu: self.cpu.clone(),
+            kernel: self.kernel.clone(),
+            initrd: self.initrd.clone(),
+            cmdline: self.cmdline.clone(),
+            disks: self.disks.clone(),
+            shared_disks: self.shared_disks.clone(),
+            nic: nic.transpose()?,
+            lease: self.lease.clone(),
+            console,
+            ..*self
+        })
+    }
+
     /// What a teleport or a snapshot sees, which is the same however far the guest has grown.
     pub fn ram_mib(&self) -> u64 {
         self.memory_mib.max(self.ceiling_mib.unwrap_or(0))

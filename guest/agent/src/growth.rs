@@ -14,7 +14,7 @@ use rustix::event::{PollFd, PollFlags};
 
 use crate::cgroup::outer_file;
 use crate::proc::meminfo;
-use crate::root::{INERT, mount};
+use crate::root;
 
 const BLOCKS: &str = "/sys/devices/system/memory";
 const PROMISED: &str = "/sys/module/show_mem/parameters/promised_pages";
@@ -53,7 +53,7 @@ impl Growth {
     /// `None` for a VM of a fixed size, and with a kernel that cannot add memory.
     pub fn start(limits: Limits) -> Option<Self> {
         let size = Some(limits.start_bytes).filter(|it| *it > 0)?.next_multiple_of(MEMORY_BLOCK);
-        mount("sysfs", "/sys", "sysfs", INERT, c"").ok()?;
+        root::mount_sys().ok()?;
         let block = fs::read_to_string(format!("{BLOCKS}/block_size_bytes")).ok()?;
         u64::from_str_radix(block.trim(), 16).ok().filter(|it| *it == MEMORY_BLOCK)?;
         fs::write(format!("{BLOCKS}/auto_online_blocks"), "online_kernel").ok()?;

@@ -22,6 +22,7 @@ mod namespace;
 mod network;
 mod nfs;
 mod packer;
+mod park;
 mod populate;
 mod proc;
 mod reaper;

@@ -41,6 +41,15 @@ pub fn mount_for_agent() -> Result<(), Failure> {
     mount_devices()
 }
 
+/// In the agent's own root, for those that need it. Idempotent.
+pub fn mount_sys() -> Result<(), Failure> {
+    if Path::new("/sys/kernel").exists() {
+        Ok(())
+    } else {
+        mount("sysfs", "/sys", "sysfs", INERT, c"")
+    }
+}
+
 fn mount_devices() -> Result<(), Failure> {
     mount("devtmpfs", "/dev", "devtmpfs", MountFlags::NOSUID, c"mode=755")
 }

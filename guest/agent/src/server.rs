@@ -19,6 +19,7 @@ use crate::child::Child;
 use crate::exit::Exit;
 use crate::failure::{Context, Failure};
 use crate::growth::Growth;
+use crate::park::Parked;
 use crate::records::Records;
 use crate::root::Root;
 use crate::signals::{self, Signals};
@@ -39,6 +40,7 @@ impl Exec {
 pub struct Server {
     channel: Channel,
     signals: Signals,
+    parked: Option<Parked>,
     root: Option<Root>,
     /// `None` until the host asks for it.
     workload: Option<Result<Workload, Failure>>,
@@ -53,6 +55,7 @@ impl Server {
         Ok(Self {
             signals: Signals::catch()?,
             channel: Channel::open()?,
+            parked: None,
             root: None,
             workload: None,
             records: Records::default(),
@@ -162,9 +165,12 @@ impl Server {
         }
     }
 
-    fn handle_hello(&mut self, Hello { next_record, new_identity }: Hello) {
-        let renewed = (self.running().zip(new_identity))
+    fn handle_hello(&mut self, Hello { next_record, new_identity, park }: Hello) {
+        let mut renewed = (self.running().zip(new_identity))
             .map_or(Ok(()), |((workload, root), new)| workload.renew(new, root));
+        if park && self.workload.is_none() && self.parked.is_none() {
+            renewed = Parked::begin().map(|parked| self.parked = Some(parked));
+        }
         let problem = renewed.err().map(|failure| failure.reason).unwrap_or_default();
         std::mem::take(&mut self.execs).into_values().for_each(abandon);
         if let Some(child) = self.child(WORKLOAD) {
@@ -191,6 +197,9 @@ impl Server {
     }
 
     fn start_workload(&mut self, start: Start) -> Result<Workload, Failure> {
+        if let Some(parked) = self.parked.take() {
+            parked.end(start.setup.as_ref().map_or(&[], |setup| &setup.entropy))?;
+        }
         Workload::start(start, self.root.insert(Root::assemble()?))
     }
 

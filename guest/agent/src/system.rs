@@ -1,7 +1,7 @@
 //! The rest of what a program expects of its machine: a name, a network, limits and the time.
 
 use std::fs;
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::AsRawFd;
 use std::time::{Duration, SystemTime};
 
@@ -61,8 +61,10 @@ impl Identity {
     }
 }
 
-fn reseed(entropy: &[u8]) -> io::Result<()> {
+pub fn reseed(entropy: &[u8]) -> io::Result<()> {
     const RNDRESEEDCRNG: libc::Ioctl = 0x5207;
+    // Its driver holds some bytes in advance, which every copy of the guest has.
+    let _ = fs::File::open("/dev/hwrng").and_then(|mut device| device.read_exact(&mut [0; 256]));
     let mut random = fs::File::options().write(true).open("/dev/urandom")?;
     random.write_all(entropy)?;
     // SAFETY: this request takes no argument.

@@ -23,7 +23,7 @@ struct Peer {
 impl Peer {
     fn new(next_record: u64) -> Self {
         Self {
-            session: Session::new(SESSION, super::Hello { next_record, new_identity: None }),
+            session: Session::new(SESSION, super::Hello { next_record, ..Default::default() }),
             offset: 0,
         }
     }

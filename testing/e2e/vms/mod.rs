@@ -24,6 +24,7 @@ mod streams;
 mod teleport;
 mod traces;
 mod volumes;
+mod warm;
 mod workloads;
 
 use crate::harness::{BUSYBOX, Command, Swarm, children_of, eventually, when};

@@ -191,7 +191,7 @@ impl Guest {
     pub fn reattach(&mut self) {
         let channel = self.machine.connect_channel().unwrap();
         (self.agent, self.events) =
-            Agent::attach(channel, Hello { next_record: self.next_record, new_identity: None });
+            Agent::attach(channel, Hello { next_record: self.next_record, ..Default::default() });
     }
 
     /// Takes one event, and returns the reason if it is the exit.

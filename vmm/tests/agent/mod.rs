@@ -161,7 +161,7 @@ async fn output_survives_reconnection_and_loss() {
 
     let channel = lossy(guest.machine.connect_channel().unwrap());
     (guest.agent, guest.events) =
-        Agent::attach(channel, Hello { next_record: guest.next_record, new_identity: None });
+        Agent::attach(channel, Hello { next_record: guest.next_record, ..Default::default() });
     exec::check_a_round_trip(&guest, 20_000).await;
     soon(guest.agent.input(Input::Stdin("last\n".into()))).await.unwrap();
     assert_eq!(guest.exit().await.0, 7);

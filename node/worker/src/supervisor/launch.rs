@@ -16,11 +16,13 @@ use ignite_swarm::growth::plan_ceiling;
 use ignite_swarm::plan::plan_cpu;
 use ignite_swarm::{State, VmView, bind};
 use ignite_trace::Traced;
+use ignite_vmm::Machine;
 
 use super::Supervisor;
 use super::ownership::Ownership;
 use crate::files::Ports;
 use crate::traffic;
+use crate::vm::warm::Turn;
 use crate::vm::watchdog::confirm;
 use crate::vm::{Ending, Instance, Prepared, Purpose, guest_network, hostname, workload};
 
@@ -151,14 +153,22 @@ impl Supervisor {
             .setup(spec, status.memory_ceiling_mib)
             .await
             .map_err(|error| Ending::failed(error).in_guest())?;
-        let instance = self.attach(prepared, view, None).await.map_err(failed)?;
+        let mut instance = self.attach(prepared, view, None).await.map_err(failed)?;
         let network = instance.network.as_deref().map(guest_network);
         // A server may need more before it listens.
         let _grower = self.let_grow(ownership, view, status, &instance);
         match instance.agent.clone() {
             Some(agent) => {
-                confirm(instance, self.start_workload(view, &agent, network, setup), called_off())
-                    .await
+                let (turn, machine) = (instance.turn.take(), instance.machine.clone());
+                let started = async {
+                    let greeted = agent.greeted().traced("boot").await;
+                    if let Some(turn) = turn {
+                        self.keep_booted(turn, machine, greeted).traced("keep").await;
+                        agent.set_clock();
+                    }
+                    self.start_workload(view, &agent, network, setup).await
+                };
+                confirm(instance, started, called_off()).await
             }
             None => Ok(instance),
         }
@@ -176,6 +186,23 @@ impl Supervisor {
         Ok(instance)
     }
 
+    /// A failure costs only the next VM's time.
+    async fn keep_booted(
+        &self,
+        turn: Turn,
+        machine: Arc<dyn Machine>,
+        parked: Result<(), AgentError>,
+    ) {
+        let folder = self.builder.histories.vms.clone();
+        let kept = match parked {
+            Ok(()) => blocking(move || turn.keep(&*machine, &folder)).await,
+            Err(error) => Err(Error::conflict(error.to_string())),
+        };
+        if let Err(error) = kept {
+            tracing::info!("cannot keep a booted guest for later starts: {error}");
+        }
+    }
+
     async fn start_workload(
         &self,
         view: &VmView,
@@ -183,7 +210,6 @@ impl Supervisor {
         network: Option<GuestNetwork>,
         setup: Setup,
     ) -> Result<(), AgentError> {
-        agent.greeted().traced("boot").await?;
         let state = self.cluster.state();
         let started = agent.start(hostname(&state, view), network, workload(&state, view), setup);
         started.traced("workload").await?;

@@ -24,6 +24,7 @@ use ignite_vmm::{Disk, Engine, Machine, MachineConfig, Nic};
 use super::console::Console;
 use super::disks::Disks;
 use super::lease::LeaseRenewer;
+use super::warm::{Turn, WarmStarts};
 
 /// The same on every network card, since a snapshot keeps it. The agent sets the one that counts.
 const DEVICE_MAC: [u8; 6] = [0x02, 0x49, 0, 0, 0, 0];
@@ -44,6 +45,7 @@ pub struct Builder {
     pub secrets: Arc<SecretsKey>,
     /// One snapshot is fetched at a time, so that branches of it here come to share one copy.
     pub fetching: tokio::sync::Mutex<()>,
+    pub warm_starts: Arc<WarmStarts>,
 }
 
 /// A machine with no link to its agent yet.
@@ -53,6 +55,8 @@ pub struct Prepared {
     pub network: Option<Arc<Attachment>>,
     /// Of the saved state that it goes on from, if it did not boot.
     pub(crate) note: Option<SnapshotNote>,
+    /// If it is booting, and is to be copied for warm starts.
+    pub(crate) turn: Option<Turn>,
     pub(crate) console: Console,
     pub(crate) renewer: Option<LeaseRenewer>,
     pub(crate) disks: Disks,
@@ -219,22 +223,34 @@ impl Builder {
             extended_disks: self.cluster.state().level() >= 2 || purpose == Purpose::Arrival,
             console: Box::new(console.clone()),
         };
+        // Only our own kernel is known to have looked at nothing by the time that the agent answers.
+        let may_be_warm = purpose == Purpose::Run && !spec.no_agent && spec.kernel_id.is_empty();
         let (engine, histories, view) = (self.engine.clone(), self.histories.clone(), view.clone());
+        let warm_starts = self.warm_starts.clone();
         blocking(move || -> Result<_> {
-            let (machine, note) = match purpose {
-                Purpose::Arrival => {
-                    disks.create(true).and_then(|()| Ok((engine.prepare(config)?, None)))?
-                }
-                _ => begin(&*engine, &histories, &view, purpose, config, &disks)?,
-            };
-            Ok(Prepared { machine, log, network, note, console, renewer, disks })
+            let (machine, note, turn) =
+                match begin(&*engine, &histories, &view, purpose, config, &disks)? {
+                    Beginning::Paused(machine, note) => (machine, note, None),
+                    Beginning::Boot(config) if may_be_warm => {
+                        let (machine, turn) = warm_starts.start(&*engine, config, &console)?;
+                        (machine, None, turn)
+                    }
+                    Beginning::Boot(config) => (engine.boot(config)?, None, None),
+                };
+            Ok(Prepared { machine, log, network, note, turn, console, renewer, disks })
         })
         .traced("machine")
         .await
     }
 }
 
-/// Returns a machine that is booting, or one that is paused, with the note of its saved state.
+enum Beginning {
+    /// With the note of its saved state, unless it is empty.
+    Paused(Arc<dyn Machine>, Option<SnapshotNote>),
+    /// The disks are ready.
+    Boot(MachineConfig),
+}
+
 fn begin(
     engine: &dyn Engine,
     histories: &Histories,
@@ -242,7 +258,11 @@ fn begin(
     purpose: Purpose,
     mut config: MachineConfig,
     disks: &Disks,
-) -> Result<(Arc<dyn Machine>, Option<SnapshotNote>)> {
+) -> Result<Beginning> {
+    if purpose == Purpose::Arrival {
+        disks.create(true)?;
+        return Ok(Beginning::Paused(engine.prepare(config)?, None));
+    }
     let wakes = purpose == Purpose::Run && view.vm.wakes;
     let history =
         if wakes { Some(histories.open(view.id())?) } else { histories.existing(view.id())? };
@@ -267,7 +287,7 @@ fn begin(
                 Some(id) => history.restore(id, engine, config, &disks.volumes())?,
                 None => history.wake(engine, config)?,
             };
-            return Ok((machine, Some(note)));
+            return Ok(Beginning::Paused(machine, Some(note)));
         }
         // Old memory must never meet the disks that this boot will write.
         history.discard_hibernated()?;
@@ -276,5 +296,5 @@ fn begin(
         }
     }
     disks.create(false)?;
-    Ok((engine.boot(config)?, None))
+    Ok(Beginning::Boot(config))
 }

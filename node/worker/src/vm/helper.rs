@@ -160,7 +160,16 @@ async fn boot(builder: &Builder, workspace: &Workspace, guest: Guest<'_>) -> Res
             lease: renewer.as_ref().map(|renewer| renewer.lease.clone()),
             console: Box::new(console.clone()),
         })?;
-        Ok(Prepared { machine, log, network: None, note: None, console, renewer, disks })
+        Ok(Prepared {
+            machine,
+            log,
+            network: None,
+            note: None,
+            turn: None,
+            console,
+            renewer,
+            disks,
+        })
     })
     .await
 }

@@ -15,6 +15,7 @@ use super::disks::Disks;
 use super::lease::LeaseRenewer;
 use super::output::{Ending, Output};
 use super::quiesce::Quiescer;
+use super::warm::Turn;
 use crate::files::Ports;
 
 /// After SIGKILL, the agent has this long to flush the disk before the machine is destroyed.
@@ -34,6 +35,8 @@ pub struct Instance {
     pub(crate) disks: Disks,
     /// Its supervisor connects them.
     pub(crate) ports: Ports,
+    /// Its supervisor takes it.
+    pub(crate) turn: Option<Turn>,
     _renewer: Option<LeaseRenewer>,
 }
 
@@ -45,7 +48,7 @@ impl Instance {
         has_agent: bool,
         new_identity: Option<NewIdentity>,
     ) -> Result<Self> {
-        let Prepared { machine, log, network, console, renewer, disks, .. } = prepared;
+        let Prepared { machine, log, network, console, renewer, disks, turn, .. } = prepared;
         let output = Arc::new(Output::new(log, console));
         let mut instance = Self {
             quiescer: Mutex::default(),
@@ -56,6 +59,7 @@ impl Instance {
             pump: None,
             disks,
             ports: Ports::default(),
+            turn,
             _renewer: renewer,
         };
         if has_agent {
@@ -68,7 +72,11 @@ impl Instance {
             };
             let (agent, events) = Agent::attach(
                 channel,
-                Hello { next_record: instance.output.log.next_number(run), new_identity },
+                Hello {
+                    next_record: instance.output.log.next_number(run),
+                    new_identity,
+                    park: instance.turn.is_some(),
+                },
             );
             if let Some(tsc_khz) = instance.machine.changed_tsc_khz() {
                 tokio::spawn(correct_clock_rate(agent.clone(), tsc_khz));

@@ -11,7 +11,8 @@ mod output;
 mod quiesce;
 mod setup;
 pub mod snapshot;
-pub mod watchdog;
+pub(crate) mod warm;
+pub(crate) mod watchdog;
 
 pub use builder::{BootFiles, Builder, Prepared, Purpose, guest_network, hostname, workload};
 pub use instance::{Instance, destroy_machine};

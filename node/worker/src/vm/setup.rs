@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use ignite_agent_client::Setup;
 use ignite_node_common::error::{Context, Error, Result};
+use ignite_node_common::system::random;
 use ignite_proto::agent;
 use ignite_proto::api::VolumeRoute;
 use ignite_proto::store::VmSpec;
@@ -30,6 +31,7 @@ impl Builder {
         });
         Ok(Setup {
             mounts,
+            entropy: random::<32>().to_vec().into(),
             files: files.collect::<Result<_>>()?,
             hosts: spec.extra_hosts.clone(),
             sysctls: spec.sysctls.clone(),

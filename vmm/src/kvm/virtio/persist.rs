@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 
 use ignite_proto::vmm::{QueueState, VirtioState};
-use virtio_bindings::virtio_config::VIRTIO_CONFIG_S_DRIVER_OK;
+use virtio_bindings::virtio_config::{VIRTIO_CONFIG_S_ACKNOWLEDGE, VIRTIO_CONFIG_S_DRIVER_OK};
 use virtio_queue::{Queue, QueueT};
 
 use super::Transport;
@@ -71,7 +71,11 @@ impl Transport {
         });
         let mut queues = queues.collect::<Option<Vec<_>>>().ok_or_else(|| damaged(&what))?;
         queues.resize_with(state.queues.len(), unused_queue);
-        state.device.restore(saved.device.as_ref().ok_or_else(|| damaged(&what))?)?;
+        let device = saved.device.as_ref().ok_or_else(|| damaged(&what))?;
+        // A driver that has let go of a device remembers nothing of it, such as a disk's size.
+        if saved.status != VIRTIO_CONFIG_S_ACKNOWLEDGE {
+            state.device.restore(device)?;
+        }
         state.queues = queues;
         state.registers = registers;
         self.interrupt_status.store(saved.interrupt_status, Ordering::SeqCst);
