@@ -29,7 +29,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 pub use config::{Config, Timing};
 pub use error::{BoxError, Error};
 pub use machine::{Change, StateMachine};
-pub use net::Dialer;
+pub use net::{Dialer, IsMember};
 pub use pace::{MAX_NOTE_BYTES, Pace};
 pub use raft::Raft;
 pub use requests::{Applied, MAX_COMMAND_BYTES};

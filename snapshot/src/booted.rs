@@ -40,7 +40,7 @@ impl Booted {
         match (self, machine.mobility()) {
             (Self::Kvm { memory, state }, Mobility::Paged(paged)) => {
                 paged.map_ram(memory)?;
-                Ok(paged.restore(state)?)
+                Ok(paged.restore_as_new(state)?)
             }
             (Self::Qemu { stream }, Mobility::Streamed(streamed)) => {
                 let mut stream =

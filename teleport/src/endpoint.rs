@@ -188,7 +188,8 @@ fn transport(
         .max_concurrent_bidi_streams(peer_streams.into())
         .max_concurrent_uni_streams(0u32.into())
         .datagram_receive_buffer_size(None)
-        // Only the connection's windows can be widened later, so it is they that bind.
+        // Only the connection's windows can be widened later, so it is they that bind. A stalled lane
+        // then holds up the others, but none waits for another to drain.
         .stream_receive_window(window::MAX.into())
         .receive_window(window::MIN.into())
         .send_window(window::MIN.into())

@@ -24,7 +24,7 @@ pub(crate) async fn widen(connection: Connection) {
         last = (Instant::now(), carried);
         connection.set_send_window(window.into());
         // The sender hears of room a round trip late, and only in steps of an eighth.
-        connection.set_receive_window((2 * window - MIN).into());
+        connection.set_receive_window((2 * window - MIN).min(MAX).into());
     }
 }
 

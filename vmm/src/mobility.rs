@@ -97,6 +97,9 @@ pub trait Snapshottable: Paged {
     /// Fills a prepared machine's RAM, once. Pages are read as they are touched, and the files are
     /// never written. Nobody else may change them while the machine exists.
     fn map_ram(&self, layers: &Layers) -> Result<(), Error>;
+
+    /// As [`Paged::restore`], but no time has passed for the guest, which must be told the date.
+    fn restore_as_new(&self, state: &[u8]) -> Result<(), Error>;
 }
 
 /// A machine that copies itself, over *lanes*: two-way byte streams that the caller carries, each

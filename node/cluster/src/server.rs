@@ -10,6 +10,7 @@ use ignite_node_common::error::Result;
 use ignite_proto::peer::admission_server::AdmissionServer;
 use ignite_proto::peer::health_server::HealthServer;
 use ignite_proto::peer::peer_server::{Peer, PeerServer};
+use ignite_raft::IsMember;
 use tonic::service::interceptor::InterceptedService;
 use tonic::service::{Interceptor, InterceptorLayer, Routes};
 use tonic::transport::Server;
@@ -80,8 +81,10 @@ pub fn builder() -> Server {
 struct MembersOnly(Arc<Roster>);
 
 impl Interceptor for MembersOnly {
-    fn call(&mut self, request: Request<()>) -> Result<Request<()>, Status> {
-        if Caller::of_request(&request).is_some_and(|caller| self.0.admits(caller)) {
+    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
+        if let Some(caller) = Caller::of_request(&request).filter(|it| self.0.admits(it)).cloned() {
+            let roster = self.0.clone();
+            request.extensions_mut().insert(IsMember(Arc::new(move || roster.admits(&caller))));
             return Ok(request);
         }
         Err(Status::permission_denied("the caller is not a member of this swarm"))

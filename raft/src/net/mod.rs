@@ -6,12 +6,16 @@ mod peers;
 mod pipeline;
 mod service;
 
+use std::sync::Arc;
+
 use futures_util::future::BoxFuture;
 use tonic::transport::Channel;
 
 pub(crate) use client::{Network, ask_for_vote};
 pub(crate) use outbox::Outboxes;
 pub(crate) use peers::{Lane, PeerError, Peers};
+#[cfg(test)]
+pub(crate) use pipeline::Pipeline;
 pub(crate) use service::routes;
 
 use crate::store::BATCH_BYTES;
@@ -34,3 +38,8 @@ pub trait Dialer: Send + Sync + 'static {
     /// that dialling may take.
     fn dial(&self, node: NodeId) -> BoxFuture<'static, Result<Channel, BoxError>>;
 }
+
+/// Whether a caller is still a member. Whoever authenticates a call puts one in its extensions, since a
+/// stream of entries lasts for as long as its leader likes.
+#[derive(Clone)]
+pub struct IsMember(pub Arc<dyn Fn() -> bool + Send + Sync>);

@@ -27,7 +27,7 @@ const MAX_BYTES_IN_FLIGHT: usize = 4 * BATCH_BYTES;
 
 type Request = AppendEntriesRequest<Types>;
 
-pub(super) struct Pipeline {
+pub(crate) struct Pipeline {
     peers: Arc<Peers>,
     node: NodeId,
     window: Window,
@@ -56,6 +56,10 @@ impl Window {
         let _ = self.outgoing.send(message);
     }
 
+    fn next_ends_at(&self, last: Option<LogId>) -> bool {
+        self.sent.front().is_some_and(|next| next.last == last)
+    }
+
     fn has_room(&self) -> bool {
         let bytes: usize = self.sent.iter().map(|sent| sent.bytes).sum();
         self.sent.len() < MAX_IN_FLIGHT && bytes < MAX_BYTES_IN_FLIGHT
@@ -81,14 +85,19 @@ impl Pipeline {
         Ok(call.await?.map(|answers| Self { peers: peers.clone(), node, window, answers }))
     }
 
-    /// Goes on with the other requests, and gives an answer for each that was sent.
+    /// Goes on with the other requests, and gives the follower's answers.
     pub fn carry(
         self,
         requests: impl Stream<Item = Request> + Unpin,
     ) -> impl Stream<Item = Result<StreamAppendResult<Types>, RPCError<Types>>> {
         stream::unfold(Some((self, requests.fuse())), |state| async move {
             let (mut pipeline, mut requests) = state?;
-            let answer = pipeline.next_answer(&mut requests).await?;
+            let mut answer = pipeline.next_answer(&mut requests).await?;
+            // openraft takes an answer for that of every message which ends at the same entry. It would
+            // then confirm a read with an answer that the follower gave before the read began.
+            while matches!(answer, Ok(Ok(last)) if pipeline.window.next_ends_at(last)) {
+                answer = pipeline.next_answer(&mut requests).await?;
+            }
             let goes_on = matches!(answer, Ok(Ok(_)));
             Some((answer.map_err(RPCError::from), goes_on.then_some((pipeline, requests))))
         })

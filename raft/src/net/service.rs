@@ -4,7 +4,7 @@
 use std::fmt::Display;
 
 use futures_util::future::join_all;
-use futures_util::stream::{self, BoxStream, StreamExt};
+use futures_util::stream::{BoxStream, StreamExt};
 use ignite_planted::Bug;
 use ignite_proto::raft as pb;
 use openraft::async_runtime::WatchReceiver;
@@ -17,7 +17,7 @@ use tokio::time::{Instant, timeout};
 use tonic::service::Routes;
 use tonic::{Request, Response, Result, Status, Streaming};
 
-use super::{MAX_FORWARDED, MAX_IN_FLIGHT, MAX_MESSAGE_BYTES, PROTOCOL_VERSION};
+use super::{IsMember, MAX_FORWARDED, MAX_IN_FLIGHT, MAX_MESSAGE_BYTES, PROTOCOL_VERSION};
 use crate::convert::{Malformed, Wire, ensure_leads, optional, required};
 use crate::requests::{Setback, check_size};
 use crate::store::{Import, SnapshotData};
@@ -104,16 +104,13 @@ impl Service {
         Ok(response.to_wire())
     }
 
-    async fn next_message<M>(&self, messages: &mut Streaming<M>, what: &str) -> Result<M> {
-        let message = timeout(self.0.timing().stall_timeout(), messages.message())
-            .await
-            .map_err(|_| Status::deadline_exceeded(format!("{what} stalled")))??;
-        message.ok_or_else(|| Status::invalid_argument(format!("{what} is cut short")))
-    }
-
     async fn next_part(&self, parts: &mut Streaming<pb::SnapshotPart>) -> Result<Part> {
-        let part = self.next_message(parts, "the snapshot").await?.part;
-        Ok(part.ok_or(Malformed("a part of the snapshot is empty"))?)
+        let message = timeout(self.0.timing().stall_timeout(), parts.message())
+            .await
+            .map_err(|_| Status::deadline_exceeded("the snapshot stalled"))??;
+        Ok(message
+            .and_then(|message| message.part)
+            .ok_or(Malformed("the snapshot is cut short"))?)
     }
 }
 
@@ -128,20 +125,19 @@ impl RaftService for Service {
 
     type ReplicateStream = BoxStream<'static, Result<pb::AppendResponse>>;
 
-    /// A caller is authenticated only as its stream opens. So a stream serves one vote, and is of no
-    /// use to a removed leader once another has been elected.
     async fn replicate(
         &self,
         request: Request<Streaming<pb::AppendRequest>>,
     ) -> Result<Response<Self::ReplicateStream>> {
-        let mut messages = request.into_inner();
-        let first = self.next_message(&mut messages, "the stream of entries").await?;
-        let (service, vote) = (self.clone(), first.vote);
-        let answers = stream::iter([Ok(first)]).chain(messages).map(move |message| {
-            let service = service.clone();
+        let (service, is_member) = (self.clone(), request.extensions().get::<IsMember>().cloned());
+        let answers = request.into_inner().map(move |message| {
+            let (service, is_removed) =
+                (service.clone(), is_member.as_ref().is_some_and(|it| !it.0()));
             async move {
-                let message = Some(message?).filter(|message| message.vote == vote);
-                service.take_entries(message.ok_or(Malformed("the stream's vote changed"))?).await
+                if is_removed {
+                    return Err(Status::permission_denied("the caller is no longer a member"));
+                }
+                service.take_entries(message?).await
             }
         });
         Ok(Response::new(answers.buffered(MAX_IN_FLIGHT).boxed()))

@@ -6,6 +6,7 @@ use std::future;
 use std::net::SocketAddr;
 use std::ops::Index;
 use std::pin::pin;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -18,12 +19,13 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::{self, Runtime};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, sleep, sleep_until};
+use tonic::service::InterceptorLayer;
 use tonic::transport::server::TcpIncoming;
 use tonic::transport::{Channel, Endpoint, Server};
 
 use super::kv::View;
 use super::{Disk, eventually, until};
-use crate::{Applied, BoxError, Config, Dialer, Error, NodeId, Raft, Timing};
+use crate::{Applied, BoxError, Config, Dialer, Error, IsMember, NodeId, Raft, Timing};
 
 pub const CLUSTER_ID: &str = "test";
 
@@ -49,6 +51,8 @@ pub struct Switch {
     isolated: watch::Sender<BTreeSet<NodeId>>,
     /// Pairs that cannot hear each other, the lower id first.
     cut: watch::Sender<BTreeSet<(NodeId, NodeId)>>,
+    /// No caller is taken for a member any more.
+    pub disowns_callers: Arc<AtomicBool>,
     /// In each direction.
     delay: watch::Sender<Duration>,
 }
@@ -185,12 +189,23 @@ impl Cluster {
         let dialer = Arc::new(Port(id, self.switch.clone()));
         let open =
             Raft::open_on(self.config(id), view.machine(), dialer, disk.sync_fn(), disk.room_fn());
+        let disowns = self.switch.disowns_callers.clone();
+        let is_member = IsMember(Arc::new(move || !disowns.load(SeqCst)));
+        let admit = InterceptorLayer::new(move |mut request: tonic::Request<()>| {
+            request.extensions_mut().insert(is_member.clone());
+            Ok(request)
+        });
         let serve = runtime.spawn(async {
             let raft = open.await.unwrap();
             let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
             let address = listener.local_addr().unwrap();
             let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
-            tokio::spawn(Server::builder().add_routes(raft.routes()).serve_with_incoming(incoming));
+            tokio::spawn(
+                Server::builder()
+                    .layer(admit)
+                    .add_routes(raft.routes())
+                    .serve_with_incoming(incoming),
+            );
             (raft, address)
         });
         let (raft, address) = serve.await.unwrap();

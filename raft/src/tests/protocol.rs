@@ -1,8 +1,12 @@
 //! Requests that a node must refuse.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use ignite_proto::raft as pb;
 use pb::raft_service_client::RaftServiceClient;
 use pb::snapshot_part::{End, Part, Start};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::transport::Channel;
 use tonic::{Code, Status};
 
@@ -39,15 +43,9 @@ async fn install(client: &mut Client, parts: Vec<Part>) -> Status {
     client.install_snapshot(tokio_stream::iter(parts)).await.unwrap_err()
 }
 
-/// The refusal that ends the stream.
-async fn replicate(client: &mut Client, messages: Vec<pb::AppendRequest>) -> Status {
-    let mut answers = client.replicate(tokio_stream::iter(messages)).await.unwrap().into_inner();
-    loop {
-        match answers.message().await {
-            Ok(answer) => assert!(answer.is_some(), "nothing was refused"),
-            Err(refusal) => return refusal,
-        }
-    }
+async fn replicate(client: &mut Client, message: pb::AppendRequest) -> Status {
+    let answers = client.replicate(tokio_stream::once(message)).await;
+    answers.unwrap().into_inner().message().await.unwrap_err()
 }
 
 async fn assert_untouched(cluster: &Cluster) {
@@ -70,7 +68,7 @@ async fn every_call_for_another_cluster_node_or_version_is_refused() {
         let transfer = pb::TransferRequest { envelope: to(), vote: VOTE, ..Default::default() };
         let propose = pb::ProposeRequest { envelope: to(), term: 1, commands: vec![set("a", "x")] };
         for refusal in [
-            replicate(&mut client, vec![append.clone()]).await,
+            replicate(&mut client, append.clone()).await,
             client.append(append).await.unwrap_err(),
             client.request_vote(vote).await.unwrap_err(),
             client.transfer_leadership(transfer).await.unwrap_err(),
@@ -127,12 +125,18 @@ async fn malformed_entries_and_stale_proposals_change_nothing() {
 }
 
 #[tokio::test]
-async fn a_stream_of_entries_cannot_take_up_a_later_vote() {
+async fn a_stream_of_entries_is_of_no_use_once_its_caller_is_removed() {
     let (cluster, mut client) = founder_and_client().await;
-    let stale = Some(pb::Vote { term: 0, node_id: 9, committed: true });
     let append =
         |vote| pb::AppendRequest { envelope: Some(envelope()), vote, ..Default::default() };
-    let refusal = replicate(&mut client, vec![append(stale), append(VOTE)]).await;
-    assert!(refusal.message().contains("vote changed"), "{refusal}");
+    let (messages, queue) = mpsc::unbounded_channel();
+    let stream = client.replicate(UnboundedReceiverStream::new(queue));
+    let mut answers = stream.await.unwrap().into_inner();
+    messages.send(append(Some(pb::Vote { term: 0, node_id: 9, committed: true }))).unwrap();
+    answers.message().await.unwrap().unwrap();
+
+    cluster.switch.disowns_callers.store(true, SeqCst);
+    messages.send(append(VOTE)).unwrap();
+    assert_eq!(answers.message().await.unwrap_err().code(), Code::PermissionDenied);
     assert_untouched(&cluster).await;
 }

@@ -1,13 +1,17 @@
 //! Disks that are slow, stalled or full, and links that are long.
 
+use std::task::Poll;
 use std::time::Duration;
 
+use futures_util::{StreamExt, stream};
 use openraft::async_runtime::WatchReceiver;
+use openraft::raft::AppendEntriesRequest;
 
 use super::cluster::{Cluster, impatient, lively, steady};
 use super::durability::pass_heartbeats;
 use super::kv::set;
 use super::{eventually, until};
+use crate::net::Pipeline;
 use crate::{Error, Timing};
 
 #[tokio::test]
@@ -134,4 +138,29 @@ async fn a_follower_is_sent_more_entries_before_it_has_answered() {
     assert!(cluster[1].raft.followers().unwrap()[&3].lag >= Some(3));
     cluster[3].disk.set(|disk| disk.held = false);
     cluster.converge().await;
+}
+
+#[tokio::test]
+async fn no_answer_can_be_taken_for_that_of_a_later_message() {
+    let cluster = Cluster::new(3, steady()).await;
+    let leader = &cluster[1].raft;
+    cluster[3].disk.set(|disk| disk.held = true);
+    let index = leader.propose(set("a", "1")).await.unwrap().index;
+    let last = || cluster[3].raft.core().data_metrics().borrow_watched().last_log;
+    until("it has the entry", || last().is_some_and(|last| last.index >= index)).await;
+
+    let vote = leader.cores.ballot.borrow().vote;
+    let empty = || AppendEntriesRequest {
+        vote,
+        prev_log_id: last(),
+        entries: Vec::new(),
+        leader_commit: None,
+    };
+    let pipeline = Pipeline::open(&leader.peers, 3, &empty()).await.unwrap().unwrap();
+    let release = stream::poll_fn(|_| {
+        cluster[3].disk.set(|disk| disk.held = false);
+        Poll::Ready(None)
+    });
+    let answers = pipeline.carry(stream::iter([empty(), empty()]).chain(release));
+    assert_eq!(answers.map(Result::unwrap).collect::<Vec<_>>().await, [Ok(last())]);
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::run;
-use crate::harness::{BUSYBOX, Swarm, take_turn};
+use crate::harness::{Swarm, take_turn};
 
 const RANDOM: [&str; 5] = [
     "head -c 16 /dev/hwrng | md5sum",
@@ -37,6 +37,6 @@ fn vms_of_one_shape_share_a_boot_and_nothing_else() {
         assert_warm_starts(earlier);
     }
 
-    assert_eq!(swarm.any(&format!("run --rm -m 96M --cpus 2 {BUSYBOX} nproc")).ok(), "2");
+    assert_eq!(run(&swarm, "node1", "--rm --cpus 2").arg("nproc").ok(), "2");
     assert_warm_starts(2);
 }

@@ -6,6 +6,7 @@ use std::sync::MutexGuard;
 use super::dirty::{Reader, Since};
 use super::machine::{Core, Stage};
 use super::parts::Parts;
+use super::persist::Clocks;
 use super::virtio::DiskFile;
 use super::{persist, profile, state};
 use crate::{Error, Extent, Layers, Paged, Region, Snapshottable, lock};
@@ -94,13 +95,7 @@ impl Paged for Core {
     }
 
     fn restore(&self, state: &[u8]) -> Result<(), Error> {
-        for disk in self.with_parts(|parts| Ok(parts.shared_disks()))? {
-            disk.drop_cache().map_err(Error::host("refresh a shared disk"))?;
-        }
-        let mut stage = self.while_empty()?;
-        self.with_parts(|parts| persist::restore(parts, state))?;
-        *stage = Stage::Loaded;
-        Ok(())
+        self.load(state, Clocks::CatchUp)
     }
 
     fn fingerprints(&self) -> Result<Vec<u64>, Error> {
@@ -137,6 +132,10 @@ impl Snapshottable for Core {
         self.track(Reader::Snapshot, Since::Now).map(|()| self.end_changes(baseline))
     }
 
+    fn restore_as_new(&self, state: &[u8]) -> Result<(), Error> {
+        self.load(state, Clocks::StoodStill)
+    }
+
     fn map_ram(&self, layers: &Layers) -> Result<(), Error> {
         let _stage = self.while_empty()?;
         self.with_parts(|parts| {
@@ -153,6 +152,16 @@ impl Snapshottable for Core {
 }
 
 impl Core {
+    fn load(&self, state: &[u8], clocks: Clocks) -> Result<(), Error> {
+        for disk in self.with_parts(|parts| Ok(parts.shared_disks()))? {
+            disk.drop_cache().map_err(Error::host("refresh a shared disk"))?;
+        }
+        let mut stage = self.while_empty()?;
+        self.with_parts(|parts| persist::restore(parts, state, clocks))?;
+        *stage = Stage::Loaded;
+        Ok(())
+    }
+
     fn sync_shared_disks(&self) -> Result<(), Error> {
         let disks = self.with_parts(|parts| Ok(parts.shared_disks()))?;
         disks.iter().try_for_each(|disk| disk.sync()).map_err(Error::host("sync a shared disk"))

@@ -45,9 +45,18 @@ pub fn save(parts: &Parts) -> Result<Vec<u8>, Error> {
     Ok(SavedState { version: VERSION, checksum, machine: machine.into() }.encode_to_vec())
 }
 
-pub fn restore(parts: &Parts, state: &[u8]) -> Result<(), Error> {
+#[derive(Clone, Copy, PartialEq)]
+pub enum Clocks {
+    CatchUp,
+    StoodStill,
+}
+
+pub fn restore(parts: &Parts, state: &[u8], clocks: Clocks) -> Result<(), Error> {
     let vm = &parts.vm;
-    let saved = unseal(state)?;
+    let mut saved = unseal(state)?;
+    if clocks == Clocks::StoodStill {
+        saved.unix_time_ns = unix_time_ns();
+    }
     check_same("bytes of memory", saved.memory_bytes, vm.ram.size)?;
     check_same("vCPUs", saved.vcpus.len(), parts.vcpus.len())?;
     check_same("devices", saved.devices.len(), parts.bus.devices.len())?;

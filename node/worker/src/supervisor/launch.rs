@@ -163,8 +163,7 @@ impl Supervisor {
                 let started = async {
                     let greeted = agent.greeted().traced("boot").await;
                     if let Some(turn) = turn {
-                        self.keep_booted(turn, machine, greeted).traced("keep").await;
-                        agent.set_clock();
+                        self.finish_turn(turn, machine, &agent, greeted).await;
                     }
                     self.start_workload(view, &agent, network, setup).await
                 };
@@ -187,18 +186,21 @@ impl Supervisor {
     }
 
     /// A failure costs only the next VM's time.
-    async fn keep_booted(
+    async fn finish_turn(
         &self,
         turn: Turn,
         machine: Arc<dyn Machine>,
-        parked: Result<(), AgentError>,
+        agent: &Agent,
+        greeted: Result<(), AgentError>,
     ) {
-        let folder = self.builder.histories.vms.clone();
-        let kept = match parked {
-            Ok(()) => blocking(move || turn.keep(&*machine, &folder)).await,
+        let (folder, is_first) = (self.builder.histories.vms.clone(), turn.is_first);
+        let finish = move || turn.finish(&*machine, &folder);
+        let finished = match greeted {
+            Ok(()) if is_first => blocking(finish).traced("keep").await.map(|()| agent.set_clock()),
+            Ok(()) => finish(),
             Err(error) => Err(Error::conflict(error.to_string())),
         };
-        if let Err(error) = kept {
+        if let Err(error) = finished {
             tracing::info!("cannot keep a booted guest for later starts: {error}");
         }
     }

@@ -55,7 +55,7 @@ pub struct Prepared {
     pub network: Option<Arc<Attachment>>,
     /// Of the saved state that it goes on from, if it did not boot.
     pub(crate) note: Option<SnapshotNote>,
-    /// If it is booting, and is to be copied for warm starts.
+    /// If it is a warm start, or is to be copied for them.
     pub(crate) turn: Option<Turn>,
     pub(crate) console: Console,
     pub(crate) renewer: Option<LeaseRenewer>,
@@ -232,10 +232,10 @@ impl Builder {
                 match begin(&*engine, &histories, &view, purpose, config, &disks)? {
                     Beginning::Paused(machine, note) => (machine, note, None),
                     Beginning::Boot(config) if may_be_warm => {
-                        let (machine, turn) = warm_starts.start(&*engine, config, &console)?;
+                        let (machine, turn) = warm_starts.start(&*engine, *config, &console)?;
                         (machine, None, turn)
                     }
-                    Beginning::Boot(config) => (engine.boot(config)?, None, None),
+                    Beginning::Boot(config) => (engine.boot(*config)?, None, None),
                 };
             Ok(Prepared { machine, log, network, note, turn, console, renewer, disks })
         })
@@ -248,7 +248,7 @@ enum Beginning {
     /// With the note of its saved state, unless it is empty.
     Paused(Arc<dyn Machine>, Option<SnapshotNote>),
     /// The disks are ready.
-    Boot(MachineConfig),
+    Boot(Box<MachineConfig>),
 }
 
 fn begin(
@@ -296,5 +296,5 @@ fn begin(
         }
     }
     disks.create(false)?;
-    Ok(Beginning::Boot(config))
+    Ok(Beginning::Boot(config.into()))
 }

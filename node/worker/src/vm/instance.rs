@@ -75,7 +75,7 @@ impl Instance {
                 Hello {
                     next_record: instance.output.log.next_number(run),
                     new_identity,
-                    park: instance.turn.is_some(),
+                    park: instance.turn.as_ref().is_some_and(|turn| turn.is_first),
                 },
             );
             if let Some(tsc_khz) = instance.machine.changed_tsc_khz() {

@@ -3,7 +3,8 @@
 
 use std::collections::VecDeque;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::SystemTime;
 
 use ignite_node_common::error::{Error, Result};
@@ -11,13 +12,15 @@ use ignite_node_common::metrics::METRICS;
 use ignite_node_storage::space;
 use ignite_proto::vmm::CpuModel;
 use ignite_snapshot::Booted;
-use ignite_vmm::{Engine, Machine, MachineConfig};
+use ignite_vmm::{Engine, EngineKind, Machine, MachineConfig};
 
 use super::console::Console;
 
 const MAX_SHAPES: usize = 8;
 /// A copy holds the kernel's table of pages, which is a sixty-fourth of the guest's memory.
-const MAX_MEMORY_MIB: u64 = 8 << 10;
+const MAX_KVM_MIB: u64 = 8 << 10;
+/// QEMU loads every page up to the ceiling, even the empty ones.
+const MAX_QEMU_MIB: u64 = 512;
 /// With more, qemu puts some on SCSI, whose driver the agent cannot let go of.
 const MAX_DISKS: usize = 5;
 
@@ -37,7 +40,7 @@ struct Shape {
 }
 
 impl Shape {
-    fn of(config: &MachineConfig) -> Option<Self> {
+    fn of(config: &MachineConfig, engine: EngineKind) -> Option<Self> {
         let MachineConfig {
             vcpus,
             cpu,
@@ -57,7 +60,11 @@ impl Shape {
             lease: _,
             console: _,
         } = config;
-        (*memory_mib <= MAX_MEMORY_MIB && disks.len() <= MAX_DISKS).then_some(())?;
+        let is_small = match engine {
+            EngineKind::Kvm => *memory_mib <= MAX_KVM_MIB,
+            EngineKind::Qemu => config.ram_mib() <= MAX_QEMU_MIB,
+        };
+        (is_small && disks.len() <= MAX_DISKS).then_some(())?;
         Some(Self {
             kernel: (kernel.clone(), kernel.metadata().ok()?.modified().ok()?),
             cmdline: cmdline.clone(),
@@ -75,77 +82,82 @@ impl Shape {
 
 struct Entry {
     shape: Shape,
-    booted: Arc<OnceLock<Booted>>,
-    /// Alive while a VM is on its way to be copied.
-    maker: Weak<()>,
+    /// Empty while the first VM is on its way to be copied.
+    booted: OnceLock<Booted>,
+    is_spoiled: AtomicBool,
 }
 
-/// The right to copy a VM for its shape. If it is dropped unused, the next such VM gets it.
+/// One VM's use of its shape's entry. Unless it is finished, the next such VM boots and is copied
+/// afresh. So a copy whose guest does not answer is not tried again.
 pub struct Turn {
-    booted: Arc<OnceLock<Booted>>,
-    _making: Arc<()>,
+    entry: Arc<Entry>,
+    /// This VM is the one to be copied.
+    pub is_first: bool,
+    is_finished: bool,
 }
 
 impl Turn {
-    /// The guest's agent must be parked. Blocks.
-    pub fn keep(self, machine: &dyn Machine, folder: &Path) -> Result<()> {
-        space::check(folder)?;
-        let booted = Booted::capture(machine, folder)?;
-        self.booted.get_or_init(|| booted);
+    /// Call it once the agent has answered, and if this is the first VM, parked. That one blocks.
+    pub fn finish(mut self, machine: &dyn Machine, folder: &Path) -> Result<()> {
+        if self.is_first {
+            space::check(folder)?;
+            let booted = Booted::capture(machine, folder)?;
+            self.entry.booted.get_or_init(|| booted);
+        }
+        self.is_finished = true;
         Ok(())
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        self.entry.is_spoiled.fetch_or(!self.is_finished, Relaxed);
     }
 }
 
 /// The shape that was used last comes first.
 #[derive(Default)]
-pub struct WarmStarts(Mutex<VecDeque<Entry>>);
+pub struct WarmStarts(Mutex<VecDeque<Arc<Entry>>>);
 
 impl WarmStarts {
-    fn entries(&self) -> MutexGuard<'_, VecDeque<Entry>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    /// Returns a running machine, and a turn if it is the one to be copied. Blocks.
+    /// Returns a running machine. Blocks.
     pub fn start(
         &self,
         engine: &dyn Engine,
         config: MachineConfig,
         console: &Console,
     ) -> Result<(Arc<dyn Machine>, Option<Turn>)> {
-        let Some(shape) = Shape::of(&config) else { return Ok((engine.boot(config)?, None)) };
-        let (slot, turn) = self.find(shape);
-        let Some(booted) = slot.get() else { return Ok((engine.boot(config)?, turn)) };
-
+        let turn = Shape::of(&config, engine.kind()).and_then(|shape| self.take_turn(shape));
+        let Some(booted) = turn.as_ref().and_then(|turn| turn.entry.booted.get()) else {
+            return Ok((engine.boot(config)?, turn));
+        };
         let machine = engine.prepare(config.twin(Box::new(console.clone()))?)?;
         let filled = booted.fill(&*machine).map_err(Error::from);
-        match filled.and_then(|()| Ok(machine.resume()?)) {
-            Ok(()) => {
-                METRICS.warm_starts.inc();
-                Ok((machine, None))
-            }
-            Err(error) => {
-                tracing::warn!("cannot start from a booted guest, so a kernel boots: {error}");
-                machine.destroy();
-                self.entries().retain(|entry| !Arc::ptr_eq(&entry.booted, &slot));
-                Ok((engine.boot(config)?, None))
-            }
+        if let Err(error) = filled.and_then(|()| Ok(machine.resume()?)) {
+            tracing::warn!("cannot start from a booted guest, so a kernel boots: {error}");
+            machine.destroy();
+            return Ok((engine.boot(config)?, None));
         }
+        METRICS.warm_starts.inc();
+        Ok((machine, turn))
     }
 
-    fn find(&self, shape: Shape) -> (Arc<OnceLock<Booted>>, Option<Turn>) {
-        let mut entries = self.entries();
+    /// `None` while another VM is on its way to be copied.
+    fn take_turn(&self, shape: Shape) -> Option<Turn> {
+        let mut entries = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        entries.retain(|entry| !entry.is_spoiled.load(Relaxed));
         let known = entries.iter().position(|entry| entry.shape == shape);
-        let fresh = || Entry { shape, booted: Arc::default(), maker: Weak::new() };
-        let mut entry = known.and_then(|at| entries.remove(at)).unwrap_or_else(fresh);
-        let booted = entry.booted.clone();
-        let turn = (booted.get().is_none() && entry.maker.strong_count() == 0).then(|| {
-            let _making = Arc::new(());
-            entry.maker = Arc::downgrade(&_making);
-            Turn { booted: booted.clone(), _making }
-        });
-        entries.push_front(entry);
+        let (booted, is_spoiled) = Default::default();
+        let fresh = || Arc::new(Entry { shape, booted, is_spoiled });
+        let entry = known.and_then(|at| entries.remove(at)).unwrap_or_else(fresh);
+        entries.push_front(entry.clone());
         entries.truncate(MAX_SHAPES);
-        (booted, turn)
+        let is_first = known.is_none();
+        (is_first || entry.booted.get().is_some()).then(|| Turn {
+            entry,
+            is_first,
+            is_finished: false,
+        })
     }
 }
 
@@ -169,21 +181,21 @@ mod tests {
     }
 
     #[test]
-    fn one_vm_of_a_shape_has_the_turn_until_it_gives_it_up() {
+    fn one_vm_of_a_shape_is_the_first_until_it_fails() {
         let starts = WarmStarts::default();
-        let turn = starts.find(shape(1)).1.unwrap();
-        assert!(starts.find(shape(1)).1.is_none() && starts.find(shape(2)).1.is_some());
-        drop(turn);
-        assert!(starts.find(shape(1)).1.is_some());
+        let first = starts.take_turn(shape(1)).unwrap();
+        assert!(first.is_first && starts.take_turn(shape(1)).is_none());
+        assert!(starts.take_turn(shape(2)).unwrap().is_first);
+        drop(first);
+        assert!(starts.take_turn(shape(1)).unwrap().is_first);
     }
 
     #[test]
     fn the_shape_that_was_used_longest_ago_makes_way() {
         let starts = WarmStarts::default();
-        let slots = Vec::from_iter((0..MAX_SHAPES).map(|vcpus| starts.find(shape(vcpus)).0));
-        starts.find(shape(0));
-        starts.find(shape(MAX_SHAPES));
-        let is_kept = |vcpus: usize| Arc::ptr_eq(&starts.find(shape(vcpus)).0, &slots[vcpus]);
+        let order = (0..MAX_SHAPES).chain([0, MAX_SHAPES]);
+        let _turns = Vec::from_iter(order.map(|vcpus| starts.take_turn(shape(vcpus))));
+        let is_kept = |vcpus| starts.take_turn(shape(vcpus)).is_none();
         assert!(is_kept(0) && is_kept(2) && !is_kept(1));
     }
 }
