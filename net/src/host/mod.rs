@@ -103,6 +103,8 @@ impl Host {
         old.ranges != new.ranges
             || old.mtu != new.mtu
             || old.peers != new.peers
+            || old.blocked != new.blocked
+            || old.nfs != new.nfs
             || !old.ports.iter().map(binding).eq(new.ports.iter().map(binding))
     }
 

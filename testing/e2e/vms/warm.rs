@@ -20,7 +20,9 @@ fn vms_of_one_shape_share_a_boot_and_nothing_else() {
     swarm.load("node1", "busybox");
     let assert_warm_starts = |count: u32| {
         let metrics = swarm.get("node1", "7422/metrics").unwrap();
-        assert!(metrics.contains(&format!("\nignite_vm_warm_starts_total {count}\n")));
+        let counted =
+            metrics.lines().find_map(|it| it.strip_prefix("ignite_vm_warm_starts_total "));
+        assert_eq!(counted, Some(&*count.to_string()));
     };
 
     let mut seen = BTreeSet::new();

@@ -1,5 +1,6 @@
 //! Turns a machine's description into QEMU's command line.
 
+use std::env;
 use std::fs::File;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::os::unix::fs::FileExt;
@@ -79,6 +80,12 @@ pub(super) fn plan(
     check_limits(config)?;
     let mut inherited = Inherited::default();
     let mut command = Command::new(&engine.program);
+    // They may hold a collector's password.
+    for (name, _) in
+        env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"OTEL_"))
+    {
+        command.env_remove(name);
+    }
     command.args(["-nodefaults", "-no-user-config", "-no-reboot", "-S"]);
     let mut option = |name: &str, value: &str| {
         command.args([name, value]);

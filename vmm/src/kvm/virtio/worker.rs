@@ -42,6 +42,11 @@ impl Worker {
                 gate.check_may_act()?;
                 step().map_err(exit)?;
             }
+            // The disk's next user must not meet the writes that were still waiting.
+            if gate.check_alive().is_err() {
+                lock(&self.0.state).device.abandon();
+                return Ok(());
+            }
             if self.0.finish().map_err(exit)? {
                 return Ok(());
             }
