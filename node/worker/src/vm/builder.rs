@@ -232,10 +232,10 @@ impl Builder {
                 match begin(&*engine, &histories, &view, purpose, config, &disks)? {
                     Beginning::Paused(machine, note) => (machine, note, None),
                     Beginning::Boot(config) if may_be_warm => {
-                        let (machine, turn) = warm_starts.start(&*engine, *config, &console)?;
+                        let (machine, turn) = warm_starts.start(&*engine, config, &console)?;
                         (machine, None, turn)
                     }
-                    Beginning::Boot(config) => (engine.boot(*config)?, None, None),
+                    Beginning::Boot(config) => (engine.boot(config)?, None, None),
                 };
             Ok(Prepared { machine, log, network, note, turn, console, renewer, disks })
         })
@@ -244,11 +244,12 @@ impl Builder {
     }
 }
 
+#[allow(clippy::large_enum_variant, reason = "one is made for each start")]
 enum Beginning {
     /// With the note of its saved state, unless it is empty.
     Paused(Arc<dyn Machine>, Option<SnapshotNote>),
     /// The disks are ready.
-    Boot(Box<MachineConfig>),
+    Boot(MachineConfig),
 }
 
 fn begin(
@@ -296,5 +297,5 @@ fn begin(
         }
     }
     disks.create(false)?;
-    Ok(Beginning::Boot(config.into()))
+    Ok(Beginning::Boot(config))
 }
